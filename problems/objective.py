@@ -38,6 +38,11 @@ def turnover_curvature(spec: ProblemSpec, trade: Tensor) -> Tensor:
     return spec.turnover_penalty * spec.smoothing * torch.rsqrt(trade**2 + spec.smoothing) ** 3
 
 
+def with_next(curvature: Tensor) -> Tensor:
+    """c_k + c_(k+1): the turnover cost's share of the Hessian's diagonal."""
+    return curvature + torch.nn.functional.pad(curvature[:, 1:], (0, 0, 0, 1))
+
+
 def mean_variance_cost(risk_aversion: float, weights: Tensor, returns: Tensor, covariance: Tensor) -> Tensor:
     """risk_aversion/2 * z'Vz - y'z for each stage: (B, H)."""
     return ((risk_aversion / 2 * times_covariance(covariance, weights) - returns) * weights).sum(-1)

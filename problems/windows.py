@@ -1,5 +1,6 @@
 """Problem instances cut from a history of returns: 120 days in, H days out."""
 
+import hashlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,3 +82,10 @@ def make_windows(spec: ProblemSpec, count: int, returns: pd.DataFrame | None = N
         holdings=np.full((count, n), 1 / n),
         cotangent=rng.standard_normal(future.shape),
     )
+
+
+def fingerprint(table: pd.DataFrame) -> str:
+    """A hash of a table's dates, names and values."""
+    digest = hashlib.sha256(np.ascontiguousarray(table.to_numpy(float)).tobytes())
+    digest.update(repr(([str(date) for date in table.index], [str(name) for name in table.columns])).encode())
+    return digest.hexdigest()[:16]

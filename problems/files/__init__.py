@@ -1,0 +1,1 @@
+"""Market data files in, and safe files out."""

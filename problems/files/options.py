@@ -1,0 +1,52 @@
+"""How to read a data file, and what reading it reports."""
+
+from dataclasses import dataclass
+
+CHOICES = {
+    "values": ("prices", "returns", "log-returns"),
+    "units": ("fraction", "percent"),
+    "date_order": ("dmy", "mdy", "ymd"),
+    "decimal": (".", ","),
+    "duplicates": ("first", "last"),
+}
+
+
+class DataWarning(UserWarning):
+    """Something in a data file was left out or left missing."""
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Each option settles something that is otherwise inferred, and refused if it is ambiguous."""
+
+    values: str | None = None
+    units: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    duplicates: str | None = None
+    column: str | None = None
+    table: int | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, allowed in CHOICES.items():
+            if getattr(self, name) not in (None, *allowed):
+                raise ValueError(f"{name} must be one of {allowed}, got {getattr(self, name)!r}")
+
+
+class Notes:
+    """`facts` say what was understood; `warnings` say what was not used as it stood."""
+
+    def __init__(self) -> None:
+        self.facts: list[str] = []
+        self.warnings: list[str] = []
+
+
+def settle_with(option: str, *choices: str) -> str:
+    """The end of a message about an ambiguity."""
+    flag = "--" + option.replace("_", "-")
+    return f"pass {flag} {' or '.join(choices or CHOICES[option])} ({option}= in Python)"
+
+
+def some_of(names: list[str], most: int = 5) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
