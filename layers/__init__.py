@@ -1,0 +1,16 @@
+"""Ways to solve and differentiate the problem, behind one interface."""
+
+from .base import Layer, SolveInfo
+from .chain import solve_chain
+from .errors import ConvergenceError, LayerUnavailableError
+from .registry import layer_names, make_layer
+
+__all__ = [
+    "ConvergenceError",
+    "Layer",
+    "LayerUnavailableError",
+    "SolveInfo",
+    "layer_names",
+    "make_layer",
+    "solve_chain",
+]

@@ -1,0 +1,237 @@
+"""A vector of eight doubles for Numba kernels.
+
+Rows here hold 5 to 100 numbers. At that length an auto-vectorised loop spends its time on alias checks
+and remainders, so rows are padded to whole vectors and the kernels say what is a vector. LLVM lowers
+the type to whatever the processor has: one AVX-512 register, two AVX2, four NEON.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit
+from numba.core import cgutils, types
+from numba.extending import intrinsic as numba_intrinsic
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+LANES = 8
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INT = ir.IntType(32)
+_FUSED = ("contract",)
+_ZERO, _ONE = ir.Constant(_VECTOR, [0.0] * LANES), ir.Constant(_VECTOR, [1.0] * LANES)
+
+# Kernels never allocate, so they can do without reference counts, which would dominate small calls.
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+kernel: Callable[[Callable[..., Any]], Any] = njit(**_OPTIONS)
+inlined: Callable[[Callable[..., Any]], Any] = njit(forceinline=True, **_OPTIONS)
+intrinsic: Callable[[Callable[..., Any]], Any] = numba_intrinsic
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_lanes = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT, LANES), order))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _lanes:
+        return value
+    scalar = context.cast(builder, value, kind, types.float64)
+    return _shuffle(builder, builder.insert_element(_ZERO, scalar, _INT(0)), [0] * LANES)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, position: int = 0) -> Any:
+    """Pointer to `array[index]`, where the two are the arguments at `position` and after it."""
+    array_type, index_type = signature.args[position : position + 2]
+    array, index = args[position : position + 2]
+    if isinstance(index_type, types.BaseTuple):
+        parts = zip(cgutils.unpack_tuple(builder, index), index_type, strict=True)
+    else:
+        parts = [(index, index_type)]
+    indices = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
+    view = context.make_array(array_type)(context, builder, array)
+    return cgutils.get_item_pointer(context, builder, array_type, view, indices)
+
+
+def _elementwise(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Code generator that broadcasts scalar arguments and then calls `emit(builder, *vectors)`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        return emit(builder, *(_as_vector(context, builder, value, kind) for value, kind in pairs))
+
+    return generate
+
+
+def _define_operator(function: Any, instruction: str) -> None:
+    @type_callable(function)
+    def _(context: Any) -> Any:
+        return lambda left, right: _lanes if _lanes in (left, right) else None
+
+    generate = _elementwise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FUSED))
+    for operands in ((_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)):
+        lower_builtin(function, *operands)(generate)
+
+
+for _name in ("add", "sub", "mul", "truediv"):
+    for _function in (getattr(operator, _name), getattr(operator, "i" + _name)):
+        _define_operator(_function, "f" + _name.removeprefix("true"))
+
+
+def _choose(comparison: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+
+
+def _unary(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, vector: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
+        return builder.call(function, [vector])
+
+    return emit
+
+
+def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
+    def emit(builder: Any, vector: Any) -> Any:
+        for distance in (4, 2, 1):
+            vector = combine(builder, vector, _shuffle(builder, vector, [i ^ distance for i in range(LANES)]))
+        return builder.extract_element(vector, _INT(0))
+
+    return emit
+
+
+def _indicator(builder: Any, comparison: str, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(comparison, a, b), _ONE, _ZERO)
+
+
+_POSITIONS = ir.Constant(_VECTOR, [float(i) for i in range(LANES)])
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """The eight numbers that start at `array[index]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = builder.bitcast(_address(context, builder, signature, args), _VECTOR.as_pointer())
+        return builder.load(pointer, align=8, typ=_VECTOR)
+
+    return _lanes(array, index), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write eight numbers, or one number eight times, starting at `array[index]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = builder.bitcast(_address(context, builder, signature, args), _VECTOR.as_pointer())
+        builder.store(_as_vector(context, builder, args[2], signature.args[2]), pointer, align=8)
+        return context.get_dummy_value()
+
+    return types.void(array, index, value), generate
+
+
+@intrinsic
+def gather(typing: Any, array: Any, origin: Any, offsets: Any, index: Any) -> Any:
+    """The numbers at eight distances past `array[origin]`; the distances start at `offsets[index]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source, distances = (_address(context, builder, signature, args, at) for at in (0, 2))
+        vector = _ZERO
+        for lane in range(LANES):
+            distance = builder.load(builder.gep(distances, [_INT(lane)]))
+            vector = builder.insert_element(vector, builder.load(builder.gep(source, [distance])), _INT(lane))
+        return vector
+
+    return _lanes(array, origin, offsets, index), generate
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    """One number in every lane."""
+    return _lanes(value), _elementwise(lambda builder, vector: vector)
+
+
+@intrinsic
+def first(typing: Any, count: Any) -> Any:
+    """1 in the first `count` lanes, 0 in the rest."""
+    return _lanes(count), _elementwise(lambda builder, n: _indicator(builder, "<", _POSITIONS, n))
+
+
+@intrinsic
+def unit(typing: Any, lane: Any) -> Any:
+    """1 in one lane, 0 in the rest; all 0 if there is no such lane."""
+    return _lanes(lane), _elementwise(lambda builder, n: _indicator(builder, "==", _POSITIONS, n))
+
+
+@intrinsic
+def above(typing: Any, a: Any, b: Any) -> Any:
+    """1 where a > b, else 0."""
+    return _lanes(a, b), _elementwise(lambda builder, x, y: _indicator(builder, ">", x, y))
+
+
+@intrinsic
+def maximum(typing: Any, a: Any, b: Any) -> Any:
+    return _lanes(a, b), _elementwise(_choose(">"))
+
+
+@intrinsic
+def minimum(typing: Any, a: Any, b: Any) -> Any:
+    return _lanes(a, b), _elementwise(_choose("<"))
+
+
+@intrinsic
+def sqrt(typing: Any, vector: Any) -> Any:
+    return _lanes(vector), _elementwise(_unary("sqrt"))
+
+
+@intrinsic
+def magnitude(typing: Any, vector: Any) -> Any:
+    return _lanes(vector), _elementwise(_unary("fabs"))
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """Sum of the lanes."""
+    return types.float64(vector), _elementwise(_reduction(lambda builder, a, b: builder.fadd(a, b)))
+
+
+@intrinsic
+def largest(typing: Any, vector: Any) -> Any:
+    """Largest lane."""
+    return types.float64(vector), _elementwise(_reduction(_choose(">")))
+
+
+@intrinsic
+def take_ticket(typing: Any, counter: Any) -> Any:
+    """Atomically return `counter[0]` and add one to it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        view = context.make_array(signature.args[0])(context, builder, args[0])
+        return builder.atomic_rmw("add", view.data, ir.IntType(64)(1), "monotonic")
+
+    return types.int64(counter), generate
+
+
+@inlined
+def padded(count: int) -> int:
+    """`count` rounded up to whole vectors."""
+    return (count + LANES - 1) & -LANES

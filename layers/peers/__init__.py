@@ -1,0 +1,1 @@
+"""Adapters for third-party layers, one module each. Backends are imported on first use."""

@@ -1,0 +1,1 @@
+"""The structured method in batched PyTorch, for CUDA. Functions named `*_step` never synchronise."""

@@ -1,0 +1,94 @@
+"""The paper's backward pass: a truncated Neumann series of the mirror-descent map.
+
+The map is Phi(z) = normalise(z * exp(-eta * gradient(z))), stage by stage. With M = diag(Phi) - Phi Phi',
+its Jacobians are J = M (diag(1 / z) - eta G) in z and eta M in the forecast, so the gradient is
+
+    u = eta M (v + J'v + J'^2 v + ...).
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...problems import ProblemSpec, objective
+from ..base import SolveInfo
+from ..inputs import Problem
+from ..parts import Solution
+
+WEIGHT_FLOOR = 1e-8
+_POWER_STEPS = 20
+_TERMS_BETWEEN_SYNCS = 10
+
+
+class Series(NamedTuple):
+    adjoint: Tensor
+    residual: Tensor  # the last term's norm over the first's, (B, 1, 1)
+    terms: Tensor
+
+
+def _times_metric(point: Tensor, vectors: Tensor) -> Tensor:
+    return point * (vectors - (point * vectors).sum(-1, keepdim=True))
+
+
+def _norm(vectors: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(vectors, dim=(1, 2), keepdim=True).clamp(min=1e-300)
+
+
+def floored(weights: Tensor) -> Tensor:
+    weights = weights.clamp(min=WEIGHT_FLOOR)
+    return weights / weights.sum(-1, keepdim=True)
+
+
+def best_step_size(spec: ProblemSpec, problem: Problem, z: Tensor) -> Tensor:
+    """1 / tau_max, with tau_max the largest eigenvalue of M G, by power iteration. Under 2 / tau_max converges."""
+    curvature = objective.turnover_curvature(spec, objective.trades(z, problem.holdings))
+    entries = torch.arange(z[0].numel(), dtype=z.dtype, device=z.device).view_as(z[0])
+    vector = torch.sin(entries**2 + 1).expand_as(z)
+    for _ in range(_POWER_STEPS):
+        product = objective.hessian_product(spec, problem.covariance, curvature, vector / _norm(vector))
+        vector = _times_metric(z, product)
+    # At a vertex tau_max is about the floor, and its inverse would magnify the floor into a gradient.
+    return 1 / _norm(vector).maximum(1e-3 * objective.slope_scale(spec, problem.covariance))
+
+
+def partial_sums(
+    spec: ProblemSpec, tol: float, problem: Problem, weights: Tensor, cotangent: Tensor, step_size: float | None
+) -> Iterator[Series]:
+    """The partial sums, without end. A member's sum stops once its last term is below `tol` of its first."""
+    z = floored(weights)
+    eta = best_step_size(spec, problem, z) if step_size is None else step_size
+    slopes = objective.gradient(spec, z, problem.forecast, problem.covariance, problem.holdings)
+    mapped = torch.softmax(z.log() - eta * slopes, dim=-1)
+    curvature = objective.turnover_curvature(spec, objective.trades(z, problem.holdings))
+    term = _times_metric(mapped, cotangent)
+    first, adjoint = _norm(term), eta * term
+    residual, terms = (first > 1e-300).to(first), torch.ones_like(first, dtype=torch.long)
+    while True:
+        yield Series(adjoint, residual, terms)
+        running = residual > tol
+        pulled = term / z - eta * objective.hessian_product(spec, problem.covariance, curvature, term)
+        term = _times_metric(mapped, pulled)
+        adjoint = torch.addcmul(adjoint, term, eta * running.to(term))
+        residual, terms = torch.where(running, _norm(term) / first, residual), terms + running
+
+
+def solve(
+    spec: ProblemSpec,
+    tol: float,
+    problem: Problem,
+    solution: Solution,
+    cotangent: Tensor,
+    *,
+    max_terms: int,
+    step_size: float | None,
+) -> tuple[Tensor, SolveInfo]:
+    sums = partial_sums(spec, tol, problem, solution.weights, cotangent, step_size)
+    series = next(sums)
+    for count in range(1, max_terms):
+        if count % _TERMS_BETWEEN_SYNCS == 0 and not (series.residual > tol).any():
+            break
+        series = next(sums)
+    residual = series.residual.flatten()
+    return series.adjoint, SolveInfo("neumann", series.terms.flatten(), residual, residual <= tol)
