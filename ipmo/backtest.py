@@ -1,0 +1,150 @@
+"""The rolling backtest: refit, plan H periods, execute the first, pay for the trade."""
+
+import copy
+import json
+import os
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from ..layers import Layer, make_layer
+from ..layers.registry import import_object
+from ..problems.files.storage import read_arrays, write_arrays
+from ..problems.windows import fingerprint
+from .config import BacktestConfig
+from .predictors import PREDICTORS
+from .result import LEDGER_COLUMNS, BacktestResult
+from .timeline import Timeline
+from .training import Batch, Trainer, predict, squared_error, without_empty_columns
+
+_CHECKPOINT = "layerbench-checkpoint"
+
+
+def find_predictor(name: str) -> Callable[[int, int], nn.Module]:
+    if name not in PREDICTORS and ":" not in name:
+        raise ValueError(f"predictor must be {', '.join(PREDICTORS)} or module:Class, got {name!r}")
+    return PREDICTORS.get(name) or import_object(name)
+
+
+class _Backtest:
+    def __init__(self, timeline: Timeline, model: nn.Module | None) -> None:
+        config = timeline.config
+        self.timeline, self.config = timeline, config
+        self.spec = config.spec(timeline.assets.shape[1])
+        self.layer = make_layer(config.layer, self.spec)
+        self.model = None
+        if config.learns:
+            torch.manual_seed(config.seed)
+            build = find_predictor(config.predictor) if model is None else lambda *_: copy.deepcopy(model)
+            self.model = build(len(timeline.names), config.horizon)
+        count = len(timeline.starts) - timeline.first
+        self.weights = np.zeros((count, len(timeline.names)))
+        self.ledger = np.full((count, len(LEDGER_COLUMNS)), np.nan)
+        self.done = 0
+
+    def refit(self, model: nn.Module, decision: int) -> None:
+        """Train on from the last refit's parameters, with a new optimiser."""
+        config = self.config
+        torch.manual_seed(config.seed * 1_000_003 + decision)  # a resumed run draws what a whole one would
+        trainer = Trainer(
+            model,
+            self.spec,
+            self.layer if config.strategy == "ipmo" else None,
+            self.timeline.batch(self.timeline.training_periods(decision), config.horizon),
+            learning_rate=config.learning_rate,
+            l2=config.l2,
+            holdings=config.holdings,
+            warm_start=isinstance(self.layer, Layer),
+        )
+        for _ in range(config.epochs):
+            trainer.epoch()
+
+    def drifted(self, batch: Batch, assets: np.ndarray) -> np.ndarray:
+        """The weights held at this decision, over all assets. The first portfolio is equal weight."""
+        if self.done == 0:
+            return self._spread(batch.holdings[0], assets)
+        grown = self.weights[self.done - 1] * (1 + self.timeline.realised[self.timeline.first + self.done - 1])
+        return grown / grown.sum() if grown.sum() > 0 else grown
+
+    def _spread(self, weights: Tensor, assets: np.ndarray) -> np.ndarray:
+        """Column weights as weights of all assets, exactly on the simplex."""
+        full = np.zeros(len(self.timeline.names))
+        full[assets[assets >= 0]] = weights.numpy()[assets >= 0].clip(min=0)
+        return full / full.sum()
+
+    @torch.no_grad()
+    def trade(self) -> None:
+        timeline, period = self.timeline, self.timeline.first + self.done
+        batch, assets = timeline.batch(range(period, period + 1), self.spec.horizon), timeline.assets[period]
+        held, error, target = self.drifted(batch, assets), np.nan, batch.holdings[0]
+        if self.config.strategy != "ew":
+            if self.model is None:
+                forecast = batch.days_per_stage * batch.history.mean(1, keepdim=True)
+            else:
+                forecast = predict(self.model.eval(), batch)
+                error = float(squared_error(forecast, batch))
+            holdings = torch.from_numpy(held[assets] * (assets >= 0))[None]
+            target = self.layer(without_empty_columns(self.spec, forecast, batch), batch.covariance, holdings)[0, 0]
+        weights = self.weights[self.done] = self._spread(target, assets)
+        unpriced = ~timeline.known[timeline.starts[period] : timeline.ends[period] + 1].all(axis=0)
+        gross, turnover = weights @ timeline.realised[period], np.abs(weights - held).sum()
+        self.ledger[self.done] = gross, turnover, error, weights @ unpriced
+        self.done += 1
+
+    def save(self, path: Path, identity: dict[str, Any]) -> None:
+        state = {} if self.model is None else self.model.state_dict()
+        arrays = {f"model.{name}": value.cpu().numpy() for name, value in state.items()}
+        arrays |= {"weights": self.weights[: self.done], "ledger": self.ledger[: self.done]}
+        write_arrays(path, _CHECKPOINT, identity, arrays)
+
+    def restore(self, path: Path, identity: dict[str, Any]) -> None:
+        header, arrays = read_arrays(path, _CHECKPOINT)
+        if changed := [name for name in header if header[name] != json.loads(json.dumps(identity.get(name)))]:
+            raise ValueError(f"the checkpoint {path} was made with other settings or data: {', '.join(changed)}")
+        self.done = len(arrays["weights"])
+        self.weights[: self.done], self.ledger[: self.done] = arrays.pop("weights"), arrays.pop("ledger")
+        if self.model is not None:
+            state = {name.removeprefix("model."): torch.from_numpy(value) for name, value in arrays.items()}
+            self.model.load_state_dict(state)
+
+
+def run_backtest(
+    returns: pd.DataFrame,
+    config: BacktestConfig,
+    *,
+    model: nn.Module | None = None,
+    market_caps: pd.DataFrame | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> BacktestResult:
+    """Backtest one strategy on daily returns (dates x assets).
+
+    A copy of `model`, if one is given, is trained in place of `config.predictor`. `checkpoint` is written
+    after every refit, and resumed from if it exists. `progress` gets the periods done and their total.
+    """
+    config = config if model is None else replace(config, predictor=type(model).__name__)
+    timeline = Timeline(returns, config, market_caps)
+    caps = None if market_caps is None else fingerprint(market_caps)
+    identity = {**asdict(config), "data": fingerprint(returns), "market_caps": caps}
+    with torch.random.fork_rng(devices=[]):
+        test = _Backtest(timeline, model)
+        if checkpoint is not None and Path(checkpoint).exists():
+            test.restore(Path(checkpoint), identity)
+        while test.done < len(test.weights):
+            if test.model is not None:
+                test.refit(test.model, timeline.first + test.done)
+            for _ in range(min(config.timing.refit_every, len(test.weights) - test.done)):
+                test.trade()
+            if checkpoint is not None and config.learns:
+                test.save(Path(checkpoint), identity)
+            if progress is not None:
+                progress(test.done, len(test.weights))
+    dates = timeline.dates.to_numpy()
+    decided, ended = dates[timeline.starts[timeline.first :] - 1], dates[timeline.ends[timeline.first :]]
+    return BacktestResult.from_arrays(config, timeline.names, test.weights, decided, test.ledger, ended)

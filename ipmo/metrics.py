@@ -1,0 +1,66 @@
+"""Performance measures, the paper's rule for choosing hyperparameters, and its significance test."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .result import BacktestResult
+
+
+def _ratio(numerator: float, denominator: float) -> float:
+    return numerator / denominator if denominator > 0 else math.nan
+
+
+def performance(
+    result: BacktestResult, cost_bps: float = 0.0, start: str | None = None, end: str | None = None
+) -> dict[str, float]:
+    """The paper's table for the periods that end from `start` to `end`.
+
+    The annual return is the mean times the periods in a year, Sharpe is return over volatility, drawdowns
+    are positive, and turnover is the mean of sum |trade| a period.
+    """
+    returns = result.returns(cost_bps).loc[start:end].to_numpy()
+    if len(returns) == 0:
+        raise ValueError(f"the backtest has no period from {start} to {end}")
+    ledger, year = result.ledger.loc[start:end], result.config.timing.periods_per_year
+    wealth = np.cumprod(1 + returns)
+    drawdown = 1 - wealth / np.maximum.accumulate(np.maximum(wealth, 1.0))
+    annual = float(returns.mean() * year)
+    volatility = float(returns.std(ddof=1) * math.sqrt(year)) if len(returns) > 1 else math.nan
+    return {
+        "annual_return": annual,
+        "volatility": volatility,
+        "sharpe": _ratio(annual, volatility),
+        "max_drawdown": float(drawdown.max()),
+        "calmar": _ratio(annual, float(drawdown.max())),
+        "return_over_avg_drawdown": _ratio(annual, float(drawdown.mean())),
+        "turnover": float(ledger["turnover"].mean()),
+        "mse": float(ledger["squared_error"].mean()),
+    }
+
+
+def select_by_paper_rule(candidates: pd.DataFrame, best: int = 10) -> pd.Series:
+    """The row with the lowest `turnover` among the `best` with the highest `sharpe`."""
+    ranked = candidates.dropna(subset=["sharpe"]).nlargest(best, "sharpe")
+    if ranked.empty:
+        raise ValueError("no candidate has a Sharpe ratio")
+    return ranked.nsmallest(1, "turnover").iloc[0]
+
+
+class Welch(NamedTuple):
+    t: float
+    p_value: float
+
+
+def welch_test(mean_a: float, std_a: float, count_a: int, mean_b: float, std_b: float, count_b: int) -> Welch:
+    """One-sided Welch test that a's mean exceeds b's, from sample means and standard deviations."""
+    from scipy import stats
+
+    if min(count_a, count_b) < 2:
+        raise ValueError("the Welch test needs at least two runs on each side")
+    t, p_value = stats.ttest_ind_from_stats(
+        mean_a, std_a, count_a, mean_b, std_b, count_b, equal_var=False, alternative="greater"
+    )
+    return Welch(float(t), float(p_value))

@@ -1,0 +1,122 @@
+"""Periods, the universe at each, and the windows that may be seen at a decision.
+
+Period p is a day or a calendar week. Its decision is made at the close before its first day.
+"""
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..problems.windows import LOOKBACK, ewma_covariance
+from .config import BacktestConfig
+from .training import Batch
+
+_LEAST_KNOWN_SHARE = 0.95
+
+
+def _timestamp(name: str, text: str) -> pd.Timestamp:
+    try:
+        return pd.Timestamp(np.datetime64(text, "D").item())  # pyright: ignore[reportReturnType]
+    except (ValueError, TypeError):
+        raise ValueError(f"{name} must be a date like 2019-01-31, got {text!r}") from None
+
+
+def _last_day(text: str) -> pd.Timestamp:
+    """The last day that a date, a month or a year covers."""
+    _timestamp("end", text)
+    return _timestamp("end", str((np.datetime64(text) + 1).astype("datetime64[D]") - 1))
+
+
+def _keep_columns(previous: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Lay out a universe so that an asset that stays keeps its column, and -1 fills the rest."""
+    columns = np.where(np.isin(previous, members), previous, -1)
+    entering = members[~np.isin(members, columns)]
+    columns[np.flatnonzero(columns < 0)[: len(entering)]] = entering
+    return columns
+
+
+class Timeline:
+    def __init__(self, returns: pd.DataFrame, config: BacktestConfig, market_caps: pd.DataFrame | None) -> None:
+        dates = returns.index
+        if not isinstance(dates, pd.DatetimeIndex) or not dates.is_monotonic_increasing or not dates.is_unique:
+            raise ValueError("returns must be indexed by distinct dates in increasing order")
+        returns = returns.tz_localize(None)
+        returns = returns if config.end is None else returns.loc[: _last_day(config.end)]
+        self.config, self.dates, self.names = config, pd.DatetimeIndex(returns.index), list(returns.columns)
+        self.known = np.isfinite(returns.to_numpy(float))
+        self.daily = np.where(self.known, returns.to_numpy(float), 0.0)
+        if len(returns) <= LOOKBACK:
+            raise ValueError(f"a backtest needs more than {LOOKBACK} days of returns before its end, got {len(returns)}")
+        starts = np.arange(len(returns))
+        if config.frequency == "weekly":
+            weeks = self.dates.to_period("W").to_numpy()
+            starts = np.flatnonzero(np.append(True, weeks[1:] != weeks[:-1]))
+        self.starts = starts[starts >= LOOKBACK]
+        self.ends = np.append(self.starts[1:], len(returns)) - 1
+        self.first = self._first_period()
+        self.realised = np.multiply.reduceat(1 + self.daily, self.starts) - 1
+        self.assets = self._universes(market_caps)
+        self.is_fixed = bool((self.assets == np.arange(len(self.names))[: self.assets.shape[1]]).all())
+        self.is_fixed &= self.assets.shape[1] == len(self.names)
+
+    def _first_period(self) -> int:
+        config = self.config
+        earliest = config.timing.training_windows + config.horizon - 1 if config.learns else 0
+        if earliest >= len(self.starts):
+            raise ValueError(f"training needs {earliest} periods after the first {LOOKBACK} days; the data has {len(self.starts)}")
+        if config.start is None:
+            return earliest
+        start = _timestamp("start", config.start)
+        first = int(self.dates[self.ends].searchsorted(start))
+        if first == len(self.starts):
+            raise ValueError(f"start {config.start} is after the last date in use, {self.dates[-1]:%Y-%m-%d}")
+        if first < earliest or start <= self.dates[self.starts[0] - 1]:
+            soonest = self.dates[self.ends[earliest]]
+            raise ValueError(f"start {config.start} leaves too little history; the earliest is {soonest:%Y-%m-%d}")
+        return first
+
+    def _universes(self, market_caps: pd.DataFrame | None) -> np.ndarray:
+        """(periods, N): the asset in each column, from what is known at each decision."""
+        counts = np.vstack([np.zeros(len(self.names)), np.cumsum(self.known, axis=0)])
+        enough = counts[self.starts] - counts[self.starts - LOOKBACK] >= _LEAST_KNOWN_SHARE * LOOKBACK
+        eligible, sizes, width = enough & self.known[self.starts - 1], np.ones(enough.shape), len(self.names)
+        if market_caps is not None:
+            if not set(self.names) & set(market_caps.columns):
+                raise ValueError("the market caps name none of the assets in the returns")
+            latest = market_caps.tz_localize(None).sort_index().reindex(columns=self.names).ffill()
+            sizes = latest.reindex(self.dates[self.starts - 1], method="ffill").to_numpy(float)
+            eligible, width = eligible & (sizes > 0), min(width, self.config.universe)
+        assets, previous = np.empty((len(self.starts), width), int), np.arange(width)
+        needed = self.training_periods(self.first).start if self.config.learns else self.first
+        for period, (allowed, size) in enumerate(zip(eligible, sizes, strict=True)):
+            members = np.flatnonzero(allowed)
+            if len(members) == 0 and period >= needed:
+                raise ValueError(
+                    f"no asset can be traded on {self.dates[self.starts[period] - 1]:%Y-%m-%d}: each needs a return "
+                    f"that day, 95% of the last {LOOKBACK}, and a market cap if caps are given"
+                )
+            largest = members[np.argsort(-size[members], kind="stable")[:width]]
+            if market_caps is None:
+                assets[period] = np.where(allowed, np.arange(width), -1)
+            else:
+                assets[period] = previous = _keep_columns(previous, largest)
+        return assets
+
+    def training_periods(self, decision: int) -> range:
+        """The windows whose H periods have all ended by this decision."""
+        last = decision - self.config.horizon
+        return range(last - self.config.timing.training_windows + 1, last + 1)
+
+    def batch(self, periods: range, horizon: int) -> Batch:
+        """The windows that start at these periods. Periods past the end of the data are NaN in `future`."""
+        at = np.array(periods)
+        assets = self.assets[at]
+        columns, present = assets[:, None, :], assets[:, None, :] >= 0
+        history = self.daily[(self.starts[at, None] + np.arange(-LOOKBACK, 0))[:, :, None], columns] * present
+        stages = (at[:, None] + np.arange(horizon))[:, :, None]
+        future = self.realised[stages.clip(max=len(self.starts) - 1), columns] * present
+        future = np.where(stages < len(self.starts), future, np.nan)
+        days = self.config.timing.days
+        equal = present[:, 0] / present.sum(-1)
+        tensors = [torch.from_numpy(x) for x in (history, future, days * ewma_covariance(history), equal)]
+        return Batch(tensors[0], tensors[1], tensors[2], tensors[3], None if self.is_fixed else torch.from_numpy(assets), days)

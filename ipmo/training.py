@@ -1,0 +1,126 @@
+"""Training a predictor: on the decisions it leads to (IPMO), or on its squared error (two-stage)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ..layers import solve_chain
+from ..problems import ProblemSpec
+from ..problems.objective import mean_variance_cost
+
+HOLDINGS_MODES = ("chained", "batched", "fixed")
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive windows. The last three fields matter only to weekly data and changing universes."""
+
+    history: Tensor  # (B, 120, N)
+    future: Tensor  # (B, H, N)
+    covariance: Tensor  # (B, N, N)
+    holdings: Tensor  # (B, N); a chain uses only the first
+    assets: Tensor | None = None  # (B, N): the asset in each column, or -1 for none
+    days_per_stage: float = 1.0
+
+    @property
+    def carried(self) -> Tensor | None:
+        """(B, N): true where a column holds the same asset as in the window before."""
+        return None if self.assets is None else self.assets == self.assets.roll(1, 0)
+
+
+def predict(model: nn.Module, batch: Batch) -> Tensor:
+    """The model's forecast for each stage, in the covariance's type."""
+    history = batch.history.to(next(model.parameters(), batch.history).dtype)
+    if batch.assets is not None and getattr(model, "takes_assets", False):
+        forecast = model(history, batch.assets.clamp(min=0))
+    else:
+        forecast = model(history)
+    if forecast.shape != batch.future.shape:
+        raise ValueError(f"the predictor must return shape {tuple(batch.future.shape)}, got {tuple(forecast.shape)}")
+    forecast = forecast.to(batch.covariance.dtype)
+    return forecast if batch.days_per_stage == 1 else forecast * batch.days_per_stage
+
+
+def without_empty_columns(spec: ProblemSpec, forecast: Tensor, batch: Batch) -> Tensor:
+    """Give columns that hold no asset a forecast so poor that they get no weight."""
+    if batch.assets is None:
+        return forecast
+    risk = spec.risk_aversion * batch.covariance.detach().amax((1, 2), keepdim=True)
+    poor = forecast.detach().amin(-1, keepdim=True) - 8 * (risk + spec.turnover_penalty) - 1e-3
+    return forecast.where(batch.assets[:, None] >= 0, poor)
+
+
+def decision_loss(spec: ProblemSpec, weights: Tensor, future: Tensor, covariance: Tensor) -> Tensor:
+    """The paper's outer objective: the mean over windows and stages of risk_aversion/2 * z'Vz - y'z.
+
+    y is the realised return. V is the covariance that the layer was given, (B, N, N).
+    """
+    return mean_variance_cost(spec.risk_aversion, weights, future, covariance[:, None]).mean()
+
+
+def squared_error(forecast: Tensor, batch: Batch) -> Tensor:
+    errors = (forecast - batch.future).square()
+    return errors.mean() if batch.assets is None else errors.mean(1)[batch.assets >= 0].mean()
+
+
+class Trainer:
+    """Full-batch Adam. With a `layer` it trains on the decision loss; without, on the squared error.
+
+    `holdings` says what each window starts from:
+
+    - `chained`: the first-step weights of the window before it, detached, as in the paper;
+    - `batched`: those weights from the epoch before, so that all windows solve in parallel;
+    - `fixed`: the batch's own.
+
+    `warm_start` hands the layer the last epoch's weights, and needs a layer that takes that argument.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        spec: ProblemSpec,
+        layer: nn.Module | None,
+        batch: Batch,
+        *,
+        learning_rate: float = 1e-3,
+        l2: float = 0.0,
+        holdings: str = "chained",
+        warm_start: bool = False,
+    ) -> None:
+        if holdings not in HOLDINGS_MODES:
+            raise ValueError(f"holdings must be one of {', '.join(HOLDINGS_MODES)}, got {holdings!r}")
+        self.model, self.spec, self.layer, self.batch = model, spec, layer, batch
+        self.holdings, self.warm_start = holdings, warm_start
+        # Adam's weight decay is the gradient of l2 * |parameters|^2; its usual eps rivals our gradients.
+        self.optimiser = torch.optim.Adam(model.parameters(), lr=learning_rate, weight_decay=2 * l2, eps=1e-12)
+        self.weights: Tensor | None = None
+
+    def _decide(self, layer: nn.Module, forecast: Tensor) -> Tensor:
+        batch, carried = self.batch, self.batch.carried
+        forecast = without_empty_columns(self.spec, forecast, batch)
+        warm = {"warm_start": self.weights} if self.warm_start else {}
+        if self.holdings == "chained":
+            return solve_chain(layer, forecast, batch.covariance, batch.holdings[0], carried=carried, **warm)
+        holdings = batch.holdings
+        if self.holdings == "batched" and self.weights is not None:
+            bought = self.weights[:-1, 0] if carried is None else self.weights[:-1, 0] * carried[1:]
+            holdings = torch.cat([holdings[:1], bought])
+        return layer(forecast, batch.covariance, holdings, **warm)
+
+    def epoch(self) -> float:
+        """One step on the whole batch. Returns the loss before it."""
+        self.model.train()
+        self.optimiser.zero_grad()
+        forecast = predict(self.model, self.batch)
+        if self.layer is None:
+            loss = squared_error(forecast, self.batch)
+        else:
+            weights = self._decide(self.layer, forecast)
+            self.weights = weights.detach()
+            loss = decision_loss(self.spec, weights, self.batch.future, self.batch.covariance)
+        if not loss.isfinite():
+            raise ValueError("the training loss is not finite; lower the learning rate")
+        loss.backward()
+        self.optimiser.step()
+        return loss.item()
