@@ -1,0 +1,1 @@
+"""Judging layers: the oracle, timing, isolated cells, stored results and reports."""

@@ -38,7 +38,9 @@ def gradient_errors(
         found = np.zeros_like(true) if gradient is None else _array(gradient)
         if name == "covariance":  # only the symmetric part is defined
             found = (found + found.swapaxes(-1, -2)) / 2
-        errors[name] = np.nan_to_num(_norms(found - true) / np.maximum(_norms(true), floor), nan=NOT_FINITE, posinf=NOT_FINITE)
+        errors[name] = np.nan_to_num(
+            _norms(found - true) / np.maximum(_norms(true), floor), nan=NOT_FINITE, posinf=NOT_FINITE
+        )
     return errors
 
 

@@ -35,7 +35,9 @@ class Reference:
 class _Instance:
     """One problem, with its objective divided by `scale`."""
 
-    def __init__(self, spec: ProblemSpec, forecast: np.ndarray, covariance: np.ndarray, holdings: np.ndarray) -> None:
+    def __init__(
+        self, spec: ProblemSpec, forecast: np.ndarray, covariance: np.ndarray, holdings: np.ndarray
+    ) -> None:
         self.spec, self.holdings = spec, holdings
         risk = spec.risk_aversion * (covariance + covariance.swapaxes(-1, -2)) / 2
         self.scale = float(np.diagonal(risk, axis1=-2, axis2=-1).max() + spec.turnover_penalty) or 1.0
@@ -142,7 +144,11 @@ def _finish(problem: _Instance, z: np.ndarray, free: np.ndarray) -> tuple[np.nda
 
 
 def _solve_one(
-    spec: ProblemSpec, forecast: np.ndarray, covariance: np.ndarray, holdings: np.ndarray, cotangent: np.ndarray
+    spec: ProblemSpec,
+    forecast: np.ndarray,
+    covariance: np.ndarray,
+    holdings: np.ndarray,
+    cotangent: np.ndarray,
 ) -> tuple[np.ndarray | float, ...]:
     problem = _Instance(spec, forecast, covariance, holdings)
     z, s = _follow_path(problem)
@@ -161,7 +167,11 @@ def _solve_one(
 
 
 def solve_reference(
-    spec: ProblemSpec, forecast: np.ndarray, covariance: np.ndarray, holdings: np.ndarray, cotangent: np.ndarray
+    spec: ProblemSpec,
+    forecast: np.ndarray,
+    covariance: np.ndarray,
+    holdings: np.ndarray,
+    cotangent: np.ndarray,
 ) -> Reference:
     """Solve a batch of arrays: (B, H, N), (B, N, N) or (B, H, N, N), (B, N) and (B, H, N)."""
     arrays = [np.asarray(array, float) for array in (forecast, covariance, holdings, cotangent)]

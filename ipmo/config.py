@@ -48,7 +48,11 @@ class BacktestConfig:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        choices = {"strategy": STRATEGIES, "frequency": tuple(FREQUENCIES), "holdings": ("chained", "batched")}
+        choices = {
+            "strategy": STRATEGIES,
+            "frequency": tuple(FREQUENCIES),
+            "holdings": ("chained", "batched"),
+        }
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
                 raise ValueError(f"{name} must be one of {', '.join(allowed)}, got {getattr(self, name)!r}")
@@ -79,3 +83,13 @@ class BacktestConfig:
         return ProblemSpec(
             n_assets, self.horizon, self.risk_aversion, self.turnover_penalty, self.turnover, self.smoothing
         )
+
+
+def paper_grid(frequency: str) -> dict[str, tuple[float, ...]]:
+    """The hyperparameters that the paper searches."""
+    return {
+        "learning_rate": (0.001, 0.002, 0.005, 0.01),
+        "turnover_penalty": (0.0001, 0.0005, 0.001, 0.005, 0.01),
+        "horizon": (1, 5, 10, 20, 50) if frequency == "daily" else (1, 2, 3, 4, 5, 10, 20),
+        "l2": (0.0, 0.0001, 0.001),
+    }

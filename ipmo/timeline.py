@@ -36,9 +36,15 @@ def _keep_columns(previous: np.ndarray, members: np.ndarray) -> np.ndarray:
 
 
 class Timeline:
-    def __init__(self, returns: pd.DataFrame, config: BacktestConfig, market_caps: pd.DataFrame | None) -> None:
+    def __init__(
+        self, returns: pd.DataFrame, config: BacktestConfig, market_caps: pd.DataFrame | None
+    ) -> None:
         dates = returns.index
-        if not isinstance(dates, pd.DatetimeIndex) or not dates.is_monotonic_increasing or not dates.is_unique:
+        if (
+            not isinstance(dates, pd.DatetimeIndex)
+            or not dates.is_monotonic_increasing
+            or not dates.is_unique
+        ):
             raise ValueError("returns must be indexed by distinct dates in increasing order")
         returns = returns.tz_localize(None)
         returns = returns if config.end is None else returns.loc[: _last_day(config.end)]
@@ -46,7 +52,9 @@ class Timeline:
         self.known = np.isfinite(returns.to_numpy(float))
         self.daily = np.where(self.known, returns.to_numpy(float), 0.0)
         if len(returns) <= LOOKBACK:
-            raise ValueError(f"a backtest needs more than {LOOKBACK} days of returns before its end, got {len(returns)}")
+            raise ValueError(
+                f"a backtest needs more than {LOOKBACK} days of returns before its end, got {len(returns)}"
+            )
         starts = np.arange(len(returns))
         if config.frequency == "weekly":
             weeks = self.dates.to_period("W").to_numpy()
@@ -63,7 +71,9 @@ class Timeline:
         config = self.config
         earliest = config.timing.training_windows + config.horizon - 1 if config.learns else 0
         if earliest >= len(self.starts):
-            raise ValueError(f"training needs {earliest} periods after the first {LOOKBACK} days; the data has {len(self.starts)}")
+            raise ValueError(
+                f"training needs {earliest} periods after the first {LOOKBACK} days; the data has {len(self.starts)}"
+            )
         if config.start is None:
             return earliest
         start = _timestamp("start", config.start)
@@ -72,7 +82,9 @@ class Timeline:
             raise ValueError(f"start {config.start} is after the last date in use, {self.dates[-1]:%Y-%m-%d}")
         if first < earliest or start <= self.dates[self.starts[0] - 1]:
             soonest = self.dates[self.ends[earliest]]
-            raise ValueError(f"start {config.start} leaves too little history; the earliest is {soonest:%Y-%m-%d}")
+            raise ValueError(
+                f"start {config.start} leaves too little history; the earliest is {soonest:%Y-%m-%d}"
+            )
         return first
 
     def _universes(self, market_caps: pd.DataFrame | None) -> np.ndarray:
@@ -119,4 +131,11 @@ class Timeline:
         days = self.config.timing.days
         equal = present[:, 0] / present.sum(-1)
         tensors = [torch.from_numpy(x) for x in (history, future, days * ewma_covariance(history), equal)]
-        return Batch(tensors[0], tensors[1], tensors[2], tensors[3], None if self.is_fixed else torch.from_numpy(assets), days)
+        return Batch(
+            tensors[0],
+            tensors[1],
+            tensors[2],
+            tensors[3],
+            None if self.is_fixed else torch.from_numpy(assets),
+            days,
+        )

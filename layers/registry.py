@@ -30,7 +30,11 @@ def _structured(direct: bool, spec: ProblemSpec, tol: float, solver: str = "stru
 
 
 def _mdfp_paper(
-    spec: ProblemSpec, tol: float, solver: str = "conic", max_terms: int = 1000, step_size: float | None = None
+    spec: ProblemSpec,
+    tol: float,
+    solver: str = "conic",
+    max_terms: int = 1000,
+    step_size: float | None = None,
 ) -> nn.Module:
     step_size = None if step_size is None else require_number("step_size", step_size, positive=True)
     adjoint = partial(neumann.solve, max_terms=require_count("max_terms", max_terms), step_size=step_size)
@@ -66,7 +70,9 @@ def layer_names() -> dict[str, str]:
     """Every built-in and installed layer, with a line about it."""
     built_in = {name: description for name, (_, description) in _BUILT_IN.items()}
     plug_ins = metadata.entry_points(group=ENTRY_POINT_GROUP)
-    return built_in | {entry.name: f"plug-in {entry.value}" for entry in plug_ins if entry.name not in built_in}
+    return built_in | {
+        entry.name: f"plug-in {entry.value}" for entry in plug_ins if entry.name not in built_in
+    }
 
 
 def import_object(path: str) -> Any:
@@ -106,5 +112,7 @@ def make_layer(name: str, spec: ProblemSpec, tol: float = 1e-6, **options: Any) 
     try:
         inspect.signature(factory).bind(spec, tol=tol, **options)
     except TypeError as error:
-        raise ValueError(f"cannot build layer {name!r} from (spec, tol={tol}, **{options}): {error}") from error
+        raise ValueError(
+            f"cannot build layer {name!r} from (spec, tol={tol}, **{options}): {error}"
+        ) from error
     return factory(spec, tol=tol, **options)

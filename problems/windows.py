@@ -42,7 +42,9 @@ def check_batch_size(spec: ProblemSpec, count: int) -> None:
     """Refuse a batch whose inputs alone would take over 8 GB."""
     n = spec.n_assets
     if require_count("windows", count) * n * (LOOKBACK + 3 * spec.horizon + n) > MAX_BATCH_ENTRIES:
-        raise ValueError(f"{count:,} windows of N={n}, H={spec.horizon} need over 8 GB; ask for fewer windows")
+        raise ValueError(
+            f"{count:,} windows of N={n}, H={spec.horizon} need over 8 GB; ask for fewer windows"
+        )
 
 
 def usable_starts(spec: ProblemSpec, returns: pd.DataFrame) -> np.ndarray:
@@ -61,12 +63,19 @@ def usable_starts(spec: ProblemSpec, returns: pd.DataFrame) -> np.ndarray:
     return starts
 
 
-def make_windows(spec: ProblemSpec, count: int, returns: pd.DataFrame | None = None, seed: int = 0) -> Windows:
+def synthetic_history(spec: ProblemSpec, seed: int) -> pd.DataFrame:
+    """A synthetic market long enough for a spec's windows."""
+    return synthetic_returns(spec.n_assets, max(4000, 2 * LOOKBACK + spec.horizon), seed)
+
+
+def make_windows(
+    spec: ProblemSpec, count: int, returns: pd.DataFrame | None = None, seed: int = 0
+) -> Windows:
     """`count` windows at seeded random dates of `returns` (its first N columns) or of the synthetic market."""
     check_batch_size(spec, count)
     n, length = spec.n_assets, LOOKBACK + spec.horizon
     if returns is None:
-        returns = synthetic_returns(n, max(4000, 2 * length), seed)
+        returns = synthetic_history(spec, seed)
     starts = usable_starts(spec, returns)
     rng = np.random.default_rng(require_count("seed", seed, least=0))
     # Drawn as fractions of the history, so that every horizon sees about the same dates.

@@ -48,13 +48,17 @@ def _entry_points(sources: str) -> tuple[Any, Any]:
     # digest of all the kernels keeps an edit to any of them from running stale code.
 
     @njit(parallel=True, cache=True, nogil=True)
-    def solve(threads: int, counter: Any, objective: Objective, options: Any, inputs: Any, outputs: Any) -> str:
+    def solve(
+        threads: int, counter: Any, objective: Objective, options: Any, inputs: Any, outputs: Any
+    ) -> str:
         for _ in prange(threads):
             _solve_share(counter, objective, options, inputs, outputs)
         return sources
 
     @njit(parallel=True, cache=True, nogil=True)
-    def adjoint(threads: int, counter: Any, objective: Objective, options: Any, inputs: Any, outputs: Any) -> str:
+    def adjoint(
+        threads: int, counter: Any, objective: Objective, options: Any, inputs: Any, outputs: Any
+    ) -> str:
         for _ in prange(threads):
             _adjoint_share(counter, objective, options, inputs, outputs)
         return sources
@@ -63,5 +67,7 @@ def _entry_points(sources: str) -> tuple[Any, Any]:
 
 
 _HERE = Path(__file__).parent
-_SOURCES = b"".join(path.read_bytes() for path in [*sorted(_HERE.glob("*.py")), _HERE.parent / "tolerances.py"])
+_SOURCES = b"".join(
+    path.read_bytes() for path in [*sorted(_HERE.glob("*.py")), _HERE.parent / "tolerances.py"]
+)
 solve, adjoint = _entry_points(hashlib.sha256(_SOURCES).hexdigest())

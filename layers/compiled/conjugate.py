@@ -30,7 +30,9 @@ class Packed(NamedTuple):
 def allocate(horizon: int, n: int) -> Packed:
     entries = horizon * padded(n)
     rows = aligned(8 * entries).reshape(8, entries)
-    return Packed(rows[0], rows[1], rows[2:4], np.empty((2, entries), np.int32), rows[4], rows[5], rows[6], rows[7])
+    return Packed(
+        rows[0], rows[1], rows[2:4], np.empty((2, entries), np.int32), rows[4], rows[5], rows[6], rows[7]
+    )
 
 
 @kernel

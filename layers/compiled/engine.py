@@ -61,7 +61,9 @@ def _run(
     kernels = _kernels()
     kernel, report = getattr(kernels, name), np.zeros((len(output), 3))
     threads = min(threads, len(output), vars(numba.config)["NUMBA_NUM_THREADS"])
-    objective = kernels.Objective(spec.risk_aversion, spec.turnover_penalty, spec.smoothing, spec.is_quadratic)
+    objective = kernels.Objective(
+        spec.risk_aversion, spec.turnover_penalty, spec.smoothing, spec.is_quadratic
+    )
     arrays = tuple(tensor.contiguous().numpy() for tensor in inputs)
     arguments = (threads, np.zeros(1, np.int64), objective, options, arrays, (output.numpy(), report))
     with _ONE_CALL_AT_A_TIME:

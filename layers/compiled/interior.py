@@ -102,7 +102,12 @@ def _start(work: Workspace, chosen: np.ndarray, n: int, dual_size: float) -> flo
 
 @kernel
 def iterate(
-    work: Workspace, objective: Objective, chosen: np.ndarray, scale: float, spread: float, least_centring: float
+    work: Workspace,
+    objective: Objective,
+    chosen: np.ndarray,
+    scale: float,
+    spread: float,
+    least_centring: float,
 ) -> int:
     """Solve over the assets with `chosen[i] == 1`, leaving z in `weights` and s in `spare[2]`.
 

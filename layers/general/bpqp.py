@@ -34,7 +34,9 @@ def _hessian_on_support(risk: np.ndarray, curvature: np.ndarray, support: np.nda
     values[rows == columns] += own[support]
     linked = support[:-1] & support[1:]
     rows, columns = np.append(rows, position[:-1][linked]), np.append(columns, position[1:][linked])
-    return sparse.csc_matrix((np.append(values, -curvature[1:][linked]), (rows, columns)), shape=(len(stage),) * 2)
+    return sparse.csc_matrix(
+        (np.append(values, -curvature[1:][linked]), (rows, columns)), shape=(len(stage),) * 2
+    )
 
 
 def solve(
@@ -64,7 +66,11 @@ def solve(
         hessian = _hessian_on_support(risks[b], curvatures[b], support)
         result = run_osqp(tol, hessian, -pulls[b][support], budgets, zeros, zeros)
         adjoint[b][support] = result.x
-        return result.info.iter, max(result.info.prim_res, result.info.dual_res), result.info.status == "solved"
+        return (
+            result.info.iter,
+            max(result.info.prim_res, result.info.dual_res),
+            result.info.status == "solved",
+        )
 
     report = [torch.tensor(column) for column in zip(*in_parallel(solve_one, len(adjoint)), strict=True)]
     return torch.from_numpy(adjoint).to(cotangent) * factor * size, SolveInfo("osqp", *report)

@@ -27,7 +27,11 @@ def interior_point_tolerances(tol: float) -> dict[str, float]:
     Weights err by far more than the duality gap, so, like the structured solver's residual, the gap is held
     to a thousandth of tol. The relative test is off: it loosens as the horizon grows.
     """
-    return {"tol_gap_abs": max(RESIDUAL_PER_TOL * tol, 1e-12), "tol_gap_rel": 1e-15, "tol_feas": max(tol, 1e-10)}
+    return {
+        "tol_gap_abs": max(RESIDUAL_PER_TOL * tol, 1e-12),
+        "tol_gap_rel": 1e-15,
+        "tol_feas": max(tol, 1e-10),
+    }
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,9 @@ class Form:
 
     def matrix(self, values: np.ndarray) -> sparse.csc_matrix:
         """P for one instance."""
-        return sparse.csc_matrix((values, self.pattern.indices, self.pattern.indptr), shape=self.pattern.shape)
+        return sparse.csc_matrix(
+            (values, self.pattern.indices, self.pattern.indptr), shape=self.pattern.shape
+        )
 
 
 def difference_matrix(spec: ProblemSpec) -> sparse.csc_matrix:
@@ -102,7 +108,9 @@ def objective_factor(spec: ProblemSpec, covariance: Tensor) -> Tensor:
     return SCALED_SLOPE / slope_scale(spec, covariance.detach())[:, 0]
 
 
-def standard_data(form: Form, forecast: Tensor, covariance: Tensor, holdings: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def standard_data(
+    form: Form, forecast: Tensor, covariance: Tensor, holdings: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """The values of P, and q and b, for a batch, with the objective scaled."""
     spec, size, pad = form.spec, len(forecast), torch.nn.functional.pad
     factor = objective_factor(spec, covariance)

@@ -60,7 +60,11 @@ class CvxpyLayersLayer(Layer):
             settings |= {"mode": self.mode, "n_jobs_backward": threads}
         if self.solver == "scs":
             return settings | {"solve_method": "SCS", "eps": self.tol}
-        return settings | interior_point_tolerances(self.tol) | {"solve_method": "Clarabel", "direct_solve_method": "qdldl"}
+        return (
+            settings
+            | interior_point_tolerances(self.tol)
+            | {"solve_method": "Clarabel", "direct_solve_method": "qdldl"}
+        )
 
     def solve(self, forecast: Tensor, covariance: Tensor, holdings: Tensor) -> Tensor:
         spec, covariances = self.spec, covariance.shape[1]
@@ -71,7 +75,12 @@ class CvxpyLayersLayer(Layer):
         risk = spec.risk_aversion / 2 * factor[..., None] * covariance
         roots = torch.linalg.cholesky(risk + 1e-12 * torch.eye(spec.n_assets, dtype=risk.dtype))
         centred = forecast - forecast.detach().amax(-1, keepdim=True)
-        parameters = [factor * centred, holdings[:, None], spec.turnover_penalty * factor.flatten(), *roots.unbind(1)]
+        parameters = [
+            factor * centred,
+            holdings[:, None],
+            spec.turnover_penalty * factor.flatten(),
+            *roots.unbind(1),
+        ]
         differentiable = torch.is_grad_enabled() and any(value.requires_grad for value in parameters)
         return self._compiled[covariances](*parameters, solver_args=self._settings(differentiable))[0]
 

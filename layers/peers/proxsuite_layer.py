@@ -25,7 +25,9 @@ class ProxSuiteLayer(Layer):
         size, members = form.n_weights, len(forecast)
         require_dense_memory("QPLayer", size, _MATRICES_PER_MEMBER * members)
         values, linear, _ = standard_data(form, forecast, covariance, holdings)
-        parallel = torch.get_num_threads() > 1 and hasattr(import_backend("proxsuite").proxqp.dense, "solve_in_parallel")
+        parallel = torch.get_num_threads() > 1 and hasattr(
+            import_backend("proxsuite").proxqp.dense, "solve_in_parallel"
+        )
         function = import_backend("proxsuite.torch.qplayer").QPFunction(
             eps=self.tol, eps_backward=self.tol, omp_parallel=parallel
         )

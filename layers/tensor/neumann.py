@@ -54,7 +54,12 @@ def best_step_size(spec: ProblemSpec, problem: Problem, z: Tensor) -> Tensor:
 
 
 def partial_sums(
-    spec: ProblemSpec, tol: float, problem: Problem, weights: Tensor, cotangent: Tensor, step_size: float | None
+    spec: ProblemSpec,
+    tol: float,
+    problem: Problem,
+    weights: Tensor,
+    cotangent: Tensor,
+    step_size: float | None,
 ) -> Iterator[Series]:
     """The partial sums, without end. A member's sum stops once its last term is below `tol` of its first."""
     z = floored(weights)

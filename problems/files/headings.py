@@ -4,15 +4,25 @@ import re
 
 from .dates import as_text
 
-DATES = frozenset("date dates datum day time timestamp datetime tradedate caldt dlycaldt datadate fecha data".split())
+DATES = frozenset(
+    "date dates datum day time timestamp datetime tradedate caldt dlycaldt datadate fecha data".split()
+)
 
 # Both in order of preference.
-IDENTIFIERS = tuple("permno ticker tickers symbol tic asset assetid isin cusip gvkey ric security instrument stock code id name".split())
+IDENTIFIERS = tuple(
+    "permno ticker tickers symbol tic asset assetid isin cusip gvkey ric security instrument stock code id name".split()
+)
 _PREFERRED = (
-    ("prices", "adjclose adjustedclose closeadj adjusted adjcloseprice adjustedcloseprice adjprice adjustedprice"),
+    (
+        "prices",
+        "adjclose adjustedclose closeadj adjusted adjcloseprice adjustedcloseprice adjprice adjustedprice",
+    ),
     ("returns", "ret dlyret return returns dailyreturn totalreturn retx rendite"),
     ("log-returns", "logret logreturn logreturns"),
-    ("prices", "close closelast closeprice closingprice schlusskurs schluss last lastprice pxlast zamkniecie"),
+    (
+        "prices",
+        "close closelast closeprice closingprice schlusskurs schluss last lastprice pxlast zamkniecie",
+    ),
     ("prices", "cierre último ultimo dernier clôture zuletzt price prices prc dlyprc prccd kurs nav"),
     ("prices", "marketcap mktcap mcap dlycap cap"),
     (None, "value values wert"),
@@ -40,4 +50,6 @@ def split_field_and_asset(heading: str) -> tuple[str, str] | None:
     """("adjclose", "AAPL") from headings like "AAPL.Adj Close" or "Adj Close_AAPL"."""
     cuts = [(heading[: found.start()], heading[found.end() :]) for found in re.finditer(r"[._ :]+", heading)]
     pairs = [(normal(field), asset) for cut in cuts for field, asset in (cut, cut[::-1])]
-    return max((pair for pair in pairs if pair[0] in FIELDS and pair[1]), key=lambda pair: len(pair[0]), default=None)
+    return max(
+        (pair for pair in pairs if pair[0] in FIELDS and pair[1]), key=lambda pair: len(pair[0]), default=None
+    )

@@ -44,7 +44,13 @@ def _heading_rows(table: Table) -> tuple[list[str] | None, list[str] | None]:
     for fields, assets in ((-2, -1), (-1, -2)) if len(rows) > 1 else ():
         names = others(rows[fields])
         known = sum(normal(name) in FIELDS for name in names) > len(names) / 2
-        if known and normal(rows[assets][at] if at < len(rows[assets]) else "") in ("", "ticker", "symbols", "symbol", "date"):
+        if known and normal(rows[assets][at] if at < len(rows[assets]) else "") in (
+            "",
+            "ticker",
+            "symbols",
+            "symbol",
+            "date",
+        ):
             filled = [_fill_merged(row, len(table.rows[0])) for row in (rows[fields], rows[assets])]
             pairs = [pair for i, pair in enumerate(zip(*filled, strict=False)) if i != at]
             grid = len(set(pairs)) == len(pairs) == len({a for a, _ in pairs}) * len({b for _, b in pairs})
@@ -71,13 +77,17 @@ def _square(table: Table, width: int, notes: Notes) -> None:
             short.append(str(line))
             row.extend([""] * (width - len(row)))
     if short and table.separator:
-        notes.warnings.append(f"cells are missing at the end of line {some_of(short)}; was the file cut short?")
+        notes.warnings.append(
+            f"cells are missing at the end of line {some_of(short)}; was the file cut short?"
+        )
 
 
 def _choose_field(names: dict[int, str], wanted: str | None) -> str:
     field = headings.best_value_field([normal(name) for name in names.values()], wanted)
     if field is None:
-        problem = f"there is no column {wanted!r}" if wanted else "no column is known to hold prices or returns"
+        problem = (
+            f"there is no column {wanted!r}" if wanted else "no column is known to hold prices or returns"
+        )
         raise ValueError(f"{problem}: {settle_with('column', *list(dict.fromkeys(names.values()))[:12])}")
     return field
 
@@ -87,7 +97,9 @@ def _one_column(names: dict[int, str], wanted: str | None) -> int:
     matches = [i for i, name in names.items() if normal(name) == field]
     matches = [i for i in matches if names[i].lower() == (wanted or "").lower()] or matches
     if len(matches) > 1:
-        raise ValueError(f"several columns could hold the values: {settle_with('column', *(names[i] for i in matches))}")
+        raise ValueError(
+            f"several columns could hold the values: {settle_with('column', *(names[i] for i in matches))}"
+        )
     return matches[0]
 
 
@@ -126,12 +138,19 @@ def _find_layout(table: Table, stem: str, wanted: str | None, notes: Notes) -> _
     fields = [normal(name) for name in numeric.values() if normal(name) in FIELDS]
     parts = {i: headings.split_field_and_asset(name) for i, name in numeric.items()}
     # LOW and OPEN are tickers too, so a heading or two that are fields do not make a table of fields.
-    if identifier is not None or len(fields) >= max(len(numeric) / 2, min(2, len(numeric)), 1) or "adjclose" in fields or "close" in fields:
+    if (
+        identifier is not None
+        or len(fields) >= max(len(numeric) / 2, min(2, len(numeric)), 1)
+        or "adjclose" in fields
+        or "close" in fields
+    ):
         column = next(iter(numeric)) if len(numeric) == 1 and not wanted else _one_column(numeric, wanted)
         shape = "one asset" if identifier is None else f"long, with assets named by {names[identifier]!r}"
         return _Layout({column: stem}, f"{shape}; using {names[column]!r}", normal(names[column]), identifier)
     if split := {i: part for i, part in parts.items() if part and all(parts.values())}:
-        return _by_asset({i: part[0] for i, part in split.items()}, {i: part[1] for i, part in split.items()}, wanted)
+        return _by_asset(
+            {i: part[0] for i, part in split.items()}, {i: part[1] for i, part in split.items()}, wanted
+        )
     if wanted:
         column = _one_column(numeric, wanted)
         return _Layout({column: names[column]}, f"one asset; using {names[column]!r}")
@@ -140,13 +159,19 @@ def _find_layout(table: Table, stem: str, wanted: str | None, notes: Notes) -> _
     if "" in numeric.values():
         raise ValueError("a column of numbers has no heading")
     if odd := [name for name in numeric.values() if normal(name) in ("volume", "total", "sum", "average")]:
-        raise ValueError(f"{odd[0]!r} does not look like an asset: remove it, or {settle_with('column', 'NAME')}")
+        raise ValueError(
+            f"{odd[0]!r} does not look like an asset: remove it, or {settle_with('column', 'NAME')}"
+        )
     return _Layout(numeric, "wide, one column an asset")
 
 
 def _counts_rows(name: str, cells: list[str | float]) -> bool:
     """Whether this is the column of row numbers that pandas and R write."""
-    return normal(name) in ("", "unnamed", "index", "row", "no", "nr") and all(as_text(c).isdigit() for c in cells) and not name.isdigit()
+    return (
+        normal(name) in ("", "unnamed", "index", "row", "no", "nr")
+        and all(as_text(c).isdigit() for c in cells)
+        and not name.isdigit()
+    )
 
 
 def _observations(table: Table, layout: _Layout, options: ReadOptions) -> pd.DataFrame:
@@ -163,9 +188,15 @@ def _observations(table: Table, layout: _Layout, options: ReadOptions) -> pd.Dat
                 values[at] = parse_number(cell, decimal)
             except ValueError as error:
                 raise ValueError(f"line {table.lines[at]}, column {column + 1}: {error}") from None
-        assets = asset if layout.identifier is None else [as_text(row[layout.identifier]) for row in table.rows]
+        assets = (
+            asset if layout.identifier is None else [as_text(row[layout.identifier]) for row in table.rows]
+        )
         percent = [isinstance(cell, str) and "%" in cell for cell in cells]
-        parts.append(pd.DataFrame({"date": dates, "asset": assets, "value": values, "line": table.lines, "percent": percent}))
+        parts.append(
+            pd.DataFrame(
+                {"date": dates, "asset": assets, "value": values, "line": table.lines, "percent": percent}
+            )
+        )
     return pd.concat(parts, ignore_index=True)
 
 
@@ -201,8 +232,12 @@ def read_values(table: Table, stem: str, options: ReadOptions, notes: Notes) -> 
         raise ValueError("some values have a percent sign and some have none; make them alike")
     assets = found["asset"].unique()
     require_cells(len(assets) * len(found["date"].unique()))
-    frame = _without_duplicates(found, options.duplicates, notes).pivot(index="date", columns="asset", values="value")
+    frame = _without_duplicates(found, options.duplicates, notes).pivot(
+        index="date", columns="asset", values="value"
+    )
     text = " ".join(cell for row in table.preamble for cell in row)
-    percent = bool(signed.any()) or (layout.field is None and bool(re.search(r"\(%\)|\bin (%|percent)", text, re.I)))
+    percent = bool(signed.any()) or (
+        layout.field is None and bool(re.search(r"\(%\)|\bin (%|percent)", text, re.I))
+    )
     frame = frame.reindex(columns=assets).rename_axis(columns=None).sort_index()
     return Values(frame, VALUES.get(layout.field or ""), percent, text)

@@ -14,7 +14,9 @@ _DECORATION = re.compile(r"(?:US|[ACRS])?\$|[€£¥₹%\s'\u2019]|\b(?:USD|EUR|
 _SHAPE = re.compile(r"[+-]?(?=[.,]?\d)[\d.,]+(?:[eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _VALID = {
-    mark: re.compile(rf"[+-]?(?:\d*|[1-9]\d{{0,2}}(?:\{group}\d{{2,3}})*\{group}\d{{3}})(?:\{mark}\d*)?(?:[eE][+-]?\d+)?")
+    mark: re.compile(
+        rf"[+-]?(?:\d*|[1-9]\d{{0,2}}(?:\{group}\d{{2,3}})*\{group}\d{{3}})(?:\{mark}\d*)?(?:[eE][+-]?\d+)?"
+    )
     for mark, group in (".,", ",.")
 }
 
@@ -46,7 +48,9 @@ def infer_decimal(cells: Iterable[str | float], separator: str | None) -> str:
             if _EITHER.fullmatch(text) and not (separator == "," and "." in text):
                 doubtful = doubtful or cell
     if doubtful:
-        raise ValueError(f"in numbers like {doubtful!r} the mark may group thousands: {settle_with('decimal', '.', ',')}")
+        raise ValueError(
+            f"in numbers like {doubtful!r} the mark may group thousands: {settle_with('decimal', '.', ',')}"
+        )
     return "."
 
 

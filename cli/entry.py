@@ -1,0 +1,45 @@
+"""Parses the arguments, runs a command, and turns a failure into one line."""
+
+import importlib
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .arguments import build_parser
+
+
+def _one_line(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return " ".join(str(error).split()) or type(error).__name__
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0, or 1 for a failed check or a regression, 2 for a mistake, and 130 if interrupted."""
+    arguments = build_parser().parse_args(argv)
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # for module:Class; last, so that it shadows nothing
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            # Imported only now, so that --help does not wait for PyTorch.
+            module, function = arguments.handler.split(".")
+            return getattr(importlib.import_module(f"{__package__}.{module}"), function)(arguments) or 0
+    except KeyboardInterrupt:
+        print("layerbench: interrupted; the same command resumes a run", file=sys.stderr)
+        return 130
+    except (ValueError, OSError, RuntimeError, MemoryError) as error:
+        if os.environ.get("LAYERBENCH_DEBUG"):
+            raise
+        print(f"layerbench: error: {_one_line(error)}", file=sys.stderr)
+        return 2
+    finally:
+        signal.signal(signal.SIGTERM, previous)

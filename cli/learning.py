@@ -1,0 +1,116 @@
+"""`layerbench backtest`, `tune` and `curves`."""
+
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from ..harness import backtests
+from ..harness.cell import Cell
+from ..harness.curves import curves_table, describe_curves, run_curves
+from ..harness.report.backtest_figures import loss_curves
+from ..harness.report.backtest_page import check_periods, mean_over_seeds, write_backtest_report
+from ..harness.report.page import save_figure
+from ..harness.run import RunSettings
+from ..ipmo import BacktestConfig, BacktestResult
+from ..ipmo.config import paper_grid
+from ..problems import load_market_caps, load_returns
+from ..problems.files.storage import write_csv
+from ..problems.spec import require_count, require_number
+from .benchmark import load_datasets, output_folder
+from .data import read_options
+from .terminal import print_table, progress_bar
+
+_LISTS = ("strategy", "predictor", *backtests.TUNED_FIELDS)
+
+
+def _configs(arguments: Namespace, grid: dict[str, Any], seeds: int) -> list[BacktestConfig]:
+    given = {
+        field.name: value
+        for field in fields(BacktestConfig)
+        if (value := getattr(arguments, field.name)) is not None
+    }
+    first_seed = given.pop("seed")
+    varied = grid | {name: given.pop(name) for name in _LISTS if name in given}
+    return backtests.expand_configs(given, varied | {"seed": range(first_seed, first_seed + seeds)})
+
+
+def _run(
+    arguments: Namespace, command: str, configs: list[BacktestConfig]
+) -> tuple[Path, backtests.Market, list[BacktestResult]]:
+    options, caps = read_options(arguments), None
+    if arguments.market_caps:
+        caps = load_market_caps(
+            arguments.market_caps,
+            **{name: options[name] for name in ("date_order", "decimal", "encoding", "duplicates")},
+        )
+    market = backtests.Market(
+        arguments.data.name, load_returns(arguments.data, **options), caps, arguments.note
+    )
+    folder = output_folder(arguments, command, backtests.describe_backtests(configs, market))
+    with progress_bar() as update:
+        results = backtests.run_backtests(
+            configs, market, folder, command, scheduler=arguments.scheduler, progress=update
+        )
+    return folder, market, results
+
+
+def backtest(arguments: Namespace) -> None:
+    check_periods(arguments.periods)
+    configs = _configs(arguments, {}, require_count("--seeds", arguments.seeds, most=10_000))
+    if arguments.tuned:
+        keep = [name for name in backtests.TUNED_FIELDS if getattr(arguments, name) is not None]
+        configs = backtests.apply_selection(configs, arguments.tuned, keep)
+    folder, market, results = _run(arguments, "backtest", configs)
+    backtests.write_weights(folder, results)
+    page = write_backtest_report(
+        results, [market.name, market.note], folder, arguments.cost_bps, arguments.periods
+    )
+    metrics = backtests.metrics_table(results, arguments.cost_bps)
+    print_table(mean_over_seeds(metrics))
+    if len(welch := backtests.welch_table(metrics)):
+        print_table(welch)
+    if unpriced := max(int((result.ledger["unpriced_weight"] > 0).sum()) for result in results):
+        print(
+            f"warning: in up to {unpriced} periods a held asset had a missing return, which counted as zero"
+        )
+    print(
+        *filter(None, [market.note, f"wrote {folder / 'metrics.csv'}, {folder / 'weights'}, {page}"]),
+        sep="\n",
+    )
+
+
+def tune(arguments: Namespace) -> None:
+    cost, best = require_number("--cost-bps", arguments.cost_bps), require_count("--best", arguments.best)
+    configs = _configs(arguments, paper_grid(arguments.frequency or "daily"), 1)
+    if not all(config.learns for config in configs):
+        raise ValueError("only ipmo and two-stage have settings to tune")
+    folder, _, results = _run(arguments, "tune", configs)
+    grid = backtests.metrics_table(results, [cost])
+    grid = grid.loc[grid["cost_bps"] == cost]
+    write_csv(folder / "grid.csv", grid)
+    chosen = backtests.write_selection(folder, grid, f"{results[0].ledger.index[-1]:%Y-%m-%d}", best)
+    print_table(chosen.loc[:, ["predictor", "strategy", *backtests.TUNED_FIELDS, "sharpe", "turnover"]])
+    print(f"wrote {folder / 'grid.csv'}; pass --tuned {folder} to `layerbench backtest`")
+
+
+def curves(arguments: Namespace) -> None:
+    shared = {"windows": arguments.windows, "epochs": arguments.epochs, "seed": arguments.seed}
+    cells = [
+        Cell(layer, arguments.assets, arguments.horizon, **shared)
+        for layer in dict.fromkeys(arguments.layers)
+    ]
+    settings = RunSettings(load_datasets(arguments), timeout=arguments.seconds)
+    rate = require_number("--learning-rate", arguments.learning_rate, positive=True)
+    folder = output_folder(arguments, "curves", describe_curves(cells, settings, rate))
+    with progress_bar() as update:
+        trained = run_curves(cells, settings, rate, folder, update)
+    for curve in trained:
+        if curve["reason"]:
+            print(f"{curve['layer']}: {curve['reason']}")
+    if (table := curves_table(trained)).empty:
+        raise ValueError("no layer could be trained through")
+    print_table(table.drop_duplicates("layer", keep="last"))
+    title = f"RLinear on {trained[0]['data']}: N={arguments.assets}, H={arguments.horizon}, {arguments.windows} windows"
+    save_figure(loss_curves(table, title), folder / "loss_vs_time")
+    print(f"wrote {folder / 'curves.csv'}, {folder / 'loss_vs_time.png'}")

@@ -1,0 +1,229 @@
+"""Runs many backtests into one folder, here or on a cluster, and tabulates them."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+
+from ..ipmo import BacktestConfig, BacktestResult, performance, run_backtest, select_by_paper_rule, welch_test
+from ..ipmo.backtest import find_predictor
+from ..ipmo.timeline import Timeline
+from ..layers import make_layer
+from ..problems.files.storage import read_json, write_csv, write_json
+from ..problems.windows import fingerprint
+from . import environment
+from .cluster import on_cluster
+from .folder import claim, digest, varying_settings
+from .isolate import Limits, run_isolated
+
+TUNED_FIELDS = ("learning_rate", "turnover_penalty", "horizon", "l2")
+_SELECTION = "layerbench-selection"
+Progress = Callable[[float, int, str], None]
+
+
+@dataclass(frozen=True)
+class Market:
+    name: str
+    returns: pd.DataFrame
+    caps: pd.DataFrame | None = None
+    note: str = ""  # shown with every result, such as a warning of survivorship bias
+
+
+def label(config: BacktestConfig) -> str:
+    return f"{config.predictor} {config.strategy}" if config.learns else config.strategy
+
+
+def _activity(config: BacktestConfig) -> str:
+    return label(config) + (f" H={config.horizon} seed {config.seed}" if config.learns else "")
+
+
+def _key(config: BacktestConfig) -> str:
+    predictor = "".join(c if c.isalnum() else "-" for c in config.predictor)[:30]
+    learned = f"_{predictor}_h{config.horizon}_seed{config.seed}" if config.learns else ""
+    return f"{config.strategy}{learned}_{digest(asdict(config))}"
+
+
+def expand_configs(shared: Mapping[str, Any], varied: Mapping[str, Sequence[Any]]) -> list[BacktestConfig]:
+    """Every combination. A strategy that learns nothing appears once, and only RLinear takes an L2 penalty."""
+    configs = []
+    for values in itertools.product(*varied.values()):
+        config = BacktestConfig(**shared, **dict(zip(varied, values, strict=True)))
+        if not config.learns:
+            config = BacktestConfig(**shared, strategy=config.strategy)
+        elif config.predictor == "cnn-lstm" and len(varied.get("l2", ())) > 1:
+            config = replace(config, l2=0.0)
+        configs.append(config)
+    return list(dict.fromkeys(configs))
+
+
+def _with_common_start(configs: Sequence[BacktestConfig], market: Market) -> list[BacktestConfig]:
+    """Check every config before any runs, and start those without a date where all can."""
+    soonest = []
+    for config in {(c.learns, c.horizon, c.start): c for c in configs}.values():
+        timeline = Timeline(market.returns, config, market.caps)
+        make_layer(config.layer, config.spec(timeline.assets.shape[1]))
+        soonest.append(f"{timeline.dates[timeline.ends[timeline.first]]:%Y-%m-%d}")
+    for predictor in {config.predictor for config in configs}:
+        find_predictor(predictor)
+    return [replace(config, start=config.start or max(soonest)) for config in configs]
+
+
+def _backtest_alone(config: BacktestConfig, market: Market) -> BacktestResult:
+    return run_backtest(market.returns, config, market_caps=market.caps)
+
+
+def _backtest_on_worker(config: BacktestConfig, market: Market) -> BacktestResult:
+    # A worker's threads share PyTorch's random state, so each seeded run needs its own process.
+    outcome = run_isolated(_backtest_alone, (config, market), Limits(float("inf"), float("inf")), threads=1)
+    if outcome.status != "done":
+        raise RuntimeError(f"{label(config)}: {outcome.reason}")
+    return outcome.value
+
+
+def _run_here(
+    configs: list[BacktestConfig], market: Market, folder: Path, announce: Callable[[float, str], None]
+) -> Iterator[tuple[BacktestConfig, BacktestResult]]:
+    for config in configs:
+        doing = _activity(config)
+        announce(0, doing)
+        result = run_backtest(
+            market.returns,
+            config,
+            market_caps=market.caps,
+            checkpoint=folder / "checkpoints" / f"{_key(config)}.npz",
+            progress=lambda done, total, doing=doing: announce(done / total, doing),
+        )
+        yield config, result
+
+
+def describe_backtests(configs: Sequence[BacktestConfig], market: Market) -> dict[str, Any]:
+    """What must stay the same for a run to resume."""
+    caps = None if market.caps is None else fingerprint(market.caps)
+    return varying_settings([asdict(c) for c in configs]) | {
+        "data": fingerprint(market.returns),
+        "market_caps": caps,
+    }
+
+
+def run_backtests(
+    configs: Sequence[BacktestConfig],
+    market: Market,
+    folder: Path,
+    command: str,
+    *,
+    scheduler: str | None = None,
+    progress: Progress = lambda done, total, doing: None,
+) -> list[BacktestResult]:
+    """Run the backtests that `folder` lacks, and return all."""
+    settings = describe_backtests(configs, market)
+    configs = _with_common_start(configs, market)
+    paths = {config: folder / "backtests" / f"{_key(config)}.npz" for config in configs}
+    with claim(folder, command, settings):
+        done = {config: BacktestResult.load(path) for config, path in paths.items() if path.exists()}
+        waiting = [config for config in configs if config not in done]
+        if scheduler is None:
+            finishing = _run_here(
+                waiting, market, folder, lambda part, doing: progress(len(done) + part, len(configs), doing)
+            )
+        else:
+            finishing = on_cluster(_backtest_on_worker, waiting, market, scheduler, timed=False)
+        for config, result in finishing:
+            provenance = {"data": market.name, "data_hash": settings["data"], "note": market.note}
+            result.save(
+                paths[config], **provenance, **environment.describe(), threads=torch.get_num_threads()
+            )
+            (folder / "checkpoints" / paths[config].name).unlink(missing_ok=True)
+            done[config] = result
+            progress(len(done), len(configs), _activity(config))
+    return [done[config] for config in configs]
+
+
+def write_weights(folder: Path, results: Sequence[BacktestResult]) -> None:
+    for result in results:
+        table = result.weights.reset_index(allow_duplicates=True)
+        write_csv(folder / "weights" / f"{_key(result.config)}.csv", table, digits=12)
+
+
+def metrics_table(
+    results: Sequence[BacktestResult],
+    costs: Sequence[float],
+    start: str | None = None,
+    end: str | None = None,
+) -> pd.DataFrame:
+    """One row for each backtest and cost; a cost of 0 is the gross row."""
+    rows = []
+    for result, cost in itertools.product(results, dict.fromkeys([0.0, *costs])):
+        config = result.config
+        settings = {
+            name: getattr(config, name) if config.learns else None
+            for name in ("predictor", "seed", *TUNED_FIELDS, "epochs")
+        }
+        rows.append(
+            {"strategy": config.strategy, "cost_bps": cost} | performance(result, cost, start, end) | settings
+        )
+    return pd.DataFrame(rows)
+
+
+def welch_table(metrics: pd.DataFrame) -> pd.DataFrame:
+    """Does IPMO's annual return exceed two-stage's over the seeds? For each predictor, cost and pair of horizons."""
+    learned = metrics.dropna(subset=["predictor"])
+    keys = ["predictor", "cost_bps"]
+    stats = learned.groupby(["strategy", *keys, *TUNED_FIELDS], as_index=False)["annual_return"].agg(
+        ["mean", "std", "count"]
+    )
+    stats = pd.DataFrame(stats).query("count > 1")
+    pairs = stats.query("strategy == 'ipmo'").merge(
+        stats.query("strategy == 'two-stage'"), on=keys, suffixes=("", "_two_stage")
+    )
+    rows = []
+    for pair in pairs.to_dict("records"):
+        rivals = pairs.query("predictor == @pair['predictor'] and cost_bps == @pair['cost_bps']")
+        # With several settings on a side, only like is compared with like.
+        if len(rivals) == 1 or all(pair[name] == pair[f"{name}_two_stage"] for name in TUNED_FIELDS):
+            sides = {
+                f"{name}{side}": pair[f"{name}{side}"]
+                for side in ("", "_two_stage")
+                for name in ("mean", "std", "count")
+            }
+            rows.append(
+                {name: pair[name] for name in (*keys, "horizon")}
+                | sides
+                | welch_test(*sides.values())._asdict()
+            )
+    return pd.DataFrame(rows)
+
+
+def write_selection(folder: Path, grid: pd.DataFrame, end: str, best: int) -> pd.DataFrame:
+    """Apply the paper's rule to each predictor and strategy in `grid`, and store the choices."""
+    chosen = pd.DataFrame(
+        [select_by_paper_rule(rows, best) for _, rows in grid.groupby(["predictor", "strategy"])]
+    )
+    choices = (
+        chosen.loc[:, ["predictor", "strategy", *TUNED_FIELDS]].astype({"horizon": int}).to_dict("records")
+    )
+    write_json(folder / "selected.json", _SELECTION, {"tuned_until": end, "choices": choices})
+    return chosen
+
+
+def apply_selection(
+    configs: Sequence[BacktestConfig], folder: Path, keep: Sequence[str]
+) -> list[BacktestConfig]:
+    """Give each config its tuned settings, but for the fields in `keep`."""
+    selection = read_json(folder / "selected.json", _SELECTION)
+    choices = {(choice["predictor"], choice["strategy"]): choice for choice in selection["choices"]}
+    tuned = []
+    for config in configs:
+        if config.learns:
+            if (choice := choices.get((config.predictor, config.strategy))) is None:
+                raise ValueError(f"{folder} has no tuned settings for {label(config)}")
+            config = replace(config, **{name: choice[name] for name in TUNED_FIELDS if name not in keep})
+        if config.start is None or pd.Timestamp(config.start) <= pd.Timestamp(selection["tuned_until"]):
+            raise ValueError(
+                f"{folder} was tuned on data up to {selection['tuned_until']}; give a later --start"
+            )
+        tuned.append(config)
+    return list(dict.fromkeys(tuned))

@@ -1,0 +1,67 @@
+"""Finds the cells that got slower or less accurate between two runs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from .records import CONDITIONS
+
+# Errors under these are rounding and stopping noise, whatever their ratio.
+ERROR_FLOORS = {"weight_error": 1e-7, "gradient_error": 1e-5}
+_ERROR_GROWTH = 2.0
+_PHASES = ("forward", "backward", "epoch")
+_MEASURED = ("ok", "inaccurate")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    table: pd.DataFrame
+    regressions: int
+    unmatched: int
+
+
+def _losses(old: dict[str, Any], new: dict[str, Any], factor: float) -> list[str]:
+    losses = []
+    if old["status"] in _MEASURED and new["status"] not in ("ok", old["status"]):
+        losses.append(f"now {new['status']}")
+    for phase in _PHASES:
+        overlapping = new[f"{phase}_q25_s"] <= old[f"{phase}_q75_s"]
+        if new[f"{phase}_s"] > factor * old[f"{phase}_s"] and not overlapping:
+            losses.append(f"slower {phase}")
+    for name, floor in ERROR_FLOORS.items():
+        if new[name] > _ERROR_GROWTH * max(old[name], floor):
+            losses.append(f"larger {name.replace('_', ' ')}")
+    if isinstance(old.get("checks"), dict) and isinstance(new.get("checks"), dict):
+        losses += [
+            f"fails {name}"
+            for name, fault in new["checks"].items()
+            if fault and not old["checks"].get(name, True)
+        ]
+    return losses
+
+
+def compare_runs(old: pd.DataFrame, new: pd.DataFrame, factor: float) -> Comparison:
+    """A time counts as lost if its median grew by `factor` and its quartiles no longer overlap."""
+    if not factor >= 1:
+        raise ValueError(f"factor must be at least 1, got {factor}")
+    keys = [name for name in ("layer", *CONDITIONS) if name not in ("epochs", "data")]
+    before, after = (
+        {tuple(row[key] for key in keys): row for row in table.to_dict("records")} for table in (old, new)
+    )
+    if not (common := [key for key in before if key in after]):
+        different = [key for key in keys if not set(old[key]) & set(new[key])]
+        raise ValueError(
+            f"the runs share no cell: they differ in {', '.join(different) or 'their combinations'}"
+        )
+    rows = []
+    for key in common:
+        a, b = before[key], after[key]
+        rows.append(
+            {name: b[name] for name in ("layer", "n_assets", "horizon", "turnover")}
+            | {f"{phase} new/old": b[f"{phase}_s"] / a[f"{phase}_s"] for phase in _PHASES}
+            | {"old gradient error": a["gradient_error"], "new gradient error": b["gradient_error"]}
+            | {"regression": "; ".join(_losses(a, b, factor))}
+        )
+    regressions = sum(bool(row["regression"]) for row in rows)
+    return Comparison(pd.DataFrame(rows), regressions, len(before) + len(after) - 2 * len(common))

@@ -1,0 +1,91 @@
+"""Training loss against wall-clock time, for one model trained through several layers."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+
+from ..ipmo import RLinear, Trainer, decision_loss
+from ..layers import make_layer
+from ..problems.files.storage import read_json, write_csv, write_json
+from . import environment
+from .cell import Cell
+from .datasets import dataset_for
+from .folder import claim
+from .isolate import Limits, run_isolated
+from .run import RunSettings, check_request, describe_run
+from .workload import Workload
+
+_FORMAT = "layerbench-curve"
+_GRACE_SECONDS = 300
+
+
+def _train(cell: Cell, returns: pd.DataFrame, learning_rate: float, seconds: float) -> dict[str, list[float]]:
+    """The loss is that of exact solutions, taken off the clock, so a layer's weight error cannot flatter it."""
+    torch.set_num_threads(cell.threads)
+    workload, exact = Workload(cell, returns), make_layer("kkt", cell.spec)
+    workload.epoch()
+    torch.manual_seed(cell.seed)
+    batch = workload.batch
+    model = RLinear(cell.n_assets, cell.horizon).to(batch.history)
+    workload.trainer = Trainer(
+        model, cell.spec, workload.layer, batch, learning_rate=learning_rate, holdings="fixed"
+    )
+    elapsed, curve = 0.0, {"seconds": [], "loss": []}
+    while True:
+        with torch.no_grad():
+            weights = exact(model(batch.history), batch.covariance, batch.holdings)
+            curve["loss"].append(float(decision_loss(cell.spec, weights, batch.future, batch.covariance)))
+        curve["seconds"].append(elapsed)
+        if len(curve["loss"]) > cell.epochs or elapsed > seconds:
+            return curve
+        start = time.perf_counter()
+        workload.epoch()
+        elapsed += time.perf_counter() - start
+
+
+def describe_curves(cells: Sequence[Cell], settings: RunSettings, learning_rate: float) -> dict[str, Any]:
+    return describe_run(cells, settings) | {
+        "learning_rate": learning_rate,
+        "hardware": environment.hardware(),
+    }
+
+
+def run_curves(
+    cells: Sequence[Cell],
+    settings: RunSettings,
+    learning_rate: float,
+    folder: Path,
+    progress: Callable[[int, int, str], None],
+) -> list[dict[str, Any]]:
+    """Train through each cell's layer for its epochs, or for `settings.timeout` seconds if that is sooner."""
+    check_request(cells, settings)
+    curves = []
+    with claim(folder, "curves", describe_curves(cells, settings, learning_rate)):
+        for cell in cells:
+            progress(len(curves), len(cells), str(cell))
+            path, dataset = folder / "curves" / f"{cell.key}.json", dataset_for(cell, settings.datasets)
+            if not path.exists():
+                limits = Limits(2 * settings.timeout + _GRACE_SECONDS, settings.limits.memory_mb)
+                arguments = (cell, dataset.returns, learning_rate, settings.timeout)
+                outcome = run_isolated(_train, arguments, limits, cell.threads)
+                described = (
+                    asdict(cell) | {"reason": outcome.reason, "data": dataset.name} | environment.describe()
+                )
+                write_json(path, _FORMAT, described | (outcome.value or {"seconds": [], "loss": []}))
+            curves.append(read_json(path, _FORMAT))
+        write_csv(folder / "curves.csv", curves_table(curves))
+    return curves
+
+
+def curves_table(curves: Sequence[dict[str, Any]]) -> pd.DataFrame:
+    rows = [
+        (curve["layer"], epoch, seconds, loss)
+        for curve in curves
+        for epoch, (seconds, loss) in enumerate(zip(curve["seconds"], curve["loss"], strict=True))
+    ]
+    return pd.DataFrame(rows, columns=pd.Index(["layer", "epoch", "seconds", "loss"]))

@@ -1,0 +1,74 @@
+"""An output folder that belongs to one run: locked while it runs, and resumed only with the same settings."""
+
+import fcntl
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..problems.files.storage import PARTIAL_SUFFIX, read_json, write_json
+
+MANIFEST = "run.json"
+_FORMAT = "layerbench-run"
+
+
+def digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:10]
+
+
+def folder_kind(folder: Path) -> str | None:
+    """The command that made a folder, or None if layerbench did not."""
+    return read_json(folder / MANIFEST, _FORMAT)["command"] if (folder / MANIFEST).is_file() else None
+
+
+def read_settings(folder: Path) -> dict[str, Any]:
+    return read_json(folder / MANIFEST, _FORMAT)["settings"]
+
+
+def _check_or_start(folder: Path, command: str, settings: dict[str, Any]) -> None:
+    settings = json.loads(json.dumps(settings))
+    if (kind := folder_kind(folder)) is None:
+        if any(entry.suffix in (".csv", ".html") and entry.stem in _OUTPUTS for entry in folder.iterdir()):
+            raise ValueError(
+                f"{folder} holds results but no {MANIFEST}, and they would be overwritten; choose another --out"
+            )
+        write_json(folder / MANIFEST, _FORMAT, {"command": command, "settings": settings})
+        return
+    if kind != command:
+        raise ValueError(f"{folder} belongs to `layerbench {kind}`; choose another --out")
+    stored = read_settings(folder)
+    # Only stored names are compared, so that a setting added later does not orphan an older folder.
+    if changed := [name for name in stored if stored[name] != settings.get(name)]:
+        raise ValueError(
+            f"{folder} was started with other settings or data ({', '.join(changed)}); "
+            "repeat that command to resume it, or choose another --out"
+        )
+
+
+_OUTPUTS = ("summary", "metrics", "grid", "curves", "report")
+
+
+@contextmanager
+def claim(folder: Path, command: str, settings: dict[str, Any]) -> Iterator[None]:
+    """Hold the folder. The system drops the lock when the process dies, so none is ever stale."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file; --out must name a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / ".lock").open("a") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ValueError(f"another run is using {folder}; wait for it, or choose another --out") from None
+        _check_or_start(folder, command, settings)
+        for pattern in (f".*{PARTIAL_SUFFIX}", f"*/.*{PARTIAL_SUFFIX}"):
+            for leftover in folder.glob(pattern):
+                leftover.unlink()
+        yield
+
+
+def varying_settings(items: list[dict[str, Any]]) -> dict[str, Any]:
+    """Each field's distinct values, to name what differs on a resume, and a digest of the combinations."""
+    fields = {name: list(dict.fromkeys(item[name] for item in items)) for name in items[0]}
+    return fields | {"combinations": digest(items)}

@@ -1,0 +1,99 @@
+"""The report on timed cells."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from ..records import CONDITIONS
+from . import benchmark_figures as figures
+from . import tables
+from .page import Page, save_figure
+
+
+def write_time_figure(table: pd.DataFrame, folder: Path) -> list[Path]:
+    """The figure of time against horizon, if any cell has a time."""
+    if (figure := figures.time_against_horizon(table)) is None:
+        return []
+    save_figure(figure, folder / "time_vs_horizon", ["png"])
+    return [folder / "time_vs_horizon.png"]
+
+
+def _split_sweeps(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The cells that belong in figures against the horizon, and those that sweep the tolerance."""
+
+    def varies(name: str) -> pd.Series:
+        others = [key for key in ("run", *CONDITIONS) if key not in (name, "data_hash")]
+        return pd.Series(table.groupby(others, dropna=False)[name].transform("nunique") > 1)
+
+    swept = varies("tol")
+    by_horizon = table.loc[~swept | varies("horizon")]
+    return table if by_horizon.empty else by_horizon, table.loc[swept]
+
+
+def write_benchmark_report(table: pd.DataFrame, folder: Path) -> Path:
+    notes = [
+        f"{hardware}. Data: {', '.join(dict.fromkeys(rows['data']))}. Commit: {', '.join(map(str, dict.fromkeys(rows['commit'])))}."
+        for (hardware,), rows in tables.groups(table, ["hardware"])
+    ]
+    page, (scaling, sweeps) = Page(folder, "layerbench report", notes), _split_sweeps(table)
+    page.add_table(
+        "ranking",
+        "Ranking",
+        f"By the share of cells that are ok, then by epoch time, shifted by {tables.RANKING_SHIFT_S:g} s. An unfinished "
+        "cell counts as its time limit. Only an ok cell wins. Times compare only between layers with the same cells.",
+        tables.ranking(scaling),
+    )
+    page.add_table(
+        "speed_ups",
+        "Speed-ups",
+        "Cold forward plus backward time, for the whole batch.",
+        tables.speed_ups(table),
+    )
+    for name, heading, caption, figure in (
+        (
+            "time_vs_horizon",
+            "Time against horizon",
+            "Medians; bands span the quartiles.",
+            figures.time_against_horizon(scaling),
+        ),
+        (
+            "forward_vs_backward",
+            "Forward against backward",
+            "One point a horizon.",
+            figures.forward_against_backward(scaling),
+        ),
+        (
+            "error_vs_horizon",
+            "Gradient error",
+            "The worst window and input; bands reach down to the median window.",
+            figures.error_against_horizon(scaling),
+        ),
+        ("time_vs_error", "Time against error", "One point a tolerance.", figures.time_against_error(sweeps)),
+        (
+            "memory",
+            "Memory",
+            "The whole process, with Python and PyTorch.",
+            figures.memory_against_horizon(scaling),
+        ),
+        (
+            "convergence",
+            "Neumann series against conjugate gradients",
+            "Both at the exact solution.",
+            figures.convergence(scaling),
+        ),
+    ):
+        page.add_figure(name, heading, caption, figure)
+    cells = tables.cells(table).join(table.loc[:, ["reason"]])
+    page.add_table(
+        "cells", "Every cell", "Median times for the whole batch, and the worst errors in it.", cells
+    )
+    page.add_table(
+        "instances",
+        "Instances",
+        "What the oracle found in the windows that it checked.",
+        tables.instances(table),
+    )
+    page.add_table(
+        "stress", "Conformance", "The reason lists the checks that failed.", tables.stress_scores(table)
+    )
+    return page.write()

@@ -1,0 +1,58 @@
+"""Collects tables and figures, writes each as files, and all as one HTML page."""
+
+import base64
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib as mpl
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ...problems.files.storage import write_atomically, write_csv
+from .formats import as_latex, as_markdown, as_text
+from .style import THEME
+
+
+def save_figure(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> None:
+    for suffix in formats:
+        buffer = io.BytesIO()
+        with mpl.rc_context(THEME):
+            figure.savefig(
+                buffer, format=suffix, dpi=110, metadata={"CreationDate": None} if suffix == "pdf" else None
+            )
+        write_atomically(stem.with_suffix(f".{suffix}"), buffer.getvalue())
+
+
+class Page:
+    def __init__(self, folder: Path, title: str, notes: Sequence[str]) -> None:
+        self.folder, self.title, self.notes = folder, title, [note for note in notes if note]
+        self.sections: list[dict[str, Any]] = []
+
+    def add_table(self, name: str, heading: str, caption: str, table: pd.DataFrame) -> None:
+        if table.empty:
+            return
+        stem = self.folder / "tables" / name
+        write_csv(stem.with_suffix(".csv"), table)
+        write_atomically(stem.with_suffix(".md"), as_markdown(table))
+        write_atomically(stem.with_suffix(".tex"), as_latex(table))
+        text = as_text(table)
+        self.sections.append(
+            {"heading": heading, "caption": caption, "columns": list(text.columns), "rows": text.to_numpy()}
+        )
+
+    def add_figure(self, name: str, heading: str, caption: str, figure: Figure | None) -> None:
+        if figure is None:
+            return
+        stem = self.folder / "figures" / name
+        save_figure(figure, stem)
+        image = base64.b64encode(stem.with_suffix(".png").read_bytes()).decode()
+        self.sections.append({"heading": heading, "caption": caption, "image": image})
+
+    def write(self) -> Path:
+        template = jinja2.Template(Path(__file__).with_name("page.html").read_text(), autoescape=True)
+        path = self.folder / "report.html"
+        write_atomically(path, template.render(title=self.title, notes=self.notes, sections=self.sections))
+        return path

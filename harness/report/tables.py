@@ -1,0 +1,174 @@
+"""The tables made from timed cells."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..records import CONDITIONS
+
+RANKING_SHIFT_S = 0.01
+OWN_LAYERS = ("mdfp", "kkt", "mdfp-paper")
+_SIZE = ["n_assets", "horizon", "turnover"]
+_CONDITIONS = [name for name in CONDITIONS if name not in ("stress", "data_hash")]
+_LABELS = {
+    "n_assets": "N={}",
+    "horizon": "H={}",
+    "turnover": "{}",
+    "data": "{}",
+    "device": "{}",
+    "dtype": "{}",
+    "hardware": "{}",
+}
+
+
+def groups(table: pd.DataFrame, keys: Sequence[str]) -> list[tuple[Any, pd.DataFrame]]:
+    """(tuple of the keys' values, rows), in order of appearance."""
+    return list(table.groupby(list(keys), sort=False, dropna=False))
+
+
+def _varying(table: pd.DataFrame, names: Sequence[str]) -> list[str]:
+    return [name for name in names if len(set(table[name])) > 1]
+
+
+def describe_conditions(table: pd.DataFrame, along: Sequence[str]) -> list[tuple[str, pd.DataFrame]]:
+    """Split by every condition but those `along`, with a title for each part."""
+    keys = [name for name in _CONDITIONS if name not in along]
+    shown = [name for name in keys if name in (*_SIZE, "data", "windows") or name in _varying(table, keys)]
+    # The synthetic market is made for each size, so its hash tells nothing apart.
+    table = table.assign(data_hash=table["data_hash"].where(table["data"] != "synthetic", ""))
+    parts = []
+    for _, rows in groups(table, [*keys, "data_hash"]):
+        labels = [_LABELS.get(name, name + "={:g}").format(rows[name].tolist()[0]) for name in shown]
+        parts.append((textwrap.fill(", ".join(labels), 58), rows))
+    return parts
+
+
+def _timed(table: pd.DataFrame) -> pd.DataFrame:
+    return table.loc[~table["stress"]].assign(layer_s=table["forward_s"] + table["backward_s"])
+
+
+def _distinguishing(table: pd.DataFrame) -> list[str]:
+    return [*_SIZE, *(name for name in _varying(table, _CONDITIONS) if name not in _SIZE)]
+
+
+def cells(table: pd.DataFrame) -> pd.DataFrame:
+    table = _timed(table)
+    milliseconds = {f"{phase} ms": 1e3 * table[f"{phase}_s"] for phase in ("forward", "backward", "epoch")}
+    spread = 100 * (table["epoch_q75_s"] - table["epoch_q25_s"]) / table["epoch_s"]
+    measures = {
+        "epoch IQR %": spread.round(),
+        "weight error": table["weight_error"],
+        "gradient error": table["gradient_error"],
+    }
+    shown = table.loc[:, ["layer", *_distinguishing(table), "status"]].assign(
+        **milliseconds, **measures, **{"peak MB": table["peak_rss_mb"]}
+    )
+    if any(table["device"] != "cpu"):
+        shown = shown.join(table.reindex(columns=["peak_device_mb", "solves_on_host"]))
+    return shown
+
+
+def instances(table: pd.DataFrame) -> pd.DataFrame:
+    """What the problems were like, by the oracle."""
+    facts = [
+        "checked_windows",
+        "assets_held",
+        "zero_gradient_windows",
+        "near_degenerate_windows",
+        "oracle_residual",
+    ]
+    if "assets_held" not in table:
+        return pd.DataFrame()
+    keys = [name for name in _distinguishing(table) if name not in ("tol", "threads", "epochs", "device")]
+    return table.dropna(subset=["assets_held"]).loc[:, [*keys, *facts]].drop_duplicates(keys)
+
+
+def speed_ups(table: pd.DataFrame) -> pd.DataFrame:
+    """mdfp's forward plus backward time against the fastest peer's, and the fastest correct peer's."""
+    table, rows = _timed(table), []
+    for _, cell in groups(table.dropna(subset=["layer_s"]), CONDITIONS):
+        by_speed = cell.sort_values("layer_s").to_dict("records")
+        ours = next((row for row in by_speed if row["layer"] == "mdfp" and row["status"] == "ok"), None)
+        # A peer on our own forward solver is no rival to it.
+        peers = [
+            row
+            for row in by_speed
+            if row["layer"].partition("+")[0] not in OWN_LAYERS and "@" not in row["layer"]
+        ]
+        if ours is None or not peers:
+            continue
+        row = {name: ours[name] for name in _distinguishing(table)}
+        row |= {"mdfp ms": 1e3 * ours["layer_s"], "mdfp gradient error": ours["gradient_error"]}
+        row |= {"fastest peer": peers[0]["layer"], "its gradient error": peers[0]["gradient_error"]}
+        row["speed-up"] = peers[0]["layer_s"] / ours["layer_s"]
+        if correct := next((peer for peer in peers if peer["status"] == "ok"), None):
+            row |= {
+                "fastest ok peer": correct["layer"],
+                "speed-up over it": correct["layer_s"] / ours["layer_s"],
+            }
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def ranking(table: pd.DataFrame) -> pd.DataFrame:
+    """For each machine: the share of a layer's cells that are ok, then its shifted geometric mean epoch time.
+
+    A cell that did not finish counts as its time limit, and an unavailable one is left out.
+    """
+    table, rows = _timed(table), []
+    table = table.loc[table["status"] != "unavailable"]
+    limit = table["timeout_s"] if "timeout_s" in table else np.nan
+    table = table.assign(charged=table["epoch_s"].fillna(limit))
+    ok = table.loc[table["status"] == "ok"]
+    winners = {index for _, cell in groups(ok, CONDITIONS) for index in cell.sort_values("epoch_s").index[:1]}
+    for (hardware, layer), own in groups(table, ["hardware", "layer"]):
+        times = own["charged"].dropna().to_numpy(float)
+        mean = np.exp(np.log(times + RANKING_SHIFT_S).mean()) - RANKING_SHIFT_S if len(times) else np.nan
+        counts = {
+            "cells": len(own),
+            "ok %": 100 * float(np.mean(own["status"] == "ok")),
+            "wins": len(winners & set(own.index)),
+        }
+        rows.append({"layer": layer, **counts, "epoch s, shifted geometric mean": mean, "hardware": hardware})
+    if not rows:
+        return pd.DataFrame()
+    ranked = pd.DataFrame(rows).sort_values(
+        ["hardware", "ok %", "epoch s, shifted geometric mean"], ascending=[True, False, True]
+    )
+    return ranked if _varying(ranked, ["hardware"]) else ranked.drop(columns="hardware")
+
+
+def stress_scores(table: pd.DataFrame) -> pd.DataFrame:
+    stressed = table.loc[table["stress"]]
+    return stressed.reindex(columns=["layer", "turnover", "status", "checks_passed", "checks_run", "reason"])
+
+
+def terminal_tables(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    """One narrow table for each set of conditions, with its heading."""
+    if all(table["stress"]):
+        return [("conformance checks", stress_scores(table))]
+    short = {
+        "horizon": "H",
+        "forward ms": "fwd ms",
+        "backward ms": "bwd ms",
+        "epoch IQR %": "IQR %",
+        "weight error": "w error",
+        "gradient error": "g error",
+        "peak MB": "MB",
+    }
+    return [
+        (title.replace("\n", " "), cells(rows).drop(columns=["n_assets", "turnover"]).rename(columns=short))
+        for title, rows in describe_conditions(table, ["horizon"])
+    ]
+
+
+def failure_lines(table: pd.DataFrame) -> list[str]:
+    """Why cells have no measurement."""
+    failed = _timed(table).loc[lambda rows: ~rows["status"].isin(["ok", "inaccurate"])]
+    return [
+        f"{', '.join(dict.fromkeys(rows['layer']))}: {status} in {len(rows)} cell(s): {reason}"
+        for (status, reason), rows in groups(failed, ["status", "reason"])
+    ]

@@ -1,0 +1,104 @@
+"""Loads results for a report or a comparison: harness runs, and asv's result files."""
+
+import itertools
+import json
+from ast import literal_eval
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .cell import Cell
+from .folder import folder_kind
+from .records import CONDITIONS, Record, as_table, read_records
+from .run import RunSettings, judge
+
+ASV_WINDOWS = {7: 16, 100: 4}
+_ASV_MEASURES = {
+    "time_forward": "forward_s",
+    "time_backward": "backward_s",
+    "time_epoch": "epoch_s",
+    "peakmem_epoch": "peak_rss_mb",
+    "track_weight_error": "weight_error",
+    "track_gradient_error": "gradient_error",
+    "track_iterations": "iterations",
+}
+
+
+def asv_cell(layer: str, n_assets: int, horizon: int, turnover: str, device: str) -> Cell:
+    """The cell behind one combination of the asv benchmarks' parameters."""
+    return Cell(layer, n_assets, horizon, turnover, device, windows=ASV_WINDOWS.get(n_assets, 4))
+
+
+def _asv_measurements(content: dict[str, Any]) -> dict[tuple[str, ...], Record]:
+    measured: dict[tuple[str, ...], Record] = {}
+    for benchmark, row in content["results"].items():
+        columns = dict(zip(content["result_columns"], row, strict=False))
+        if (name := _ASV_MEASURES.get(benchmark.rpartition(".")[2])) is None:
+            continue
+        for at, parameters in enumerate(itertools.product(*columns["params"])):
+            value = columns["result"][at] if columns["result"] else None
+            if value != value:  # NaN is asv's mark for skipped, and None for failed
+                continue
+            record = measured.setdefault(parameters, {})
+            record[name] = value / 2**20 if value and name == "peak_rss_mb" else value
+            for ours, theirs in (("q25", "stats_q_25"), ("q75", "stats_q_75")):
+                if columns.get(theirs):
+                    record[name.replace("_s", f"_{ours}_s")] = columns[theirs][at]
+    return measured
+
+
+def _asv_records(path: Path) -> list[Record]:
+    try:
+        content = json.loads(path.read_bytes())
+        if not isinstance(content, dict) or "result_columns" not in content:
+            return []
+        machine, commit, records = content["params"], content["commit_hash"][:12], []
+        for parameters, measured in _asv_measurements(content).items():
+            status, reason = "error", "the asv benchmark failed or timed out"
+            if None not in measured.values():
+                judged = {"weight_error", "gradient_error"} <= set(measured)
+                status, reason = (
+                    judge(measured, RunSettings()) if judged else ("error", "its errors were not tracked")
+                )
+            described = {"data": "synthetic", "data_hash": "asv", "commit": commit, "run": commit}
+            hardware = f"{machine.get('machine')}: {machine.get('cpu')}, {machine.get('num_cpu')} cores"
+            cell = asdict(asv_cell(*map(literal_eval, parameters))) | {
+                "threads": int(machine.get("num_cpu") or 0)
+            }
+            records.append(
+                cell | {"status": status, "reason": reason, "hardware": hardware} | measured | described
+            )
+    except (ValueError, KeyError, TypeError, IndexError, SyntaxError) as error:
+        raise ValueError(f"{path} is not an asv result that layerbench can read: {error!r}") from error
+    return records
+
+
+def _load(path: Path) -> list[Record]:
+    if not path.exists():
+        raise ValueError(f"{path}: no such folder")
+    if path.is_dir() and folder_kind(path) == "run":
+        return [record | {"run": path.resolve().name} for record in read_records(path)]
+    files = (
+        [path]
+        if path.is_file()
+        else sorted([*path.glob("*.json"), *path.glob("*/*.json"), *path.glob("results/*/*.json")])
+    )
+    return [record for file in files for record in _asv_records(file)]
+
+
+def load_results(paths: Sequence[Path]) -> pd.DataFrame:
+    """One table of all the records. A cell that several runs measured keeps each, labelled by its run."""
+    records = []
+    for path in dict.fromkeys(paths):
+        if not (found := _load(path)):
+            raise ValueError(f"{path} holds no layerbench records or asv results")
+        records += found
+    table = as_table(records)
+    repeated = table.loc[table.duplicated(["layer", *CONDITIONS], keep=False), "layer"]
+    table["layer"] = table["layer"].where(
+        ~table["layer"].isin(repeated), table["layer"] + " [" + table["run"] + "]"
+    )
+    return table
