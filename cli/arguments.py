@@ -67,20 +67,14 @@ def _add_data_files(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_output(parser: argparse.ArgumentParser, cluster: bool = True) -> None:
-    parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="where results go and resume (default: under runs/)"
-    )
+    parser.add_argument("--out", type=Path, metavar="DIR", help="where results go and resume (default: under runs/)")
     if cluster:
         parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
 
 def _add_thresholds(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--max-weight-error", type=float, default=1e-4, metavar="E", help="for ok (default: 1e-4)"
-    )
-    parser.add_argument(
-        "--max-gradient-error", type=float, default=1e-3, metavar="E", help="for ok (default: 1e-3)"
-    )
+    parser.add_argument("--max-weight-error", type=float, default=1e-4, metavar="E", help="for ok (default: 1e-4)")
+    parser.add_argument("--max-gradient-error", type=float, default=1e-3, metavar="E", help="for ok (default: 1e-3)")
 
 
 def _add_run(parser: argparse.ArgumentParser) -> None:
@@ -166,25 +160,19 @@ def _add_backtest_options(parser: argparse.ArgumentParser, strategies: list[str]
 
 def _add_result_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--cost-bps", type=_numbers, default=[2.0, 20.0], metavar="C,C", help="default: 2,20")
-    parser.add_argument(
-        "--periods", type=_periods, default=[], metavar="A:B,C", help="sub-periods to tabulate"
-    )
+    parser.add_argument("--periods", type=_periods, default=[], metavar="A:B,C", help="sub-periods to tabulate")
 
 
 def _add_backtest(parser: argparse.ArgumentParser) -> None:
     _add_backtest_options(parser, ["ipmo", "two-stage", "mv", "ew"])
-    parser.add_argument(
-        "--seeds", type=int, default=1, metavar="COUNT", help="repeat, and apply the Welch test"
-    )
+    parser.add_argument("--seeds", type=int, default=1, metavar="COUNT", help="repeat, and apply the Welch test")
     parser.add_argument("--tuned", type=Path, metavar="DIR", help="take the settings that `tune` chose")
     _add_result_options(parser)
 
 
 def _add_tune(parser: argparse.ArgumentParser) -> None:
     _add_backtest_options(parser, ["ipmo", "two-stage"])
-    parser.add_argument(
-        "--cost-bps", type=float, default=2.0, metavar="C", help="in the Sharpe ratio (default: 2)"
-    )
+    parser.add_argument("--cost-bps", type=float, default=2.0, metavar="C", help="in the Sharpe ratio (default: 2)")
     parser.add_argument("--best", type=int, default=10, help="how many top Sharpe ratios compete on turnover")
 
 
@@ -206,9 +194,7 @@ def _add_curves(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_report(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "folders", type=Path, nargs="+", metavar="DIR", help="runs, asv results, or backtests"
-    )
+    parser.add_argument("folders", type=Path, nargs="+", metavar="DIR", help="runs, asv results, or backtests")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: report/ in the first folder")
     _add_result_options(parser)
 
@@ -228,15 +214,11 @@ def _add_fetch(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("tickers", type=_names, nargs="+", metavar="TICKERS")
     parser.add_argument("--start", metavar="DATE")
     parser.add_argument("--end", metavar="DATE")
-    parser.add_argument(
-        "--out", type=Path, default=Path("prices.csv"), metavar="FILE", help="default: prices.csv"
-    )
+    parser.add_argument("--out", type=Path, default=Path("prices.csv"), metavar="FILE", help="default: prices.csv")
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="layerbench", description="Benchmarks for differentiable portfolio optimization layers."
-    )
+    parser = _Parser(prog="layerbench", description="Benchmarks for differentiable portfolio optimization layers.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(under: Any, name: str, handler: str, summary: str) -> argparse.ArgumentParser:
@@ -248,16 +230,10 @@ def build_parser() -> argparse.ArgumentParser:
     command(commands, "list", "checking.list_layers", "show the layers, and why any is unavailable")
     _add_check(command(commands, "check", "checking.check", "run the conformance checks on a layer"))
     _add_report(command(commands, "report", "benchmark.report", "write an HTML page, tables and figures"))
-    _add_compare(
-        command(commands, "compare", "benchmark.compare", "fail if NEW is slower or less accurate than OLD")
-    )
+    _add_compare(command(commands, "compare", "benchmark.compare", "fail if NEW is slower or less accurate than OLD"))
     _add_backtest(command(commands, "backtest", "learning.backtest", "backtest IPMO and its baselines"))
-    _add_tune(
-        command(commands, "tune", "learning.tune", "choose hyperparameters by the paper's grid and rule")
-    )
-    _add_curves(
-        command(commands, "curves", "learning.curves", "plot training loss against time for several layers")
-    )
+    _add_tune(command(commands, "tune", "learning.tune", "choose hyperparameters by the paper's grid and rule"))
+    _add_curves(command(commands, "curves", "learning.curves", "plot training loss against time for several layers"))
     data = commands.add_parser("data", help="inspect or download prices").add_subparsers(
         required=True, metavar="ACTION"
     )

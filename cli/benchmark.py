@@ -23,9 +23,7 @@ from .terminal import print_table, progress_bar
 
 
 def load_datasets(arguments: Namespace) -> list[Dataset]:
-    return [
-        Dataset(path.name, load_returns(path, **read_options(arguments))) for path in arguments.data or []
-    ]
+    return [Dataset(path.name, load_returns(path, **read_options(arguments))) for path in arguments.data or []]
 
 
 def output_folder(arguments: Namespace, name: str, settings: dict[str, Any]) -> Path:
@@ -47,9 +45,7 @@ def run(arguments: Namespace) -> None:
         print_table(shown)
     print(*tables.failure_lines(table), sep="\n")
     if finished:
-        print(
-            f"{finished} of {len(cells)} cells were already in {folder}; give another --out to measure them again"
-        )
+        print(f"{finished} of {len(cells)} cells were already in {folder}; give another --out to measure them again")
     print("wrote", ", ".join(map(str, [folder / "summary.csv", *write_time_figure(table, folder)])))
 
 
@@ -71,6 +67,7 @@ def compare(arguments: Namespace) -> int:
     comparison = compare_runs(load_results([arguments.old]), load_results([arguments.new]), arguments.factor)
     print_table(comparison.table)
     print(
-        f"{len(comparison.table)} cells compared, {comparison.unmatched} in only one run, {comparison.regressions} regressed"
+        f"{len(comparison.table)} cells compared, {comparison.unmatched} in only one run, "
+        f"{comparison.regressions} regressed"
     )
     return int(comparison.regressions > 0)

@@ -26,9 +26,7 @@ def list_layers(arguments: Namespace) -> None:
                 row[turnover], reasons[name] = "unavailable", error
         rows.append(row | {"what it is": description})
     print_table(pd.DataFrame(rows))
-    reasons["conic solver"] = (
-        f"Clarabel, because {why}" if (why := mosek_solver.why_unavailable()) else "MOSEK"
-    )
+    reasons["conic solver"] = f"Clarabel, because {why}" if (why := mosek_solver.why_unavailable()) else "MOSEK"
     try:
         reasons["cuda"] = f"available as {require_device('cuda')}"
     except LayerUnavailableError as error:

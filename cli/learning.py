@@ -26,9 +26,7 @@ _LISTS = ("strategy", "predictor", *backtests.TUNED_FIELDS)
 
 def _configs(arguments: Namespace, grid: dict[str, Any], seeds: int) -> list[BacktestConfig]:
     given = {
-        field.name: value
-        for field in fields(BacktestConfig)
-        if (value := getattr(arguments, field.name)) is not None
+        field.name: value for field in fields(BacktestConfig) if (value := getattr(arguments, field.name)) is not None
     }
     first_seed = given.pop("seed")
     varied = grid | {name: given.pop(name) for name in _LISTS if name in given}
@@ -44,9 +42,7 @@ def _run(
             arguments.market_caps,
             **{name: options[name] for name in ("date_order", "decimal", "encoding", "duplicates")},
         )
-    market = backtests.Market(
-        arguments.data.name, load_returns(arguments.data, **options), caps, arguments.note
-    )
+    market = backtests.Market(arguments.data.name, load_returns(arguments.data, **options), caps, arguments.note)
     folder = output_folder(arguments, command, backtests.describe_backtests(configs, market))
     with progress_bar() as update:
         results = backtests.run_backtests(
@@ -63,17 +59,13 @@ def backtest(arguments: Namespace) -> None:
         configs = backtests.apply_selection(configs, arguments.tuned, keep)
     folder, market, results = _run(arguments, "backtest", configs)
     backtests.write_weights(folder, results)
-    page = write_backtest_report(
-        results, [market.name, market.note], folder, arguments.cost_bps, arguments.periods
-    )
+    page = write_backtest_report(results, [market.name, market.note], folder, arguments.cost_bps, arguments.periods)
     metrics = backtests.metrics_table(results, arguments.cost_bps)
     print_table(mean_over_seeds(metrics))
     if len(welch := backtests.welch_table(metrics)):
         print_table(welch)
-    if unpriced := max(int((result.ledger["unpriced_weight"] > 0).sum()) for result in results):
-        print(
-            f"warning: in up to {unpriced} periods a held asset had a missing return, which counted as zero"
-        )
+    if unpriced := max(sum(result.ledger["unpriced_weight"] > 0) for result in results):
+        print(f"warning: in up to {unpriced} periods a held asset had a missing return, which counted as zero")
     print(
         *filter(None, [market.note, f"wrote {folder / 'metrics.csv'}, {folder / 'weights'}, {page}"]),
         sep="\n",
@@ -96,10 +88,7 @@ def tune(arguments: Namespace) -> None:
 
 def curves(arguments: Namespace) -> None:
     shared = {"windows": arguments.windows, "epochs": arguments.epochs, "seed": arguments.seed}
-    cells = [
-        Cell(layer, arguments.assets, arguments.horizon, **shared)
-        for layer in dict.fromkeys(arguments.layers)
-    ]
+    cells = [Cell(layer, arguments.assets, arguments.horizon, **shared) for layer in dict.fromkeys(arguments.layers)]
     settings = RunSettings(load_datasets(arguments), timeout=arguments.seconds)
     rate = require_number("--learning-rate", arguments.learning_rate, positive=True)
     folder = output_folder(arguments, "curves", describe_curves(cells, settings, rate))

@@ -62,9 +62,7 @@ def measure_errors(
         "gradient_error": float(worst.max()),
         "gradient_error_median": float(np.median(worst)),
         **{f"{name}_gradient_error": float(values.max()) for name, values in errors.items()},
-        "zero_gradient_windows": int(
-            (_norms(reference.grad_forecast) < _floors(spec, reference, cotangent)[0]).sum()
-        ),
+        "zero_gradient_windows": int((_norms(reference.grad_forecast) < _floors(spec, reference, cotangent)[0]).sum()),
         "near_degenerate_windows": int((reference.margin < NEAR_DEGENERATE).sum()),
         "assets_held": float((reference.weights > 0).sum(-1).mean()),
         "oracle_residual": float(reference.residual.max()),

@@ -133,9 +133,7 @@ def run_backtests(
             finishing = on_cluster(_backtest_on_worker, waiting, market, scheduler, timed=False)
         for config, result in finishing:
             provenance = {"data": market.name, "data_hash": settings["data"], "note": market.note}
-            result.save(
-                paths[config], **provenance, **environment.describe(), threads=torch.get_num_threads()
-            )
+            result.save(paths[config], **provenance, **environment.describe(), threads=torch.get_num_threads())
             (folder / "checkpoints" / paths[config].name).unlink(missing_ok=True)
             done[config] = result
             progress(len(done), len(configs), _activity(config))
@@ -162,9 +160,7 @@ def metrics_table(
             name: getattr(config, name) if config.learns else None
             for name in ("predictor", "seed", *TUNED_FIELDS, "epochs")
         }
-        rows.append(
-            {"strategy": config.strategy, "cost_bps": cost} | performance(result, cost, start, end) | settings
-        )
+        rows.append({"strategy": config.strategy, "cost_bps": cost} | performance(result, cost, start, end) | settings)
     return pd.DataFrame(rows)
 
 
@@ -190,28 +186,20 @@ def welch_table(metrics: pd.DataFrame) -> pd.DataFrame:
                 for name in ("mean", "std", "count")
             }
             rows.append(
-                {name: pair[name] for name in (*keys, "horizon")}
-                | sides
-                | welch_test(*sides.values())._asdict()
+                {name: pair[name] for name in (*keys, "horizon")} | sides | welch_test(*sides.values())._asdict()
             )
     return pd.DataFrame(rows)
 
 
 def write_selection(folder: Path, grid: pd.DataFrame, end: str, best: int) -> pd.DataFrame:
     """Apply the paper's rule to each predictor and strategy in `grid`, and store the choices."""
-    chosen = pd.DataFrame(
-        [select_by_paper_rule(rows, best) for _, rows in grid.groupby(["predictor", "strategy"])]
-    )
-    choices = (
-        chosen.loc[:, ["predictor", "strategy", *TUNED_FIELDS]].astype({"horizon": int}).to_dict("records")
-    )
+    chosen = pd.DataFrame([select_by_paper_rule(rows, best) for _, rows in grid.groupby(["predictor", "strategy"])])
+    choices = chosen.loc[:, ["predictor", "strategy", *TUNED_FIELDS]].astype({"horizon": int}).to_dict("records")
     write_json(folder / "selected.json", _SELECTION, {"tuned_until": end, "choices": choices})
     return chosen
 
 
-def apply_selection(
-    configs: Sequence[BacktestConfig], folder: Path, keep: Sequence[str]
-) -> list[BacktestConfig]:
+def apply_selection(configs: Sequence[BacktestConfig], folder: Path, keep: Sequence[str]) -> list[BacktestConfig]:
     """Give each config its tuned settings, but for the fields in `keep`."""
     selection = read_json(folder / "selected.json", _SELECTION)
     choices = {(choice["predictor"], choice["strategy"]): choice for choice in selection["choices"]}
@@ -222,8 +210,6 @@ def apply_selection(
                 raise ValueError(f"{folder} has no tuned settings for {label(config)}")
             config = replace(config, **{name: choice[name] for name in TUNED_FIELDS if name not in keep})
         if config.start is None or pd.Timestamp(config.start) <= pd.Timestamp(selection["tuned_until"]):
-            raise ValueError(
-                f"{folder} was tuned on data up to {selection['tuned_until']}; give a later --start"
-            )
+            raise ValueError(f"{folder} was tuned on data up to {selection['tuned_until']}; give a later --start")
         tuned.append(config)
     return list(dict.fromkeys(tuned))

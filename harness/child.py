@@ -13,9 +13,7 @@ def _describe(error: Exception) -> Outcome:
     message = " ".join(str(error).split())[:500]
     if isinstance(error, LayerUnavailableError):
         return Outcome("unavailable", reason=message)
-    exhausted = (
-        isinstance(error, MemoryError) or "out of memory" in message or "can't allocate memory" in message
-    )
+    exhausted = isinstance(error, MemoryError) or "out of memory" in message or "can't allocate memory" in message
     return Outcome("out_of_memory" if exhausted else "error", reason=f"{type(error).__name__}: {message}")
 
 

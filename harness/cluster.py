@@ -39,7 +39,5 @@ def on_cluster(
             try:
                 result = future.result()
             except distributed.KilledWorker as error:
-                raise RuntimeError(
-                    "one job killed several Dask workers in a row; give them more memory"
-                ) from error
+                raise RuntimeError("one job killed several Dask workers in a row; give them more memory") from error
             yield futures[future], result

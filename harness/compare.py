@@ -34,9 +34,7 @@ def _losses(old: dict[str, Any], new: dict[str, Any], factor: float) -> list[str
             losses.append(f"larger {name.replace('_', ' ')}")
     if isinstance(old.get("checks"), dict) and isinstance(new.get("checks"), dict):
         losses += [
-            f"fails {name}"
-            for name, fault in new["checks"].items()
-            if fault and not old["checks"].get(name, True)
+            f"fails {name}" for name, fault in new["checks"].items() if fault and not old["checks"].get(name, True)
         ]
     return losses
 
@@ -46,14 +44,10 @@ def compare_runs(old: pd.DataFrame, new: pd.DataFrame, factor: float) -> Compari
     if not factor >= 1:
         raise ValueError(f"factor must be at least 1, got {factor}")
     keys = [name for name in ("layer", *CONDITIONS) if name not in ("epochs", "data")]
-    before, after = (
-        {tuple(row[key] for key in keys): row for row in table.to_dict("records")} for table in (old, new)
-    )
+    before, after = ({tuple(row[key] for key in keys): row for row in table.to_dict("records")} for table in (old, new))
     if not (common := [key for key in before if key in after]):
         different = [key for key in keys if not set(old[key]) & set(new[key])]
-        raise ValueError(
-            f"the runs share no cell: they differ in {', '.join(different) or 'their combinations'}"
-        )
+        raise ValueError(f"the runs share no cell: they differ in {', '.join(different) or 'their combinations'}")
     rows = []
     for key in common:
         a, b = before[key], after[key]

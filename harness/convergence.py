@@ -30,9 +30,7 @@ def trace_convergence(spec: ProblemSpec, windows: Windows, reference: Reference)
     problem = Problem(*inputs)
     methods = {
         "neumann": partial_sums(spec, 0.0, problem, weights, cotangent, None),
-        "conjugate_gradients": conjugate_steps(
-            spec, 1e-14, problem, Solution(weights, weights > 0), cotangent
-        ),
+        "conjugate_gradients": conjugate_steps(spec, 1e-14, problem, Solution(weights, weights > 0), cotangent),
     }
     trace: dict[str, list[float]] = {"steps": list(STEPS)}
     for name, iterates in methods.items():

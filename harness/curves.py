@@ -32,9 +32,7 @@ def _train(cell: Cell, returns: pd.DataFrame, learning_rate: float, seconds: flo
     torch.manual_seed(cell.seed)
     batch = workload.batch
     model = RLinear(cell.n_assets, cell.horizon).to(batch.history)
-    workload.trainer = Trainer(
-        model, cell.spec, workload.layer, batch, learning_rate=learning_rate, holdings="fixed"
-    )
+    workload.trainer = Trainer(model, cell.spec, workload.layer, batch, learning_rate=learning_rate, holdings="fixed")
     elapsed, curve = 0.0, {"seconds": [], "loss": []}
     while True:
         with torch.no_grad():
@@ -73,9 +71,7 @@ def run_curves(
                 limits = Limits(2 * settings.timeout + _GRACE_SECONDS, settings.limits.memory_mb)
                 arguments = (cell, dataset.returns, learning_rate, settings.timeout)
                 outcome = run_isolated(_train, arguments, limits, cell.threads)
-                described = (
-                    asdict(cell) | {"reason": outcome.reason, "data": dataset.name} | environment.describe()
-                )
+                described = asdict(cell) | {"reason": outcome.reason, "data": dataset.name} | environment.describe()
                 write_json(path, _FORMAT, described | (outcome.value or {"seconds": [], "loss": []}))
             curves.append(read_json(path, _FORMAT))
         write_csv(folder / "curves.csv", curves_table(curves))

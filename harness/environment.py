@@ -12,7 +12,9 @@ from typing import Any
 
 import psutil
 
-_PACKAGES = "layerbench torch numpy scipy numba clarabel osqp scs cvxpy cvxpylayers diffcp mosek moreau proxsuite libdqp"
+_PACKAGES = (
+    "layerbench torch numpy scipy numba clarabel osqp scs cvxpy cvxpylayers diffcp mosek moreau proxsuite libdqp"
+)
 
 
 def available_cores() -> int:
@@ -62,6 +64,4 @@ def peak_rss_mb() -> float:
         return int(next(line for line in lines if line.startswith("VmHWM")).split()[1]) / 1024
     import resource
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if platform.system() == "Darwin" else 1024
-    )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if platform.system() == "Darwin" else 1024)

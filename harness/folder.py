@@ -12,6 +12,7 @@ from ..problems.files.storage import PARTIAL_SUFFIX, read_json, write_json
 
 MANIFEST = "run.json"
 _FORMAT = "layerbench-run"
+_OUTPUTS = ("summary.csv", "metrics.csv", "grid.csv", "curves.csv", "report.html")
 
 
 def digest(content: Any) -> str:
@@ -30,7 +31,7 @@ def read_settings(folder: Path) -> dict[str, Any]:
 def _check_or_start(folder: Path, command: str, settings: dict[str, Any]) -> None:
     settings = json.loads(json.dumps(settings))
     if (kind := folder_kind(folder)) is None:
-        if any(entry.suffix in (".csv", ".html") and entry.stem in _OUTPUTS for entry in folder.iterdir()):
+        if any((folder / name).exists() for name in _OUTPUTS):
             raise ValueError(
                 f"{folder} holds results but no {MANIFEST}, and they would be overwritten; choose another --out"
             )
@@ -45,9 +46,6 @@ def _check_or_start(folder: Path, command: str, settings: dict[str, Any]) -> Non
             f"{folder} was started with other settings or data ({', '.join(changed)}); "
             "repeat that command to resume it, or choose another --out"
         )
-
-
-_OUTPUTS = ("summary", "metrics", "grid", "curves", "report")
 
 
 @contextmanager

@@ -76,9 +76,7 @@ def run_isolated(
     }
     pipe = subprocess.PIPE
     command = [sys.executable, "-P", "-m", f"{__package__}.child"]
-    child = subprocess.Popen(
-        command, stdin=pipe, stdout=pipe, stderr=pipe, env=environment, start_new_session=True
-    )
+    child = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, env=environment, start_new_session=True)
     # The guard kills the child's whole group when its input closes: below, or when this process dies.
     guard = subprocess.Popen(
         ["/bin/sh", "-c", f"read line; kill -s KILL -- -{child.pid} 2>/dev/null"],

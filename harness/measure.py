@@ -39,9 +39,7 @@ def _solver_report(layer: torch.nn.Module) -> dict[str, Any]:
     ):
         if isinstance(info, SolveInfo):
             report[f"{prefix}solver"] = info.solver
-            report[f"{prefix}iterations"] = (
-                None if info.iterations is None else float(info.iterations.double().mean())
-            )
+            report[f"{prefix}iterations"] = None if info.iterations is None else float(info.iterations.double().mean())
             report[f"{prefix}residual"] = float(info.residual.max().nan_to_num())
             report[f"{prefix}converged"] = float(info.converged.double().mean())
     return report
@@ -72,9 +70,7 @@ class _Sampler:
             self.report = _solver_report(self.workload.layer)
 
 
-def measure_cell(
-    cell: Cell, returns: pd.DataFrame | None, reference: Reference, stop_by: float
-) -> dict[str, Any]:
+def measure_cell(cell: Cell, returns: pd.DataFrame | None, reference: Reference, stop_by: float) -> dict[str, Any]:
     """Repeats end early, after at least one, if another would pass the wall-clock time `stop_by`."""
     torch.set_num_threads(cell.threads)
     construction, workload = _timed(lambda: Workload(cell, returns))

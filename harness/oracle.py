@@ -35,9 +35,7 @@ class Reference:
 class _Instance:
     """One problem, with its objective divided by `scale`."""
 
-    def __init__(
-        self, spec: ProblemSpec, forecast: np.ndarray, covariance: np.ndarray, holdings: np.ndarray
-    ) -> None:
+    def __init__(self, spec: ProblemSpec, forecast: np.ndarray, covariance: np.ndarray, holdings: np.ndarray) -> None:
         self.spec, self.holdings = spec, holdings
         risk = spec.risk_aversion * (covariance + covariance.swapaxes(-1, -2)) / 2
         self.scale = float(np.diagonal(risk, axis1=-2, axis2=-1).max() + spec.turnover_penalty) or 1.0

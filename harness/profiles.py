@@ -17,9 +17,7 @@ _PAPER_HORIZONS = (10, 30, 50, 100, 150)
 _TARGET_SIZES = ((7, 50, 250), (100, 10, 32), (100, 150, 4))
 
 
-def _grid(
-    layers: Sequence[str], n: int, horizons: Sequence[int], windows: int, **others: Sequence[Any]
-) -> Grid:
+def _grid(layers: Sequence[str], n: int, horizons: Sequence[int], windows: int, **others: Sequence[Any]) -> Grid:
     return {"n_assets": [n], "horizon": horizons, "windows": [windows], **others, "layer": layers}
 
 
@@ -30,7 +28,14 @@ PROFILES: dict[str, list[Grid]] = {
         _grid(FIVE + _SHARED_SOLVER, 100, _PAPER_HORIZONS, 2, epochs=[3]),
     ],
     "tolerance": [
-        _grid((*FIVE, "cvxpylayers-lsmr", "cvxpylayers-dense", "moreau"), 7, [10], 16, tol=(1e-2, 1e-4, 1e-6, 1e-8), epochs=[3]),
+        _grid(
+            (*FIVE, "cvxpylayers-lsmr", "cvxpylayers-dense", "moreau"),
+            7,
+            [10],
+            16,
+            tol=(1e-2, 1e-4, 1e-6, 1e-8),
+            epochs=[3],
+        ),
     ],
     "speed": [
         *(_grid(_STRONGEST, n, [h], b, turnover=BOTH, threads=[2]) for n, h, b in _TARGET_SIZES),
@@ -40,9 +45,15 @@ PROFILES: dict[str, list[Grid]] = {
         _grid(["mdfp"], 100, (150, 1500), 4, turnover=BOTH, threads=[2]),
         _grid(["mdfp"], 1000, [20], 2, threads=[2]),
         _grid(["mdfp"], 100, [150], 250, threads=[2], checked=[4], epochs=[3]),
-        *(_grid(("mdfp", "bpqp"), n, [h], b, turnover=BOTH, threads=(1, 2), epochs=[3]) for n, h, b in _TARGET_SIZES[:2]),
+        *(
+            _grid(("mdfp", "bpqp"), n, [h], b, turnover=BOTH, threads=(1, 2), epochs=[3])
+            for n, h, b in _TARGET_SIZES[:2]
+        ),
         _grid(["mdfp"], 100, [150], 4, threads=[1]),
-        *(_grid(("mdfp", "mdfp+warm"), n, [h], b, turnover=BOTH, threads=[2], epochs=[30]) for n, h, b in _TARGET_SIZES),
+        *(
+            _grid(("mdfp", "mdfp+warm"), n, [h], b, turnover=BOTH, threads=[2], epochs=[30])
+            for n, h, b in _TARGET_SIZES
+        ),
     ],
     "dense": [
         _grid(_STRONGEST, n, [h], b, threads=[2], epochs=[3], **dense)
@@ -50,7 +61,12 @@ PROFILES: dict[str, list[Grid]] = {
         for dense in ({"turnover_penalty": [0.01]}, {"risk_aversion": [1000.0]})
     ],
     "stress": [_grid(EVERY, 1, [1], 1, turnover=BOTH, stress=[True])],
-}  # fmt: skip
+}
+
+
+def asv_cell(layer: str, n_assets: int, horizon: int, turnover: str, device: str) -> Cell:
+    """The cell behind one combination of the asv benchmarks' parameters."""
+    return Cell(layer, n_assets, horizon, turnover, device, windows=32 if n_assets < 100 else 4)
 
 
 def expand(profile: str, overrides: Grid) -> list[Cell]:
@@ -73,8 +89,6 @@ def _grids_for(grids: list[Grid], assets: Sequence[int] | None) -> list[Grid]:
         return grids
     chosen = []
     for n in assets:
-        nearest = min(
-            (grid["n_assets"][0] for grid in grids), key=lambda own, n=n: abs(own - n) / (own + abs(n))
-        )
+        nearest = min((grid["n_assets"][0] for grid in grids), key=lambda own, n=n: abs(own - n) / (own + abs(n)))
         chosen += [{**grid, "n_assets": [n]} for grid in grids if grid["n_assets"][0] == nearest]
     return chosen

@@ -12,12 +12,10 @@ from .cell import Cell
 Record = dict[str, Any]
 _FORMAT = "layerbench-record"
 
-LEADING_COLUMNS = (
-    "layer n_assets horizon turnover device windows status forward_s backward_s epoch_s weight_error "
-    "gradient_error peak_rss_mb reason"
-).split()
+_HEADLINE = ["forward_s", "backward_s", "epoch_s", "weight_error", "gradient_error", "peak_rss_mb"]
+LEADING_COLUMNS = ["layer", "n_assets", "horizon", "turnover", "device", "windows", "status", *_HEADLINE, "reason"]
 _MEASURES = [
-    *LEADING_COLUMNS[7:13],
+    *_HEADLINE,
     *(f"{phase}_{quartile}_s" for phase in ("forward", "backward", "epoch") for quartile in ("q25", "q75")),
     *("baseline_rss_mb", "gradient_error_median"),
 ]

@@ -62,9 +62,7 @@ class _Preparation:
 
     @classmethod
     def compile_for(cls, cell: Cell) -> None:
-        if not cls.compiled and (
-            cell.layer_name.partition("@")[0] in ("mdfp", "kkt") or "@structured" in cell.layer
-        ):
+        if not cls.compiled and (cell.layer_name.partition("@")[0] in ("mdfp", "kkt") or "@structured" in cell.layer):
             cls.compiled = run_isolated(_compile_kernels, (), _UNTIMED, 1).status == "done"
 
     @classmethod
@@ -112,14 +110,8 @@ def run_cell(cell: Cell, settings: RunSettings) -> Record:
     dataset = dataset_for(cell, settings.datasets)
     outcome = _execute(cell, dataset, settings)
     measured = outcome.value or {}
-    status, reason = (
-        judge(measured, settings) if outcome.status == "done" else (outcome.status, outcome.reason)
-    )
-    record = (
-        asdict(cell)
-        | {"status": status, "reason": reason, "checked_windows": cell.checked_windows}
-        | measured
-    )
+    status, reason = judge(measured, settings) if outcome.status == "done" else (outcome.status, outcome.reason)
+    record = asdict(cell) | {"status": status, "reason": reason, "checked_windows": cell.checked_windows} | measured
     record |= {
         "timeout_s": settings.timeout,
         "data": dataset.name,

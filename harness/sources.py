@@ -10,12 +10,11 @@ from typing import Any
 
 import pandas as pd
 
-from .cell import Cell
 from .folder import folder_kind
+from .profiles import asv_cell
 from .records import CONDITIONS, Record, as_table, read_records
 from .run import RunSettings, judge
 
-ASV_WINDOWS = {7: 16, 100: 4}
 _ASV_MEASURES = {
     "time_forward": "forward_s",
     "time_backward": "backward_s",
@@ -25,11 +24,6 @@ _ASV_MEASURES = {
     "track_gradient_error": "gradient_error",
     "track_iterations": "iterations",
 }
-
-
-def asv_cell(layer: str, n_assets: int, horizon: int, turnover: str, device: str) -> Cell:
-    """The cell behind one combination of the asv benchmarks' parameters."""
-    return Cell(layer, n_assets, horizon, turnover, device, windows=ASV_WINDOWS.get(n_assets, 4))
 
 
 def _asv_measurements(content: dict[str, Any]) -> dict[tuple[str, ...], Record]:
@@ -60,17 +54,11 @@ def _asv_records(path: Path) -> list[Record]:
             status, reason = "error", "the asv benchmark failed or timed out"
             if None not in measured.values():
                 judged = {"weight_error", "gradient_error"} <= set(measured)
-                status, reason = (
-                    judge(measured, RunSettings()) if judged else ("error", "its errors were not tracked")
-                )
+                status, reason = judge(measured, RunSettings()) if judged else ("error", "its errors were not tracked")
             described = {"data": "synthetic", "data_hash": "asv", "commit": commit, "run": commit}
             hardware = f"{machine.get('machine')}: {machine.get('cpu')}, {machine.get('num_cpu')} cores"
-            cell = asdict(asv_cell(*map(literal_eval, parameters))) | {
-                "threads": int(machine.get("num_cpu") or 0)
-            }
-            records.append(
-                cell | {"status": status, "reason": reason, "hardware": hardware} | measured | described
-            )
+            cell = asdict(asv_cell(*map(literal_eval, parameters))) | {"threads": int(machine.get("num_cpu") or 0)}
+            records.append(cell | {"status": status, "reason": reason, "hardware": hardware} | measured | described)
     except (ValueError, KeyError, TypeError, IndexError, SyntaxError) as error:
         raise ValueError(f"{path} is not an asv result that layerbench can read: {error!r}") from error
     return records
@@ -98,7 +86,5 @@ def load_results(paths: Sequence[Path]) -> pd.DataFrame:
         records += found
     table = as_table(records)
     repeated = table.loc[table.duplicated(["layer", *CONDITIONS], keep=False), "layer"]
-    table["layer"] = table["layer"].where(
-        ~table["layer"].isin(repeated), table["layer"] + " [" + table["run"] + "]"
-    )
+    table["layer"] = table["layer"].where(~table["layer"].isin(repeated), table["layer"] + " [" + table["run"] + "]")
     return table

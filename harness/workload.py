@@ -41,19 +41,13 @@ class Workload:
         self.layer = make_layer(cell.layer_name, cell.spec, tol=cell.tol).to(self.device)
         self.windows = windows = cell_windows(cell, returns)
         dtype = getattr(torch, cell.dtype)
-        tensors = {
-            name: torch.from_numpy(array).to(self.device, dtype) for name, array in vars(windows).items()
-        }
-        self.inputs = [
-            tensors[name].detach().requires_grad_() for name in ("forecast", "covariance", "holdings")
-        ]
+        tensors = {name: torch.from_numpy(array).to(self.device, dtype) for name, array in vars(windows).items()}
+        self.inputs = [tensors[name].detach().requires_grad_() for name in ("forecast", "covariance", "holdings")]
         self.cotangent, self.options = tensors["cotangent"], {}
         torch.manual_seed(cell.seed)
         self.model = RLinear(cell.n_assets, cell.horizon).to(self.device, dtype)
-        self.batch = Batch(*(tensors[name] for name in ("history", "future", "covariance", "holdings")))
-        self.trainer = Trainer(
-            self.model, cell.spec, self.layer, self.batch, holdings="fixed", warm_start=cell.is_warm
-        )
+        self.batch = Batch(tensors["history"], tensors["future"], tensors["covariance"], tensors["holdings"])
+        self.trainer = Trainer(self.model, cell.spec, self.layer, self.batch, holdings="fixed", warm_start=cell.is_warm)
 
     def _synchronise(self) -> None:
         if self.device.type == "cuda":
@@ -85,11 +79,7 @@ class Workload:
         """Let `forward` start from the answer to a forecast that differs from its own by `change`."""
         self.options = {"warm_start": self.layer(self.inputs[0] - change, *self.inputs[1:])}
 
-    def errors(
-        self, reference: Reference, weights: Tensor, gradients: tuple[Tensor | None, ...]
-    ) -> dict[str, float]:
+    def errors(self, reference: Reference, weights: Tensor, gradients: tuple[Tensor | None, ...]) -> dict[str, float]:
         count = len(reference.weights)
         checked = [gradient if gradient is None else gradient[:count] for gradient in gradients]
-        return measure_errors(
-            self.cell.spec, reference, self.windows.cotangent[:count], weights[:count], checked
-        )
+        return measure_errors(self.cell.spec, reference, self.windows.cotangent[:count], weights[:count], checked)

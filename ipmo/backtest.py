@@ -69,9 +69,7 @@ class _Backtest:
         """The weights held at this decision, over all assets. The first portfolio is equal weight."""
         if self.done == 0:
             return self._spread(batch.holdings[0], assets)
-        grown = self.weights[self.done - 1] * (
-            1 + self.timeline.realised[self.timeline.first + self.done - 1]
-        )
+        grown = self.weights[self.done - 1] * (1 + self.timeline.realised[self.timeline.first + self.done - 1])
         return grown / grown.sum() if grown.sum() > 0 else grown
 
     def _spread(self, weights: Tensor, assets: np.ndarray) -> np.ndarray:
@@ -92,9 +90,7 @@ class _Backtest:
                 forecast = predict(self.model.eval(), batch)
                 error = float(squared_error(forecast, batch))
             holdings = torch.from_numpy(held[assets] * (assets >= 0))[None]
-            target = self.layer(
-                without_empty_columns(self.spec, forecast, batch), batch.covariance, holdings
-            )[0, 0]
+            target = self.layer(without_empty_columns(self.spec, forecast, batch), batch.covariance, holdings)[0, 0]
         weights = self.weights[self.done] = self._spread(target, assets)
         unpriced = ~timeline.known[timeline.starts[period] : timeline.ends[period] + 1].all(axis=0)
         gross, turnover = weights @ timeline.realised[period], np.abs(weights - held).sum()
@@ -110,9 +106,7 @@ class _Backtest:
     def restore(self, path: Path, identity: dict[str, Any]) -> None:
         header, arrays = read_arrays(path, _CHECKPOINT)
         if changed := [name for name in header if header[name] != json.loads(json.dumps(identity.get(name)))]:
-            raise ValueError(
-                f"the checkpoint {path} was made with other settings or data: {', '.join(changed)}"
-            )
+            raise ValueError(f"the checkpoint {path} was made with other settings or data: {', '.join(changed)}")
         self.done = len(arrays["weights"])
         self.weights[: self.done], self.ledger[: self.done] = arrays.pop("weights"), arrays.pop("ledger")
         if self.model is not None:

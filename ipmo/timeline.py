@@ -36,15 +36,9 @@ def _keep_columns(previous: np.ndarray, members: np.ndarray) -> np.ndarray:
 
 
 class Timeline:
-    def __init__(
-        self, returns: pd.DataFrame, config: BacktestConfig, market_caps: pd.DataFrame | None
-    ) -> None:
+    def __init__(self, returns: pd.DataFrame, config: BacktestConfig, market_caps: pd.DataFrame | None) -> None:
         dates = returns.index
-        if (
-            not isinstance(dates, pd.DatetimeIndex)
-            or not dates.is_monotonic_increasing
-            or not dates.is_unique
-        ):
+        if not isinstance(dates, pd.DatetimeIndex) or not dates.is_monotonic_increasing or not dates.is_unique:
             raise ValueError("returns must be indexed by distinct dates in increasing order")
         returns = returns.tz_localize(None)
         returns = returns if config.end is None else returns.loc[: _last_day(config.end)]
@@ -64,8 +58,6 @@ class Timeline:
         self.first = self._first_period()
         self.realised = np.multiply.reduceat(1 + self.daily, self.starts) - 1
         self.assets = self._universes(market_caps)
-        self.is_fixed = bool((self.assets == np.arange(len(self.names))[: self.assets.shape[1]]).all())
-        self.is_fixed &= self.assets.shape[1] == len(self.names)
 
     def _first_period(self) -> int:
         config = self.config
@@ -77,14 +69,12 @@ class Timeline:
         if config.start is None:
             return earliest
         start = _timestamp("start", config.start)
-        first = int(self.dates[self.ends].searchsorted(start))
+        first = int(np.searchsorted(self.dates.to_numpy()[self.ends], start.to_datetime64()))
         if first == len(self.starts):
             raise ValueError(f"start {config.start} is after the last date in use, {self.dates[-1]:%Y-%m-%d}")
-        if first < earliest or start <= self.dates[self.starts[0] - 1]:
+        if first < earliest or start.to_datetime64() <= self.dates.to_numpy()[self.starts[0] - 1]:
             soonest = self.dates[self.ends[earliest]]
-            raise ValueError(
-                f"start {config.start} leaves too little history; the earliest is {soonest:%Y-%m-%d}"
-            )
+            raise ValueError(f"start {config.start} leaves too little history; the earliest is {soonest:%Y-%m-%d}")
         return first
 
     def _universes(self, market_caps: pd.DataFrame | None) -> np.ndarray:
@@ -130,12 +120,8 @@ class Timeline:
         future = np.where(stages < len(self.starts), future, np.nan)
         days = self.config.timing.days
         equal = present[:, 0] / present.sum(-1)
-        tensors = [torch.from_numpy(x) for x in (history, future, days * ewma_covariance(history), equal)]
-        return Batch(
-            tensors[0],
-            tensors[1],
-            tensors[2],
-            tensors[3],
-            None if self.is_fixed else torch.from_numpy(assets),
-            days,
+        history, future, covariance, equal = map(
+            torch.from_numpy, (history, future, days * ewma_covariance(history), equal)
         )
+        everything = assets.shape[1] == len(self.names) and (assets == np.arange(len(self.names))).all()
+        return Batch(history, future, covariance, equal, None if everything else torch.from_numpy(assets), days)

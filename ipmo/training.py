@@ -37,9 +37,7 @@ def predict(model: nn.Module, batch: Batch) -> Tensor:
     else:
         forecast = model(history)
     if forecast.shape != batch.future.shape:
-        raise ValueError(
-            f"the predictor must return shape {tuple(batch.future.shape)}, got {tuple(forecast.shape)}"
-        )
+        raise ValueError(f"the predictor must return shape {tuple(batch.future.shape)}, got {tuple(forecast.shape)}")
     forecast = forecast.to(batch.covariance.dtype)
     return forecast if batch.days_per_stage == 1 else forecast * batch.days_per_stage
 
@@ -95,9 +93,7 @@ class Trainer:
         self.model, self.spec, self.layer, self.batch = model, spec, layer, batch
         self.holdings, self.warm_start = holdings, warm_start
         # Adam's weight decay is the gradient of l2 * |parameters|^2; its usual eps rivals our gradients.
-        self.optimiser = torch.optim.Adam(
-            model.parameters(), lr=learning_rate, weight_decay=2 * l2, eps=1e-12
-        )
+        self.optimiser = torch.optim.Adam(model.parameters(), lr=learning_rate, weight_decay=2 * l2, eps=1e-12)
         self.weights: Tensor | None = None
 
     def _decide(self, layer: nn.Module, forecast: Tensor) -> Tensor:
@@ -124,7 +120,7 @@ class Trainer:
             self.weights = weights.detach()
             loss = decision_loss(self.spec, weights, self.batch.future, self.batch.covariance)
         if not loss.isfinite():
-            raise ValueError("the training loss is not finite; lower the learning rate")
+            raise ValueError("the training loss is not finite: the layer or predictor gave NaN, or training diverged")
         loss.backward()
         self.optimiser.step()
         return loss.item()

@@ -37,14 +37,10 @@ class _Differentiate(torch.autograd.Function):
     """Attaches an adjoint to a solution. The three input tensors only route the gradients."""
 
     @staticmethod
-    def forward(
-        ctx: Any, layer: "ImplicitLayer", problem: Problem, solution: Solution, *inputs: Tensor
-    ) -> Tensor:
+    def forward(ctx: Any, layer: "ImplicitLayer", problem: Problem, solution: Solution, *inputs: Tensor) -> Tensor:
         ctx.layer, ctx.shared = layer, inputs[1].shape[1] == 1
         weights = solution.weights.detach()
-        ctx.save_for_backward(
-            problem.forecast, problem.covariance, problem.holdings, weights, solution.support
-        )
+        ctx.save_for_backward(problem.forecast, problem.covariance, problem.holdings, weights, solution.support)
         return weights
 
     @staticmethod
@@ -81,9 +77,7 @@ class ImplicitLayer(Layer):
     def _evaluate(self, inputs: tuple[Tensor, ...], problem: Problem, warm_start: Tensor | None) -> Tensor:
         return self.attach(inputs, problem, *self.solver(self.spec, self.tol, problem, warm_start))
 
-    def attach(
-        self, inputs: tuple[Tensor, ...], problem: Problem, solution: Solution, info: SolveInfo
-    ) -> Tensor:
+    def attach(self, inputs: tuple[Tensor, ...], problem: Problem, solution: Solution, info: SolveInfo) -> Tensor:
         """The solution's weights, differentiable with respect to `inputs`."""
         self.info = info
         self._require_convergence("forward solve", info)

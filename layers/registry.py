@@ -70,9 +70,7 @@ def layer_names() -> dict[str, str]:
     """Every built-in and installed layer, with a line about it."""
     built_in = {name: description for name, (_, description) in _BUILT_IN.items()}
     plug_ins = metadata.entry_points(group=ENTRY_POINT_GROUP)
-    return built_in | {
-        entry.name: f"plug-in {entry.value}" for entry in plug_ins if entry.name not in built_in
-    }
+    return built_in | {entry.name: f"plug-in {entry.value}" for entry in plug_ins if entry.name not in built_in}
 
 
 def import_object(path: str) -> Any:
@@ -112,7 +110,5 @@ def make_layer(name: str, spec: ProblemSpec, tol: float = 1e-6, **options: Any) 
     try:
         inspect.signature(factory).bind(spec, tol=tol, **options)
     except TypeError as error:
-        raise ValueError(
-            f"cannot build layer {name!r} from (spec, tol={tol}, **{options}): {error}"
-        ) from error
+        raise ValueError(f"cannot build layer {name!r} from (spec, tol={tol}, **{options}): {error}") from error
     return factory(spec, tol=tol, **options)

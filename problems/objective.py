@@ -48,9 +48,7 @@ def mean_variance_cost(risk_aversion: float, weights: Tensor, returns: Tensor, c
     return ((risk_aversion / 2 * times_covariance(covariance, weights) - returns) * weights).sum(-1)
 
 
-def gradient(
-    spec: ProblemSpec, weights: Tensor, forecast: Tensor, covariance: Tensor, holdings: Tensor
-) -> Tensor:
+def gradient(spec: ProblemSpec, weights: Tensor, forecast: Tensor, covariance: Tensor, holdings: Tensor) -> Tensor:
     turnover = spread_over_stages(turnover_slope(spec, trades(weights, holdings)))
     return spec.risk_aversion * times_covariance(covariance, weights) - forecast + turnover
 

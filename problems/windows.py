@@ -42,9 +42,7 @@ def check_batch_size(spec: ProblemSpec, count: int) -> None:
     """Refuse a batch whose inputs alone would take over 8 GB."""
     n = spec.n_assets
     if require_count("windows", count) * n * (LOOKBACK + 3 * spec.horizon + n) > MAX_BATCH_ENTRIES:
-        raise ValueError(
-            f"{count:,} windows of N={n}, H={spec.horizon} need over 8 GB; ask for fewer windows"
-        )
+        raise ValueError(f"{count:,} windows of N={n}, H={spec.horizon} need over 8 GB; ask for fewer windows")
 
 
 def usable_starts(spec: ProblemSpec, returns: pd.DataFrame) -> np.ndarray:
@@ -68,9 +66,7 @@ def synthetic_history(spec: ProblemSpec, seed: int) -> pd.DataFrame:
     return synthetic_returns(spec.n_assets, max(4000, 2 * LOOKBACK + spec.horizon), seed)
 
 
-def make_windows(
-    spec: ProblemSpec, count: int, returns: pd.DataFrame | None = None, seed: int = 0
-) -> Windows:
+def make_windows(spec: ProblemSpec, count: int, returns: pd.DataFrame | None = None, seed: int = 0) -> Windows:
     """`count` windows at seeded random dates of `returns` (its first N columns) or of the synthetic market."""
     check_batch_size(spec, count)
     n, length = spec.n_assets, LOOKBACK + spec.horizon

@@ -12,9 +12,7 @@ from . import behaviour, numerics
 from .sampled import random_case, suits_the_oracle
 from .subject import FaultError, Subject
 
-CHECKS: dict[str, Callable[[Subject], None]] = {
-    check.__name__: check for check in numerics.CHECKS + behaviour.CHECKS
-}
+CHECKS: dict[str, Callable[[Subject], None]] = {check.__name__: check for check in numerics.CHECKS + behaviour.CHECKS}
 
 
 def _fault(check: Callable[[Any], None], argument: Any) -> str | None:
@@ -35,9 +33,7 @@ def run_checks(subject: Subject) -> Iterator[tuple[str, str | None]]:
         yield name, _fault(check, subject)
 
 
-def run_random(
-    subject: Subject, count: int, markets: list[pd.DataFrame]
-) -> Iterator[tuple[bool, str | None]]:
+def run_random(subject: Subject, count: int, markets: list[pd.DataFrame]) -> Iterator[tuple[bool, str | None]]:
     """For seeds 0 to count - 1: whether the oracle judged the problem, and its fault or None."""
     for seed in range(count):
         case = random_case(seed, markets)
@@ -49,9 +45,7 @@ def run_random(
 def score_layer(cell: Cell, max_weight_error: float, max_gradient_error: float) -> dict[str, Any]:
     """A stress cell's measurements."""
     torch.set_num_threads(cell.threads)
-    subject = Subject(
-        cell.layer_name, cell.turnover, cell.tol, cell.device, max_weight_error, max_gradient_error
-    )
+    subject = Subject(cell.layer_name, cell.turnover, cell.tol, cell.device, max_weight_error, max_gradient_error)
     checks = dict(run_checks(subject))
     return {
         "checks": checks,

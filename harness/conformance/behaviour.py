@@ -20,9 +20,7 @@ def batch_independence(subject: Subject) -> None:
     together = subject.run(case, layer)
     for members in (slice(0, 1), slice(1, 3)):
         alone = subject.run(case.take(members), layer)
-        subject.require_same(
-            alone, [output[members] for output in together], "a member's answer depends on its batch"
-        )
+        subject.require_same(alone, [output[members] for output in together], "a member's answer depends on its batch")
 
 
 def no_batch_axis(subject: Subject) -> None:
@@ -42,30 +40,22 @@ def linear_in_cotangent(subject: Subject) -> None:
         subject.run(case.changed(cotangent=cotangent))[1:]
         for cotangent in (case.cotangent, other, 2 * case.cotangent - 3 * other, 1e-12 * case.cotangent)
     )
-    subject.require_same(
-        mixed, [2 * a - 3 * b for a, b in zip(first, second, strict=True)], "gradients do not add"
-    )
+    subject.require_same(mixed, [2 * a - 3 * b for a, b in zip(first, second, strict=True)], "gradients do not add")
     subject.require_same([1e12 * gradient for gradient in tiny], first, "gradients do not scale")
 
 
 def zero_cotangent(subject: Subject) -> None:
     case = subject.case()
     gradients = subject.run(case.changed(cotangent=case.cotangent * 0))[1:]
-    require(
-        all(gradient.abs().max() == 0 for gradient in gradients), "a zero cotangent gives a non-zero gradient"
-    )
+    require(all(gradient.abs().max() == 0 for gradient in gradients), "a zero cotangent gives a non-zero gradient")
 
 
 def second_backward(subject: Subject) -> None:
     case = subject.case()
     leaves = case.leaves()
     weights = subject.layer(case)(*leaves)
-    first = [
-        gradient.clone() for gradient in differentiate(weights, leaves, case.cotangent, retain_graph=True)
-    ]
-    subject.require_same(
-        differentiate(weights, leaves, case.cotangent), first, "a second backward pass differs"
-    )
+    first = [gradient.clone() for gradient in differentiate(weights, leaves, case.cotangent, retain_graph=True)]
+    subject.require_same(differentiate(weights, leaves, case.cotangent), first, "a second backward pass differs")
 
 
 def two_forwards_one_backward(subject: Subject) -> None:
@@ -73,9 +63,7 @@ def two_forwards_one_backward(subject: Subject) -> None:
     layer, leaves = subject.layer(cases[0]), [case.leaves() for case in cases]
     weights = torch.stack([layer(*inputs) for inputs in leaves])
     found = differentiate(weights, leaves[0] + leaves[1], torch.stack([case.cotangent for case in cases]))
-    subject.require_same(
-        found, subject.run(cases[0])[1:] + subject.run(cases[1])[1:], "one call disturbs another"
-    )
+    subject.require_same(found, subject.run(cases[0])[1:] + subject.run(cases[1])[1:], "one call disturbs another")
 
 
 def no_grad(subject: Subject) -> None:
@@ -147,13 +135,9 @@ def double_backward(subject: Subject) -> None:
         (second,) = torch.autograd.grad(loss, leaves[1])
     except (RuntimeError, NotImplementedError):
         return
-    ahead, behind = (
-        subject.run(case.changed(covariance=case.covariance * (1 + step)))[1] for step in (1e-2, -1e-2)
-    )
+    ahead, behind = (subject.run(case.changed(covariance=case.covariance * (1 + step)))[1] for step in (1e-2, -1e-2))
     expected = ((ahead - behind) * case.cotangent).sum() / 2e-2
-    require(
-        abs((second * case.covariance).sum() - expected) <= 0.1 * abs(expected), "it neither works nor raises"
-    )
+    require(abs((second * case.covariance).sum() - expected) <= 0.1 * abs(expected), "it neither works nor raises")
 
 
 def steady_memory(subject: Subject) -> None:

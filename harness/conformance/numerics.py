@@ -52,9 +52,7 @@ def vertex_solution(subject: Subject) -> None:
 
 def _singular(subject: Subject, **fields: float) -> Case:
     case = subject.case(n=25, h=2, members=2, seed=0, **fields)
-    return case.changed(
-        covariance=case.covariance - RIDGE * torch.eye(25, dtype=torch.float64, device=subject.device)
-    )
+    return case.changed(covariance=case.covariance - RIDGE * torch.eye(25, dtype=torch.float64, device=subject.device))
 
 
 def singular_covariance(subject: Subject) -> None:
@@ -64,11 +62,7 @@ def singular_covariance(subject: Subject) -> None:
 def duplicate_assets(subject: Subject) -> None:
     for penalty, check in ((1e-3, subject.require_correct), (0.0, subject.require_optimal)):
         case, twins = subject.case(turnover_penalty=penalty), [0, 0, 2, 2, 4]
-        check(
-            case.changed(
-                forecast=case.forecast[..., twins], covariance=case.covariance[:, twins][:, :, twins]
-            )
-        )
+        check(case.changed(forecast=case.forecast[..., twins], covariance=case.covariance[:, twins][:, :, twins]))
 
 
 def riskless_asset(subject: Subject) -> None:

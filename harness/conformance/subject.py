@@ -45,13 +45,9 @@ class Case:
         return replace(self, **fields)
 
 
-def differentiate(
-    weights: Tensor, leaves: Sequence[Tensor], cotangent: Tensor, **options: Any
-) -> list[Tensor]:
+def differentiate(weights: Tensor, leaves: Sequence[Tensor], cotangent: Tensor, **options: Any) -> list[Tensor]:
     """The gradients, with zeros for an input that the weights do not depend on."""
-    return list(
-        torch.autograd.grad(weights, leaves, cotangent.to(weights), materialize_grads=True, **options)
-    )
+    return list(torch.autograd.grad(weights, leaves, cotangent.to(weights), materialize_grads=True, **options))
 
 
 @dataclass(frozen=True)
@@ -90,9 +86,7 @@ class Subject:
         """The weights and all gradients agree with the oracle."""
         weights, *gradients = self.run(case)
         arrays = [tensor.double().cpu().numpy() for tensor in (*case.inputs, case.cotangent)]
-        errors = measure_errors(
-            case.spec, solve_reference(case.spec, *arrays), arrays[-1], weights, gradients
-        )
+        errors = measure_errors(case.spec, solve_reference(case.spec, *arrays), arrays[-1], weights, gradients)
         rounding = 4 * torch.finfo(weights.dtype).eps
         require(
             errors["weight_error"] <= self.max_weight_error + rounding,

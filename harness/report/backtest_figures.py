@@ -28,9 +28,7 @@ def _seed_lines(axes: Axes, series: dict[str, list[Any]]) -> None:
     for index, (name, seeds) in enumerate(series.items()):
         table, colour = pd.concat(seeds, axis=1), PALETTE[index % len(PALETTE)]
         axes.plot(table.index, table.mean(axis=1), color=colour, label=name, linewidth=1.3)
-        axes.fill_between(
-            table.index, table.min(axis=1), table.max(axis=1), color=colour, alpha=0.13, linewidth=0
-        )
+        axes.fill_between(table.index, table.min(axis=1), table.max(axis=1), color=colour, alpha=0.13, linewidth=0)
     _date_axis(axes)
 
 
@@ -48,9 +46,7 @@ def _legend(figure: Figure, axes: Axes) -> None:
 def cumulative_returns(named: Named, costs: list[float]) -> Figure:
     figure, all_axes = panels(len(costs))
     for axes, cost in zip(all_axes, costs, strict=True):
-        _seed_lines(
-            axes, {name: [np.log1p(r.returns(cost)).cumsum() for r in seeds] for name, seeds in named.items()}
-        )
+        _seed_lines(axes, {name: [np.log1p(r.returns(cost)).cumsum() for r in seeds] for name, seeds in named.items()})
         axes.set(title=f"net of {cost:g} bps" if cost else "gross", ylabel="cumulative log return")
     _legend(figure, all_axes[0])
     return figure
@@ -59,9 +55,7 @@ def cumulative_returns(named: Named, costs: list[float]) -> Figure:
 @themed
 def total_variation(named: Named) -> Figure:
     def variation(result: BacktestResult) -> Any:
-        return (
-            result.weights.diff().abs().sum(axis=1).iloc[1:].rolling(_VARIATION_PERIODS, min_periods=1).mean()
-        )
+        return result.weights.diff().abs().sum(axis=1).iloc[1:].rolling(_VARIATION_PERIODS, min_periods=1).mean()
 
     figure, (axes,) = panels(1, size=(10.4, 3.6))
     _seed_lines(axes, {name: [variation(result) for result in seeds] for name, seeds in named.items()})
@@ -123,9 +117,7 @@ def loss_curves(table: pd.DataFrame, title: str) -> Figure:
     figure, (by_time, by_epoch) = panels(2)
     styles = layer_styles(table["layer"])
     for (layer,), rows in groups(table, ["layer"]):
-        by_time.plot(
-            rows["seconds"].to_numpy()[1:], 1e4 * rows["loss"].to_numpy()[1:], label=layer, **styles[layer]
-        )
+        by_time.plot(rows["seconds"].to_numpy()[1:], 1e4 * rows["loss"].to_numpy()[1:], label=layer, **styles[layer])
         by_epoch.plot(rows["epoch"], 1e4 * rows["loss"], label=layer, **styles[layer])
     log_axis(by_time.xaxis)
     by_time.set(xlabel="training time, s", ylabel="decision loss, basis points")

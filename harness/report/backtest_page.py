@@ -40,9 +40,7 @@ def mean_over_seeds(metrics: pd.DataFrame) -> pd.DataFrame:
         if any(len(set(rows[name])) > 1 for _, rows in groups(learned, ["predictor", "strategy"]))
     ]
     rows = []
-    for (cost, predictor, strategy, *values), seeds in groups(
-        metrics, ["cost_bps", "predictor", "strategy", *varying]
-    ):
+    for (cost, predictor, strategy, *values), seeds in groups(metrics, ["cost_bps", "predictor", "strategy", *varying]):
         name = strategy if pd.isna(predictor) else f"{predictor} {strategy}"
         row = {
             "strategy": name,
@@ -51,9 +49,7 @@ def mean_over_seeds(metrics: pd.DataFrame) -> pd.DataFrame:
             "seeds": len(seeds),
         }
         rows.append(
-            row
-            | {measure: seeds[measure].mean() for measure in _MEASURES}
-            | {"sharpe_std": seeds["sharpe"].std()}
+            row | {measure: seeds[measure].mean() for measure in _MEASURES} | {"sharpe_std": seeds["sharpe"].std()}
         )
     return pd.DataFrame(rows).sort_values("cost_bps", kind="stable").dropna(axis=1, how="all")
 
@@ -63,9 +59,7 @@ def _by_name(results: Sequence[BacktestResult]) -> figures.Named:
     for result in results:
         peers = [other.config for other in results if label(other.config) == label(result.config)]
         varying = [name for name in _SETTINGS if len({getattr(config, name) for config in peers}) > 1]
-        name = " ".join(
-            [label(result.config), *(f"{name}={getattr(result.config, name):g}" for name in varying)]
-        )
+        name = " ".join([label(result.config), *(f"{name}={getattr(result.config, name):g}" for name in varying)])
         named.setdefault(name, []).append(result)
     return named
 
@@ -95,9 +89,7 @@ def write_backtest_report(
         welch_table(metrics),
     )
     bands = "Means over the seeds; bands span them."
-    page.add_figure(
-        "cumulative_return", "Cumulative return", bands, figures.cumulative_returns(named, list(costs))
-    )
+    page.add_figure("cumulative_return", "Cumulative return", bands, figures.cumulative_returns(named, list(costs)))
     page.add_figure(
         "weights",
         "Weights",
@@ -118,15 +110,11 @@ def write_backtest_report(
     )
     for start, end in periods:
         part = mean_over_seeds(metrics_table(results, costs, start, end))
-        page.add_table(
-            f"period_{start}_{end}", f"{start} to {end}", "Annualised; means over the seeds.", part
-        )
+        page.add_table(f"period_{start}_{end}", f"{start} to {end}", "Annualised; means over the seeds.", part)
     return page.write()
 
 
-def report_backtest_folders(
-    folders: Sequence[Path], out: Path, costs: Sequence[float], periods: Periods
-) -> Path:
+def report_backtest_folders(folders: Sequence[Path], out: Path, costs: Sequence[float], periods: Periods) -> Path:
     """One report on the backtests of several folders, which must cover the same data and dates."""
     check_periods(periods)
     paths = [path for folder in folders for path in sorted((folder / "backtests").glob("*.npz"))]

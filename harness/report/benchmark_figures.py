@@ -59,7 +59,7 @@ def _faceted(
 ) -> Figure | None:
     """One panel for each set of conditions, but for those that vary `along` a line."""
     table = table.loc[~table["stress"] & (table["status"] != "unavailable")]
-    if table["forward_s"].count() == 0:
+    if not any(table["forward_s"].notna()):
         return None
     facets = describe_conditions(table, along)
     figure, all_axes = panels(len(facets), 2 if len(facets) <= 4 else 3)
@@ -67,7 +67,7 @@ def _faceted(
     for axes, (title, rows) in zip(all_axes, facets, strict=True):
         for layer, line in groups(rows.dropna(subset=["forward_s"]), ["layer"]):
             draw(axes, line.sort_values(along[0]), styles[layer[0]])
-        if rows["forward_s"].count():
+        if any(rows["forward_s"].notna()):
             log_axis(axes.yaxis)
         log_axis(axes.xaxis, rows["horizon"] if by_horizon else None)
         if by_horizon:
@@ -98,16 +98,13 @@ def forward_against_backward(table: pd.DataFrame) -> Figure | None:
     def draw(axes: Axes, rows: pd.DataFrame, style: dict[str, Any]) -> None:
         _points(axes, rows, _per_window(rows, "forward_s"), _per_window(rows, "backward_s"), style)
 
-    return _faceted(
-        table, ["horizon"], ("forward, ms per window", "backward, ms per window"), draw, by_horizon=False
-    )
+    return _faceted(table, ["horizon"], ("forward, ms per window", "backward, ms per window"), draw, by_horizon=False)
 
 
 def error_against_horizon(table: pd.DataFrame) -> Figure | None:
     def draw(axes: Axes, rows: pd.DataFrame, style: dict[str, Any]) -> None:
         median, worst = (
-            rows.loc[:, name].clip(_SMALLEST_ERROR, 1e3)
-            for name in ("gradient_error_median", "gradient_error")
+            rows.loc[:, name].clip(_SMALLEST_ERROR, 1e3) for name in ("gradient_error_median", "gradient_error")
         )
         axes.fill_between(rows["horizon"], median, worst, color=style["color"], alpha=0.12, linewidth=0)
         _points(axes, rows, rows["horizon"], worst, style)

@@ -23,24 +23,29 @@ def _split_sweeps(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
 
     def varies(name: str) -> pd.Series:
         others = [key for key in ("run", *CONDITIONS) if key not in (name, "data_hash")]
-        return pd.Series(table.groupby(others, dropna=False)[name].transform("nunique") > 1)
+        return pd.Series(table.groupby(others, dropna=False)[name].transform("nunique")) > 1
 
     swept = varies("tol")
     by_horizon = table.loc[~swept | varies("horizon")]
     return table if by_horizon.empty else by_horizon, table.loc[swept]
 
 
+def _distinct(table: pd.DataFrame, column: str) -> str:
+    return ", ".join(dict.fromkeys(table[column].fillna("unknown")))
+
+
 def write_benchmark_report(table: pd.DataFrame, folder: Path) -> Path:
     notes = [
-        f"{hardware}. Data: {', '.join(dict.fromkeys(rows['data']))}. Commit: {', '.join(map(str, dict.fromkeys(rows['commit'])))}."
+        f"{hardware}. Data: {_distinct(rows, 'data')}. Commit: {_distinct(rows, 'commit')}."
         for (hardware,), rows in tables.groups(table, ["hardware"])
     ]
     page, (scaling, sweeps) = Page(folder, "layerbench report", notes), _split_sweeps(table)
     page.add_table(
         "ranking",
         "Ranking",
-        f"By the share of cells that are ok, then by epoch time, shifted by {tables.RANKING_SHIFT_S:g} s. An unfinished "
-        "cell counts as its time limit. Only an ok cell wins. Times compare only between layers with the same cells.",
+        f"By the share of cells that are ok, then by epoch time, shifted by {tables.RANKING_SHIFT_S:g} s. "
+        "An unfinished cell counts as its time limit. Only an ok cell wins. "
+        "Times compare only between layers with the same cells.",
         tables.ranking(scaling),
     )
     page.add_table(
@@ -84,16 +89,12 @@ def write_benchmark_report(table: pd.DataFrame, folder: Path) -> Path:
     ):
         page.add_figure(name, heading, caption, figure)
     cells = tables.cells(table).join(table.loc[:, ["reason"]])
-    page.add_table(
-        "cells", "Every cell", "Median times for the whole batch, and the worst errors in it.", cells
-    )
+    page.add_table("cells", "Every cell", "Median times for the whole batch, and the worst errors in it.", cells)
     page.add_table(
         "instances",
         "Instances",
         "What the oracle found in the windows that it checked.",
         tables.instances(table),
     )
-    page.add_table(
-        "stress", "Conformance", "The reason lists the checks that failed.", tables.stress_scores(table)
-    )
+    page.add_table("stress", "Conformance", "The reason lists the checks that failed.", tables.stress_scores(table))
     return page.write()

@@ -45,9 +45,7 @@ def as_markdown(table: pd.DataFrame) -> str:
 
 def as_latex(table: pd.DataFrame) -> str:
     """A tabular that needs the booktabs package."""
-    head, *body = (
-        " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in _rows(table)
-    )
+    head, *body = (" & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in _rows(table))
     columns = "".join("r" if numeric else "l" for numeric in _is_numeric(table))
     return "\n".join(
         [

@@ -20,9 +20,7 @@ def save_figure(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pd
     for suffix in formats:
         buffer = io.BytesIO()
         with mpl.rc_context(THEME):
-            figure.savefig(
-                buffer, format=suffix, dpi=110, metadata={"CreationDate": None} if suffix == "pdf" else None
-            )
+            figure.savefig(buffer, format=suffix, dpi=110, metadata={"CreationDate": None} if suffix == "pdf" else None)
         write_atomically(stem.with_suffix(f".{suffix}"), buffer.getvalue())
 
 

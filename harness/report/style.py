@@ -8,10 +8,12 @@ from typing import Any, ParamSpec, TypeVar
 
 import matplotlib as mpl
 import seaborn as sns
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-Arguments, Drawn = ParamSpec("Arguments"), TypeVar("Drawn")
+Arguments = ParamSpec("Arguments")
+Drawn = TypeVar("Drawn")
 
 THEME: Any = {
     **sns.axes_style("whitegrid"),
@@ -53,9 +55,7 @@ def layer_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
     return styles
 
 
-def panels(
-    count: int, most_columns: int = 2, size: tuple[float, float] = (5.2, 3.9)
-) -> tuple[Figure, list[Axes]]:
+def panels(count: int, most_columns: int = 2, size: tuple[float, float] = (5.2, 3.9)) -> tuple[Figure, list[Axes]]:
     columns = min(count, most_columns)
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(max(size[0] * columns, 7.5), size[1] * rows + 0.9), layout="constrained")
@@ -64,15 +64,11 @@ def panels(
 
 def log_axis(axis: Any, ticks: Iterable[float] | None = None) -> None:
     """A log axis with plain labels, since the theme turns math text off."""
-    from matplotlib import ticker
-
     getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
     low, high = axis.get_view_interval()
     if ticks is not None:
         axis.set_major_locator(ticker.FixedLocator(sorted(set(ticks))))
     elif high < 30 * low:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high > 4 * low else range(1, 10)))
-    axis.set_major_formatter(
-        ticker.FuncFormatter(lambda value, _: f"{value:g}" if value >= 0.01 else f"{value:.0e}")
-    )
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}" if value >= 0.01 else f"{value:.0e}"))
     axis.set_minor_locator(ticker.NullLocator())

@@ -94,9 +94,7 @@ def speed_ups(table: pd.DataFrame) -> pd.DataFrame:
         ours = next((row for row in by_speed if row["layer"] == "mdfp" and row["status"] == "ok"), None)
         # A peer on our own forward solver is no rival to it.
         peers = [
-            row
-            for row in by_speed
-            if row["layer"].partition("+")[0] not in OWN_LAYERS and "@" not in row["layer"]
+            row for row in by_speed if row["layer"].partition("+")[0] not in OWN_LAYERS and "@" not in row["layer"]
         ]
         if ours is None or not peers:
             continue
@@ -120,7 +118,7 @@ def ranking(table: pd.DataFrame) -> pd.DataFrame:
     """
     table, rows = _timed(table), []
     table = table.loc[table["status"] != "unavailable"]
-    limit = table["timeout_s"] if "timeout_s" in table else np.nan
+    limit = table.reindex(columns=["timeout_s"]).loc[:, "timeout_s"]
     table = table.assign(charged=table["epoch_s"].fillna(limit))
     ok = table.loc[table["status"] == "ok"]
     winners = {index for _, cell in groups(ok, CONDITIONS) for index in cell.sort_values("epoch_s").index[:1]}

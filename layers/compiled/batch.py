@@ -7,11 +7,11 @@ from typing import Any
 from numba import njit, prange
 
 from . import backward, conjugate, forward
-from .lanes import take_ticket
+from .lanes import allocating, take_ticket
 from .workspace import Objective, allocate
 
 
-@njit(no_cpython_wrapper=True)
+@allocating
 def _solve_share(counter: Any, objective: Objective, options: Any, inputs: Any, outputs: Any) -> None:
     tol, warm, chained = options
     forecast, covariance, holdings = inputs
@@ -28,7 +28,7 @@ def _solve_share(counter: Any, objective: Objective, options: Any, inputs: Any, 
         b = take_ticket(counter)
 
 
-@njit(no_cpython_wrapper=True)
+@allocating
 def _adjoint_share(counter: Any, objective: Objective, options: Any, inputs: Any, outputs: Any) -> None:
     tol, direct = options
     covariance, holdings, weights, support, cotangent = inputs
@@ -48,17 +48,13 @@ def _entry_points(sources: str) -> tuple[Any, Any]:
     # digest of all the kernels keeps an edit to any of them from running stale code.
 
     @njit(parallel=True, cache=True, nogil=True)
-    def solve(
-        threads: int, counter: Any, objective: Objective, options: Any, inputs: Any, outputs: Any
-    ) -> str:
+    def solve(threads: int, counter: Any, objective: Objective, options: Any, inputs: Any, outputs: Any) -> str:
         for _ in prange(threads):
             _solve_share(counter, objective, options, inputs, outputs)
         return sources
 
     @njit(parallel=True, cache=True, nogil=True)
-    def adjoint(
-        threads: int, counter: Any, objective: Objective, options: Any, inputs: Any, outputs: Any
-    ) -> str:
+    def adjoint(threads: int, counter: Any, objective: Objective, options: Any, inputs: Any, outputs: Any) -> str:
         for _ in prange(threads):
             _adjoint_share(counter, objective, options, inputs, outputs)
         return sources
@@ -67,7 +63,5 @@ def _entry_points(sources: str) -> tuple[Any, Any]:
 
 
 _HERE = Path(__file__).parent
-_SOURCES = b"".join(
-    path.read_bytes() for path in [*sorted(_HERE.glob("*.py")), _HERE.parent / "tolerances.py"]
-)
+_SOURCES = b"".join(path.read_bytes() for path in [*sorted(_HERE.glob("*.py")), _HERE.parent / "tolerances.py"])
 solve, adjoint = _entry_points(hashlib.sha256(_SOURCES).hexdigest())

@@ -8,10 +8,9 @@ Nothing is factorised. Vectors are *packed*: the support's entries, stage after 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from . import riccati
-from .lanes import LANES, gather, inlined, kernel, load, padded, splat, store, total
+from .lanes import LANES, allocating, gather, inlined, kernel, load, padded, splat, store, total
 from .workspace import Face, Workspace, aligned
 
 
@@ -26,13 +25,11 @@ class Packed(NamedTuple):
     solution: np.ndarray
 
 
-@njit(no_cpython_wrapper=True)
+@allocating
 def allocate(horizon: int, n: int) -> Packed:
     entries = horizon * padded(n)
     rows = aligned(8 * entries).reshape(8, entries)
-    return Packed(
-        rows[0], rows[1], rows[2:4], np.empty((2, entries), np.int32), rows[4], rows[5], rows[6], rows[7]
-    )
+    return Packed(rows[0], rows[1], rows[2:4], np.empty((2, entries), np.int32), rows[4], rows[5], rows[6], rows[7])
 
 
 @kernel

@@ -20,16 +20,21 @@ from ..tolerances import ADJOINT_RESIDUAL_PER_TOL
 _ONE_CALL_AT_A_TIME = threading.Lock()
 
 
+def _numba_config() -> Any:
+    from numba.core import config
+
+    return config
+
+
 @functools.cache
 def _kernels() -> Any:
     import numba
-    from numba.core import config
 
     from . import batch
 
     if "NUMBA_THREADING_LAYER_PRIORITY" not in os.environ:
         # OpenMP shares PyTorch's pool, whose idle workers would otherwise spin on our cores.
-        vars(config)["THREADING_LAYER_PRIORITY"] = ["omp", "tbb", "workqueue"]
+        _numba_config().THREADING_LAYER_PRIORITY = ["omp", "tbb", "workqueue"]
     threads = torch.get_num_threads()
     numba.get_num_threads()  # starts the pool, which resets OpenMP's thread count
     torch.set_num_threads(threads)
@@ -60,10 +65,8 @@ def _run(
 
     kernels = _kernels()
     kernel, report = getattr(kernels, name), np.zeros((len(output), 3))
-    threads = min(threads, len(output), vars(numba.config)["NUMBA_NUM_THREADS"])
-    objective = kernels.Objective(
-        spec.risk_aversion, spec.turnover_penalty, spec.smoothing, spec.is_quadratic
-    )
+    threads = min(threads, len(output), _numba_config().NUMBA_NUM_THREADS)
+    objective = kernels.Objective(spec.risk_aversion, spec.turnover_penalty, spec.smoothing, spec.is_quadratic)
     arrays = tuple(tensor.contiguous().numpy() for tensor in inputs)
     arguments = (threads, np.zeros(1, np.int64), objective, options, arrays, (output.numpy(), report))
     with _ONE_CALL_AT_A_TIME:

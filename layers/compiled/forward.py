@@ -150,9 +150,7 @@ def solve(
         else:
             _guess_face(work, objective, scale)
             smoothing = smoothing if objective.quadratic else max(smoothing, WIDEST_SMOOTHING)
-        more, residual = active_set.iterate(
-            work, objective, smoothing, DAMPING * scale, target, _MAX_ACTIVE_SET_STEPS
-        )
+        more, residual = active_set.iterate(work, objective, smoothing, DAMPING * scale, target, _MAX_ACTIVE_SET_STEPS)
         steps += more
         if residual <= target:
             break
@@ -160,4 +158,4 @@ def solve(
         more, residual = _safeguard(work, objective, scale, spread, target, weights)
         steps += more
     copy_out(work.weights, weights)
-    return steps, residual / scale, residual <= target
+    return steps, residual / scale, residual <= target < np.inf

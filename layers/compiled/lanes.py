@@ -7,7 +7,7 @@ the type to whatever the processor has: one AVX-512 register, two AVX2, four NEO
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from llvmlite import ir
 from numba import njit
@@ -16,22 +16,28 @@ from numba.extending import intrinsic as numba_intrinsic
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 8
+Function = Callable[..., Any]
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT = ir.IntType(32)
 _FUSED = ("contract",)
 _ZERO, _ONE = ir.Constant(_VECTOR, [0.0] * LANES), ir.Constant(_VECTOR, [1.0] * LANES)
 
+
+def compiled(**options: Any) -> Callable[[Function], Function]:
+    """A decorator for functions that only other compiled code calls."""
+    decorate: Any = njit
+    return decorate(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
+
+
+def intrinsic(function: Function) -> Function:
+    return cast(Function, numba_intrinsic(function))
+
+
+allocating = compiled()
 # Kernels never allocate, so they can do without reference counts, which would dominate small calls.
-_OPTIONS: dict[str, Any] = {
-    "_nrt": False,
-    "error_model": "numpy",
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-}
-kernel: Callable[[Callable[..., Any]], Any] = njit(**_OPTIONS)
-inlined: Callable[[Callable[..., Any]], Any] = njit(forceinline=True, **_OPTIONS)
-intrinsic: Callable[[Callable[..., Any]], Any] = numba_intrinsic
+kernel = compiled(_nrt=False)
+inlined = compiled(_nrt=False, forceinline=True)
 
 
 class _LanesType(types.Type):
@@ -64,7 +70,7 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, position: in
     array_type, index_type = signature.args[position : position + 2]
     array, index = args[position : position + 2]
     if isinstance(index_type, types.BaseTuple):
-        parts = zip(cgutils.unpack_tuple(builder, index), index_type, strict=True)
+        parts = zip(cgutils.unpack_tuple(builder, index), cast(Any, index_type), strict=True)
     else:
         parts = [(index, index_type)]
     indices = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
@@ -72,7 +78,7 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, position: in
     return cgutils.get_item_pointer(context, builder, array_type, view, indices)
 
 
-def _elementwise(emit: Callable[..., Any]) -> Callable[..., Any]:
+def _elementwise(emit: Function) -> Function:
     """Code generator that broadcasts scalar arguments and then calls `emit(builder, *vectors)`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -97,11 +103,11 @@ for _name in ("add", "sub", "mul", "truediv"):
         _define_operator(_function, "f" + _name.removeprefix("true"))
 
 
-def _choose(comparison: str) -> Callable[..., Any]:
+def _choose(comparison: str) -> Function:
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
 
 
-def _unary(name: str) -> Callable[..., Any]:
+def _unary(name: str) -> Function:
     def emit(builder: Any, vector: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
@@ -110,7 +116,7 @@ def _unary(name: str) -> Callable[..., Any]:
     return emit
 
 
-def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
+def _reduction(combine: Function) -> Function:
     def emit(builder: Any, vector: Any) -> Any:
         for distance in (4, 2, 1):
             vector = combine(builder, vector, _shuffle(builder, vector, [i ^ distance for i in range(LANES)]))

@@ -7,9 +7,8 @@ row H + 1 is zero, so no kernel treats the ends of the horizon specially.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
-from .lanes import LANES, kernel, padded
+from .lanes import LANES, allocating, kernel, padded
 
 
 class Objective(NamedTuple):
@@ -50,7 +49,7 @@ class Workspace(NamedTuple):
     spare: np.ndarray  # four grids, named by the method that uses them
 
 
-@njit(no_cpython_wrapper=True)
+@allocating
 def aligned(count: int) -> np.ndarray:
     """Uninitialised doubles that start on a cache line. Pages that are never touched cost nothing."""
     memory = np.empty(count + LANES)
@@ -58,7 +57,7 @@ def aligned(count: int) -> np.ndarray:
     return memory[skip : skip + count]
 
 
-@njit(no_cpython_wrapper=True)
+@allocating
 def allocate(horizon: int, n: int, covariances: int) -> Workspace:
     rows, width = horizon + 2, padded(n)
     memory = aligned(12 * rows * width)

@@ -34,9 +34,7 @@ def _hessian_on_support(risk: np.ndarray, curvature: np.ndarray, support: np.nda
     values[rows == columns] += own[support]
     linked = support[:-1] & support[1:]
     rows, columns = np.append(rows, position[:-1][linked]), np.append(columns, position[1:][linked])
-    return sparse.csc_matrix(
-        (np.append(values, -curvature[1:][linked]), (rows, columns)), shape=(len(stage),) * 2
-    )
+    return sparse.csc_matrix((np.append(values, -curvature[1:][linked]), (rows, columns)), shape=(len(stage),) * 2)
 
 
 def solve(

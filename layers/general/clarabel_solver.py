@@ -23,14 +23,10 @@ def _solve_one(form: Form, tol: float, values: np.ndarray, linear: np.ndarray, l
     cones = [clarabel.ZeroConeT(form.spec.horizon), clarabel.NonnegativeConeT(form.n_weights)]
     if not form.spec.is_quadratic:
         cones += [clarabel.SecondOrderConeT(3)] * form.n_weights
-    result = clarabel.DefaultSolver(
-        form.matrix(values), linear, form.constraints, limits, cones, settings
-    ).solve()
+    result = clarabel.DefaultSolver(form.matrix(values), linear, form.constraints, limits, cones, settings).solve()
     solved = str(result.status) in ("Solved", "AlmostSolved")
     return Answer(np.array(result.x), np.array(result.z)[form.bound_rows], result.iterations, solved)
 
 
-def solve(
-    spec: ProblemSpec, tol: float, problem: Problem, warm_start: Tensor | None
-) -> tuple[Solution, SolveInfo]:
+def solve(spec: ProblemSpec, tol: float, problem: Problem, warm_start: Tensor | None) -> tuple[Solution, SolveInfo]:
     return solve_each("clarabel", _solve_one, spec, tol, problem)

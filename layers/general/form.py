@@ -53,9 +53,7 @@ class Form:
 
     def matrix(self, values: np.ndarray) -> sparse.csc_matrix:
         """P for one instance."""
-        return sparse.csc_matrix(
-            (values, self.pattern.indices, self.pattern.indptr), shape=self.pattern.shape
-        )
+        return sparse.csc_matrix((values, self.pattern.indices, self.pattern.indptr), shape=self.pattern.shape)
 
 
 def difference_matrix(spec: ProblemSpec) -> sparse.csc_matrix:
@@ -108,9 +106,7 @@ def objective_factor(spec: ProblemSpec, covariance: Tensor) -> Tensor:
     return SCALED_SLOPE / slope_scale(spec, covariance.detach())[:, 0]
 
 
-def standard_data(
-    form: Form, forecast: Tensor, covariance: Tensor, holdings: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+def standard_data(form: Form, forecast: Tensor, covariance: Tensor, holdings: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The values of P, and q and b, for a batch, with the objective scaled."""
     spec, size, pad = form.spec, len(forecast), torch.nn.functional.pad
     factor = objective_factor(spec, covariance)

@@ -93,7 +93,5 @@ def _solve_one(form: Form, tol: float, values: np.ndarray, linear: np.ndarray, l
         )
 
 
-def solve(
-    spec: ProblemSpec, tol: float, problem: Problem, warm_start: Tensor | None
-) -> tuple[Solution, SolveInfo]:
+def solve(spec: ProblemSpec, tol: float, problem: Problem, warm_start: Tensor | None) -> tuple[Solution, SolveInfo]:
     return solve_each("mosek", _solve_one, spec, tol, problem)

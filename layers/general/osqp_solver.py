@@ -38,7 +38,5 @@ def _solve_one(form: Form, tol: float, values: np.ndarray, linear: np.ndarray, l
     return Answer(result.x, result.y[form.bound_rows], result.info.iter, result.info.status == "solved")
 
 
-def solve(
-    spec: ProblemSpec, tol: float, problem: Problem, warm_start: Tensor | None
-) -> tuple[Solution, SolveInfo]:
+def solve(spec: ProblemSpec, tol: float, problem: Problem, warm_start: Tensor | None) -> tuple[Solution, SolveInfo]:
     return solve_each("osqp", _solve_one, spec, tol, problem)

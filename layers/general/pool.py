@@ -59,8 +59,6 @@ def solve_each(
     curvature = turnover_curvature(spec, trades(weights, problem.holdings))
     stiffness = SCALED_SLOPE * (1 + with_next(curvature) / slope_scale(spec, problem.covariance))
     support = (weights * stiffness > dual) | (weights == weights.amax(-1, keepdim=True))
-    info = gap_info(
-        spec, tol, problem, weights, name, torch.tensor([answer.iterations for answer in answers])
-    )
+    info = gap_info(spec, tol, problem, weights, name, torch.tensor([answer.iterations for answer in answers]))
     info.converged.logical_and_(torch.tensor([answer.solved for answer in answers], device=weights.device))
     return Solution(weights, support), info

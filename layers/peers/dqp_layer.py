@@ -15,9 +15,7 @@ from .dense_qp import entry_positions, require_qp
 
 def _as_tensor(matrix: sparse.csc_matrix) -> Tensor:
     parts = (torch.from_numpy(matrix.indptr).long(), torch.from_numpy(matrix.indices).long())
-    return torch.sparse_csc_tensor(
-        *parts, torch.from_numpy(matrix.data), matrix.get_shape(), check_invariants=False
-    )
+    return torch.sparse_csc_tensor(*parts, torch.from_numpy(matrix.data), matrix.get_shape(), check_invariants=False)
 
 
 class DqpLayer(Layer):

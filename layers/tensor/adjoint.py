@@ -68,9 +68,7 @@ def solve(
 ) -> tuple[Tensor, SolveInfo]:
     if direct:
         parts = [
-            direct_step(
-                spec, problem.take(at), Solution(solution.weights[at], solution.support[at]), cotangent[at]
-            )
+            direct_step(spec, problem.take(at), Solution(solution.weights[at], solution.support[at]), cotangent[at])
             for at in riccati.chunks(spec, len(cotangent))
         ]
         adjoint = torch.cat(parts)
@@ -85,6 +83,4 @@ def solve(
             break
         state = next(iterates)
     residual = state.residual.flatten()
-    return state.adjoint, SolveInfo(
-        "torch-conjugate-gradients", state.steps.flatten(), residual, residual <= tol
-    )
+    return state.adjoint, SolveInfo("torch-conjugate-gradients", state.steps.flatten(), residual, residual <= tol)

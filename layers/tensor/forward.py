@@ -55,12 +55,11 @@ State = TypeVar("State", Interior, OnFace)
 
 def make_setting(spec: ProblemSpec, tol: float, problem: Problem) -> Setting:
     forecast = problem.forecast - problem.forecast.amax(-1, keepdim=True)
-    scale = objective.slope_scale(spec, problem.covariance).maximum(
-        -1e-6 * forecast.amin(_STAGES, keepdim=True)
-    )
+    scale = objective.slope_scale(spec, problem.covariance).maximum(-1e-6 * forecast.amin(_STAGES, keepdim=True))
     reach = problem.holdings.abs().amax(-1).clamp(min=1)[:, None, None]
     stiffness = spec.turnover_penalty * (reach if spec.is_quadratic else spec.smoothing**-0.5)
     target = (RESIDUAL_PER_TOL * tol * scale).maximum(ROUNDING * (scale + stiffness))
+    target = target.nan_to_num(posinf=-1.0)  # an objective that overflows is never solved
     return Setting(spec, forecast, spec.risk_aversion * problem.covariance, problem.holdings, scale, target)
 
 
@@ -190,9 +189,7 @@ def _solve_chunk(setting: Setting, warm_start: Tensor | None) -> OnFace:
     return cold if warm is None else _freeze(warm, cold)
 
 
-def solve(
-    spec: ProblemSpec, tol: float, problem: Problem, warm_start: Tensor | None
-) -> tuple[Solution, SolveInfo]:
+def solve(spec: ProblemSpec, tol: float, problem: Problem, warm_start: Tensor | None) -> tuple[Solution, SolveInfo]:
     parts = []
     for members in riccati.chunks(spec, len(problem.forecast)):
         setting = make_setting(spec, tol, problem.take(members))

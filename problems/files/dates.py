@@ -14,9 +14,7 @@ _MONTH_NAMES = (
     "jul juil lug", "aug aoû aou ago", "sep set", "oct okt ott out", "nov", "dec dez déc dic",
 )  # fmt: skip
 _MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
-_TIME = re.compile(
-    r"[T ,]+\d{1,2}:\d{2}(:\d{2}([.,]\d+)?)? ?([ap]m)? ?(z|[a-z]{3,4}|[+-]\d{2}:?\d{2})?$", re.I
-)
+_TIME = re.compile(r"[T ,]+\d{1,2}:\d{2}(:\d{2}([.,]\d+)?)? ?([ap]m)? ?(z|[a-z]{3,4}|[+-]\d{2}:?\d{2})?$", re.I)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +", re.I)
 _NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(?:\.0)?")
@@ -81,9 +79,7 @@ def _number_readings(text: str) -> Readings:
     if found := _EPOCH.fullmatch(text):
         return _in_any_order(datetime.datetime.fromtimestamp(int(found[1]), datetime.UTC).date())
     if found := _YEAR_MONTH.fullmatch(text):
-        return _in_any_order(
-            _date(found[1], found[2], str(calendar.monthrange(int(found[1]), int(found[2]))[1]))
-        )
+        return _in_any_order(_date(found[1], found[2], str(calendar.monthrange(int(found[1]), int(found[2]))[1])))
     return {}
 
 
@@ -104,9 +100,7 @@ def parse_dates(cells: list[str | float], lines: list[int], order: str | None) -
     for text, line in zip(texts, lines, strict=True):
         fitting = [candidate for candidate in orders if candidate in readings[text]]
         if not fitting:
-            raise ValueError(
-                f"line {line}: the date {text!r} is not in the order of the others ({orders[0]})"
-            )
+            raise ValueError(f"line {line}: the date {text!r} is not in the order of the others ({orders[0]})")
         orders = fitting
     columns = {tuple(reading[candidate] for reading in readings.values()): candidate for candidate in orders}
     # Taking two-digit days for years scatters a series over decades, which rules that reading out.
@@ -116,7 +110,5 @@ def parse_dates(cells: list[str | float], lines: list[int], order: str | None) -
         orders = ["dmy"]  # nobody puts the month first with dots
     if len(orders) > 1:
         example = next(text for text in texts if len({readings[text][order] for order in orders}) > 1)
-        raise ValueError(
-            f"dates like {example!r} may be day or month first: {settle_with('date_order', *orders)}"
-        )
+        raise ValueError(f"dates like {example!r} may be day or month first: {settle_with('date_order', *orders)}")
     return pd.DatetimeIndex([readings[text][orders[0]] for text in texts], name="date").as_unit("ns")

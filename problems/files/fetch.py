@@ -14,9 +14,7 @@ def fetch_prices(tickers: Sequence[str], start: str | None = None, end: str | No
     try:
         yfinance = importlib.import_module("yfinance")
     except ImportError as error:
-        raise ValueError(
-            'fetching needs yfinance: run `pip install ".[yfinance]"` in the checkout'
-        ) from error
+        raise ValueError('fetching needs yfinance: run `pip install ".[yfinance]"` in the checkout') from error
     # yfinance leaves out its `end`, and with no `start` takes only the last month.
     stop = None if end is None else f"{pd.Timestamp(end) + pd.Timedelta(days=1):%Y-%m-%d}"
     table = yfinance.download(
@@ -26,8 +24,6 @@ def fetch_prices(tickers: Sequence[str], start: str | None = None, end: str | No
     closes = closes.reindex(columns=names)
     # A failed download is not an exception there, but a column of NaN.
     if failed := [name for name in names if closes[name].count() == 0]:
-        raise ValueError(
-            f"Yahoo returned no prices for {', '.join(failed)}; check the tickers, dates and network"
-        )
+        raise ValueError(f"Yahoo returned no prices for {', '.join(failed)}; check the tickers, dates and network")
     closes.index = pd.DatetimeIndex(closes.index, name="Date").tz_localize(None)
     return closes.rename_axis(columns=None).dropna(how="all")

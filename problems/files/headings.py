@@ -4,14 +4,12 @@ import re
 
 from .dates import as_text
 
-DATES = frozenset(
-    "date dates datum day time timestamp datetime tradedate caldt dlycaldt datadate fecha data".split()
-)
+DATES = frozenset("date dates datum day time timestamp datetime tradedate caldt dlycaldt datadate fecha data".split())
 
 # Both in order of preference.
-IDENTIFIERS = tuple(
-    "permno ticker tickers symbol tic asset assetid isin cusip gvkey ric security instrument stock code id name".split()
-)
+IDENTIFIERS = (
+    "permno ticker tickers symbol tic asset assetid isin cusip gvkey ric security instrument stock code id name"
+).split()
 _PREFERRED = (
     (
         "prices",
@@ -30,9 +28,9 @@ _PREFERRED = (
 VALUES: dict[str, str | None] = {name: kind for kind, names in _PREFERRED for name in names.split()}
 
 FIELDS = frozenset(VALUES) | frozenset(
-    "open high low volume vol change changepercent dividends dividend stocksplits splits capitalgains openint "
-    "erster hoch tief stuecke stücke volumen eröffnung otwarcie najwyzszy najnizszy wolumen vwap turnover "
-    "adjopen adjhigh adjlow adjvolume currency bid ask shrout trades".split()
+    """open high low volume vol change changepercent dividends dividend stocksplits splits capitalgains openint
+    erster hoch tief stuecke stücke volumen eröffnung otwarcie najwyzszy najnizszy wolumen vwap turnover
+    adjopen adjhigh adjlow adjvolume currency bid ask shrout trades""".split()
 )
 
 
@@ -50,6 +48,4 @@ def split_field_and_asset(heading: str) -> tuple[str, str] | None:
     """("adjclose", "AAPL") from headings like "AAPL.Adj Close" or "Adj Close_AAPL"."""
     cuts = [(heading[: found.start()], heading[found.end() :]) for found in re.finditer(r"[._ :]+", heading)]
     pairs = [(normal(field), asset) for cut in cuts for field, asset in (cut, cut[::-1])]
-    return max(
-        (pair for pair in pairs if pair[0] in FIELDS and pair[1]), key=lambda pair: len(pair[0]), default=None
-    )
+    return max((pair for pair in pairs if pair[0] in FIELDS and pair[1]), key=lambda pair: len(pair[0]), default=None)

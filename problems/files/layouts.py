@@ -77,17 +77,13 @@ def _square(table: Table, width: int, notes: Notes) -> None:
             short.append(str(line))
             row.extend([""] * (width - len(row)))
     if short and table.separator:
-        notes.warnings.append(
-            f"cells are missing at the end of line {some_of(short)}; was the file cut short?"
-        )
+        notes.warnings.append(f"cells are missing at the end of line {some_of(short)}; was the file cut short?")
 
 
 def _choose_field(names: dict[int, str], wanted: str | None) -> str:
     field = headings.best_value_field([normal(name) for name in names.values()], wanted)
     if field is None:
-        problem = (
-            f"there is no column {wanted!r}" if wanted else "no column is known to hold prices or returns"
-        )
+        problem = f"there is no column {wanted!r}" if wanted else "no column is known to hold prices or returns"
         raise ValueError(f"{problem}: {settle_with('column', *list(dict.fromkeys(names.values()))[:12])}")
     return field
 
@@ -148,9 +144,7 @@ def _find_layout(table: Table, stem: str, wanted: str | None, notes: Notes) -> _
         shape = "one asset" if identifier is None else f"long, with assets named by {names[identifier]!r}"
         return _Layout({column: stem}, f"{shape}; using {names[column]!r}", normal(names[column]), identifier)
     if split := {i: part for i, part in parts.items() if part and all(parts.values())}:
-        return _by_asset(
-            {i: part[0] for i, part in split.items()}, {i: part[1] for i, part in split.items()}, wanted
-        )
+        return _by_asset({i: part[0] for i, part in split.items()}, {i: part[1] for i, part in split.items()}, wanted)
     if wanted:
         column = _one_column(numeric, wanted)
         return _Layout({column: names[column]}, f"one asset; using {names[column]!r}")
@@ -159,9 +153,7 @@ def _find_layout(table: Table, stem: str, wanted: str | None, notes: Notes) -> _
     if "" in numeric.values():
         raise ValueError("a column of numbers has no heading")
     if odd := [name for name in numeric.values() if normal(name) in ("volume", "total", "sum", "average")]:
-        raise ValueError(
-            f"{odd[0]!r} does not look like an asset: remove it, or {settle_with('column', 'NAME')}"
-        )
+        raise ValueError(f"{odd[0]!r} does not look like an asset: remove it, or {settle_with('column', 'NAME')}")
     return _Layout(numeric, "wide, one column an asset")
 
 
@@ -188,14 +180,10 @@ def _observations(table: Table, layout: _Layout, options: ReadOptions) -> pd.Dat
                 values[at] = parse_number(cell, decimal)
             except ValueError as error:
                 raise ValueError(f"line {table.lines[at]}, column {column + 1}: {error}") from None
-        assets = (
-            asset if layout.identifier is None else [as_text(row[layout.identifier]) for row in table.rows]
-        )
+        assets = asset if layout.identifier is None else [as_text(row[layout.identifier]) for row in table.rows]
         percent = [isinstance(cell, str) and "%" in cell for cell in cells]
         parts.append(
-            pd.DataFrame(
-                {"date": dates, "asset": assets, "value": values, "line": table.lines, "percent": percent}
-            )
+            pd.DataFrame({"date": dates, "asset": assets, "value": values, "line": table.lines, "percent": percent})
         )
     return pd.concat(parts, ignore_index=True)
 
@@ -232,12 +220,8 @@ def read_values(table: Table, stem: str, options: ReadOptions, notes: Notes) -> 
         raise ValueError("some values have a percent sign and some have none; make them alike")
     assets = found["asset"].unique()
     require_cells(len(assets) * len(found["date"].unique()))
-    frame = _without_duplicates(found, options.duplicates, notes).pivot(
-        index="date", columns="asset", values="value"
-    )
+    frame = _without_duplicates(found, options.duplicates, notes).pivot(index="date", columns="asset", values="value")
     text = " ".join(cell for row in table.preamble for cell in row)
-    percent = bool(signed.any()) or (
-        layout.field is None and bool(re.search(r"\(%\)|\bin (%|percent)", text, re.I))
-    )
+    percent = bool(signed.any()) or (layout.field is None and bool(re.search(r"\(%\)|\bin (%|percent)", text, re.I)))
     frame = frame.reindex(columns=assets).rename_axis(columns=None).sort_index()
     return Values(frame, VALUES.get(layout.field or ""), percent, text)

@@ -69,9 +69,7 @@ def _blank(frame: pd.DataFrame, bad: pd.DataFrame, what: str, notes: Notes) -> p
 
 def _interpret(values: Values, options: ReadOptions, notes: Notes) -> tuple[pd.DataFrame, bool]:
     """Positive prices or simple returns, and whether they are prices."""
-    frame = _blank(
-        values.frame, values.frame.isin([*MISSING_CODES, np.inf, -np.inf]), "missing-value codes", notes
-    )
+    frame = _blank(values.frame, values.frame.isin([*MISSING_CODES, np.inf, -np.inf]), "missing-value codes", notes)
     kind = options.values or ("returns" if options.units else infer_kind(values, frame))
     if kind == "prices":
         notes.facts.append("values: prices")
@@ -138,17 +136,13 @@ def _report_coverage(frame: pd.DataFrame, notes: Notes) -> None:
 def _report_oddities(returns: pd.DataFrame, notes: Notes) -> None:
     spacing, dates = days_apart(returns), returns.index
     if spacing > 4:
-        notes.warnings.append(
-            f"dates are typically {spacing:.0f} days apart, but each row is used as one day"
-        )
+        notes.warnings.append(f"dates are typically {spacing:.0f} days apart, but each row is used as one day")
     for at in np.flatnonzero(np.diff(dates.to_numpy()) / np.timedelta64(1, "D") > max(10, 3 * spacing))[:3]:
         notes.warnings.append(f"no rows between {dates[at]:%Y-%m-%d} and {dates[at + 1]:%Y-%m-%d}")
     rows, columns = np.nonzero(((returns > 2) | (returns < -2 / 3)).to_numpy())
     if len(rows):
         first = f"{returns.columns[columns[0]]} on {dates[rows[0]]:%Y-%m-%d}"
-        notes.warnings.append(
-            f"moves by a factor over 3, kept as they are: {len(rows)}, the first for {first}"
-        )
+        notes.warnings.append(f"moves by a factor over 3, kept as they are: {len(rows)}, the first for {first}")
 
 
 def read_market(path: str | os.PathLike[str], options: ReadOptions) -> MarketData:

@@ -12,9 +12,7 @@ MISSING_CODES = (-99.99, -999.0, -9999.0, -99.0, -88.0, -77.0, -66.0)  # Fama an
 
 
 def days_apart(frame: pd.DataFrame) -> float:
-    return (
-        float(np.median(np.diff(frame.index.to_numpy()) / np.timedelta64(1, "D"))) if len(frame) > 1 else 1.0
-    )
+    return float(np.median(np.diff(frame.index.to_numpy()) / np.timedelta64(1, "D"))) if len(frame) > 1 else 1.0
 
 
 def _column_kind(values: np.ndarray) -> str | None:
@@ -44,9 +42,7 @@ def infer_kind(values: Values, frame: pd.DataFrame) -> str:
         )
     if (values.percent or "returns" in seen) and not values.kind:
         if re.search(r"\blog[ _-]?ret", values.title, re.I):
-            raise ValueError(
-                f"the headings mention log returns: {settle_with('values', 'returns', 'log-returns')}"
-            )
+            raise ValueError(f"the headings mention log returns: {settle_with('values', 'returns', 'log-returns')}")
         return "returns"
     if "prices" in seen:
         return "prices"
@@ -63,6 +59,4 @@ def infer_units(values: Values, frame: pd.DataFrame) -> str:
         return "fraction"
     if typical > 0.25 or (numbers < -1).any():
         return "percent"
-    raise ValueError(
-        f"returns of typical size {typical:.2g} could be percent or fractions: {settle_with('units')}"
-    )
+    raise ValueError(f"returns of typical size {typical:.2g} could be percent or fractions: {settle_with('units')}")

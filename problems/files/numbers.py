@@ -7,9 +7,10 @@ from collections.abc import Iterable
 from .options import settle_with
 
 # "b" and "c" are CRSP's codes for a return that cannot be computed.
-_MISSING = frozenset(
-    "|-|--|\u2013|\u2014|.|?|b|c|na|n/a|n.a.|n.a|nan|nd|null|none|nil|missing|<na>|k.a.|#n/a|#na|#n/a n/a|#nv|#value!|#div/0!|#ref!|#num!".split("|")
-)  # fmt: skip
+_MISSING = {"", "#n/a n/a"} | set(
+    """- -- \u2013 \u2014 . ? b c na n/a n.a. n.a nan nd null none nil missing <na> k.a.
+    #n/a #na #nv #value! #div/0! #ref! #num!""".split()
+)
 _DECORATION = re.compile(r"(?:US|[ACRS])?\$|[€£¥₹%\s'\u2019]|\b(?:USD|EUR|GBP|CHF|JPY|CAD|AUD)\b")
 _SHAPE = re.compile(r"[+-]?(?=[.,]?\d)[\d.,]+(?:[eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")

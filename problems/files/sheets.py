@@ -73,9 +73,7 @@ def _decode(data: bytes, encoding: str | None, notes: Notes) -> str:
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise ValueError(f"it is not valid {encoding}: {settle_with('encoding', 'NAME')}") from error
-    notes.warnings.append(
-        f"not UTF-8, so read as Windows-1252; if names look wrong, {settle_with('encoding', 'NAME')}"
-    )
+    notes.warnings.append(f"not UTF-8, so read as Windows-1252; if names look wrong, {settle_with('encoding', 'NAME')}")
     return data.decode("cp1252", errors="replace")
 
 
@@ -97,10 +95,7 @@ def _read_text(text: str) -> Sheet:
     sample = [line for line in lines[:5000] if line.strip()][:300]
 
     def dated_rows(separator: str) -> int:
-        return sum(
-            len(row) > 1 and any(map(looks_like_date, row[:12] + row[-1:]))
-            for row in _split(sample, separator)
-        )
+        return sum(len(row) > 1 and any(map(looks_like_date, row[:12] + row[-1:])) for row in _split(sample, separator))
 
     counts = {separator: dated_rows(separator) for separator in "\t;|, "}
     # A space also splits "2024-01-02 16:00,1.5", so it is the last resort.

@@ -32,9 +32,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
 
 def _as_text(value: Any) -> Any:
     """Keep a spreadsheet from running a name as a formula."""
-    risky = isinstance(value, str) and (
-        value.lstrip()[:1] in ("=", "+", "-", "@") or value[:1] in ("\t", "\r")
-    )
+    risky = isinstance(value, str) and (value.lstrip()[:1] in ("=", "+", "-", "@") or value[:1] in ("\t", "\r"))
     return "'" + value if risky else value
 
 
@@ -54,9 +52,7 @@ def _unstamped(path: Path, kind: str, content: Any) -> dict[str, Any]:
     if not isinstance(content, dict) or content.pop("format", None) != kind:
         raise ValueError(f"{path} is not a {kind} file")
     if (version := content.pop("format_version", None)) != FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}; this layerbench reads {FORMAT_VERSION}: upgrade it"
-        )
+        raise ValueError(f"{path} has format version {version}; this layerbench reads {FORMAT_VERSION}: upgrade it")
     return content
 
 
@@ -85,7 +81,5 @@ def read_arrays(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.nda
             arrays = dict(stored)
         header = json.loads(str(arrays.pop("header")))
     except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(
-            f"{path} is damaged or not a {kind} file; delete it to have it made again"
-        ) from error
+        raise ValueError(f"{path} is damaged or not a {kind} file; delete it to have it made again") from error
     return _unstamped(path, kind, header), arrays

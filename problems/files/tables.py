@@ -68,9 +68,7 @@ def _refuse_broken_row(line: int, row: list[str], column: int) -> None:
 def _starts_table(pending: list[tuple[int, list[str]]], current: Table) -> bool:
     """Whether the rows hold headings that are more than a repeat of the current ones."""
     rows = [row for _, row in pending]
-    if all(row in current.preamble for row in rows) or any(
-        _has_value(row, current.date_column) for row in rows[-1:]
-    ):
+    if all(row in current.preamble for row in rows) or any(_has_value(row, current.date_column) for row in rows[-1:]):
         return False
     return sum(cell != "" for cell in rows[-1]) > 1 or rows[-1] in current.preamble or rows[-1][0] == ""
 
@@ -80,6 +78,4 @@ def _skip(pending: list[tuple[int, list[str]]], notes: Notes, next_line: int | N
         if any(map(looks_like_number, row)) or any(map(looks_like_date, row)):
             if next_line is not None and any(map(looks_like_number, row)):
                 raise ValueError(f"line {line} has values but no date: {', '.join(row[:4])}")
-            notes.warnings.append(
-                f"line {line} is not a dated row of values and was left out: {', '.join(row[:3])}"
-            )
+            notes.warnings.append(f"line {line} is not a dated row of values and was left out: {', '.join(row[:3])}")

@@ -1,0 +1,35 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from layerbench.cli import main
+
+settings.register_profile(
+    "quick", derandomize=True, max_examples=60, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def shared():
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "answers").is_dir():
+        pytest.skip("the reference answers and vendor prices are not in ../shared; they cannot be redistributed")
+    return folder
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in a scratch folder. Returns its exit code, output and error output."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("LAYERBENCH_DEBUG", raising=False)
+
+    def run(command, *more):
+        try:
+            code = main([*command.split(), *map(str, more)])
+        except SystemExit as exit:
+            code = exit.code
+        return code, *capsys.readouterr()
+
+    return run

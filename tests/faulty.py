@@ -1,0 +1,96 @@
+"""Layers with one fault each, which the harness must catch."""
+
+import os
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import torch
+
+from layerbench.layers import make_layer
+
+
+class Wrapped(torch.nn.Module):
+    def __init__(self, spec, tol):
+        super().__init__()
+        self.inner = make_layer("kkt", spec, tol)
+        self.kept = []
+
+    def forward(self, *inputs):
+        return self.spoil(self.inner(*inputs))
+
+    def spoil(self, weights):
+        return weights
+
+
+class ScaledGradient(Wrapped):
+    def spoil(self, weights):
+        return weights.detach() + 1.01 * (weights - weights.detach())
+
+
+class OffSimplex(Wrapped):
+    def spoil(self, weights):
+        return weights + 1e-3
+
+
+class NotANumber(Wrapped):
+    def spoil(self, weights):
+        return weights * torch.nan
+
+
+class MixesBatch(Wrapped):
+    def spoil(self, weights):
+        return 0.9 * weights + 0.1 * weights.mean(0)
+
+
+class Leaks(Wrapped):
+    def spoil(self, weights):
+        self.kept.append(weights.detach())
+        return weights
+
+
+class ClipsGradient(Wrapped):
+    def spoil(self, weights):
+        if weights.requires_grad:
+            weights.register_hook(lambda cotangent: cotangent.clamp(-1, 1))
+        return weights
+
+
+class CleansInput(Wrapped):
+    def forward(self, *inputs):
+        return self.inner(*(tensor.nan_to_num() for tensor in inputs))
+
+
+class Crashes(Wrapped):
+    def spoil(self, weights):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+
+class Hogs(Wrapped):
+    def spoil(self, weights):
+        self.kept.append(torch.ones(2**27, dtype=torch.float64))
+        time.sleep(60)
+
+
+class Hangs(Wrapped):
+    """Hangs, with a child process of its own, unless the file `released` exists."""
+
+    def spoil(self, weights):
+        if not Path("released").exists():
+            child = subprocess.Popen(["sleep", "600"])
+            Path("pids.partial").write_text(f"{os.getpid()} {child.pid}")
+            Path("pids.partial").rename("pids")
+            time.sleep(600)
+        return weights
+
+
+class Logs(Wrapped):
+    """Appends the span of each call to the file that CALL_LOG names."""
+
+    def spoil(self, weights):
+        start = time.time()
+        time.sleep(0.2)
+        with open(os.environ["CALL_LOG"], "a") as log:
+            print(os.getpid(), start, time.time(), file=log)
+        return weights

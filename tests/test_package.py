@@ -1,0 +1,56 @@
+import ast
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from helpers import ROOT
+
+MAY_IMPORT = {
+    "problems": set(),
+    "layers": {"problems"},
+    "ipmo": {"problems", "layers"},
+    "harness": {"problems", "layers", "ipmo"},
+    "cli": {"problems", "layers", "ipmo", "harness"},
+}
+
+
+def folders_imported_by(path):
+    depth = len(path.relative_to(ROOT).parts)
+    imports = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+    return {node.module.split(".")[0] for node in imports if node.level == depth}
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_imports_point_one_way(folder):
+    assert set().union(*map(folders_imported_by, (ROOT / folder).rglob("*.py"))) == MAY_IMPORT[folder]
+
+
+def test_the_oracle_imports_only_the_problem():
+    relative = re.findall(r"^from (\.\S*) import (.*)", (ROOT / "harness" / "oracle.py").read_text(), re.M)
+    assert relative == [("..problems", "ProblemSpec")]
+
+
+def test_the_wheel_holds_every_module_under_one_name(tmp_path):
+    for name in (*MAY_IMPORT, "pyproject.toml", "README.md", "LICENSE"):
+        (shutil.copytree if name in MAY_IMPORT else shutil.copy)(ROOT / name, tmp_path / name)
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=tmp_path, check=True)
+    with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:
+        packed = {name for name in wheel.namelist() if ".dist-info/" not in name}
+    sources = [path for folder in MAY_IMPORT for path in (ROOT / folder).rglob("*") if path.suffix in (".py", ".html")]
+    assert packed == {f"layerbench/{path.relative_to(ROOT)}" for path in sources}
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "layerbench.cli", "--help"]
+    finished = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "backtest" in finished.stdout and not re.search(r"\b(torch|numpy|pandas)\b", finished.stderr)
+
+
+def test_the_readme_example_trains():
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
+    names = {}
+    exec(example, names)
+    assert names["loss"] < -1e-3 and all(p.grad.abs().max() > 0 for p in names["model"].parameters())

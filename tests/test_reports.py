@@ -1,0 +1,124 @@
+import json
+import re
+from dataclasses import asdict
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from helpers import ROOT
+
+from layerbench.harness.cell import Cell
+from layerbench.harness.folder import claim
+from layerbench.harness.records import write_record, write_summary
+from layerbench.harness.report import tables
+from layerbench.harness.sources import load_results
+
+
+def record(layer, seconds, horizon=10, status="ok", tol=1e-6, **others):
+    cell = Cell(layer, 7, horizon, tol=tol, threads=2)
+    content = asdict(cell) | {"status": status, "reason": "", "timeout_s": 100.0, "commit": "abc"}
+    if seconds:
+        for phase in ("forward", "backward", "epoch"):
+            content |= {f"{phase}_s": seconds, f"{phase}_q25_s": 0.9 * seconds, f"{phase}_q75_s": 1.1 * seconds}
+        content |= {"weight_error": 1e-9, "gradient_error": 1e-8, "gradient_error_median": 1e-9, "peak_rss_mb": 300.0}
+    return cell, content | {"data": "synthetic", "data_hash": "0", "hardware": "one"} | others
+
+
+def write_run(folder, *records):
+    folder = Path(folder)
+    with claim(folder, "run", {}):
+        for cell, content in records:
+            write_record(folder, cell, content)
+        write_summary(folder, [content for _, content in records])
+    return folder
+
+
+def test_ranking_and_speed_ups(tmp_path):
+    wrong, slow = record("moreau", 0.5, status="inaccurate"), record("bpqp", None, 50, "timeout")
+    write_run(tmp_path, record("mdfp", 1.0), record("mdfp", 4.0, 50), record("bpqp", 30.0), slow, wrong)
+    table = load_results([tmp_path])
+    ranking = tables.ranking(table).set_index("layer")
+    assert ranking["ok %"].to_dict() == {"mdfp": 100, "bpqp": 50, "moreau": 0}
+    assert ranking["wins"].tolist() == [2, 0, 0]
+    assert ranking.iloc[:2, -1].tolist() == pytest.approx([(1.01 * 4.01) ** 0.5 - 0.01, (30.01 * 100.01) ** 0.5 - 0.01])
+    (row,) = tables.speed_ups(table).to_dict("records")
+    assert (row["fastest peer"], row["speed-up"], row["speed-up over it"]) == ("moreau", 0.5, 30)
+
+
+def test_different_hardware_is_never_pooled(cli):
+    write_run("a", record("mdfp", 1.0))
+    write_run("b", record("mdfp", 9.0, hardware="two"), record("bpqp", 9.0, 50, hardware="two"))
+    table = load_results([Path("a"), Path("b")])
+    assert tables.ranking(table).query("layer == 'mdfp'")["cells"].tolist() == [1, 1]
+    assert len(tables.describe_conditions(table, ["horizon"])) == 2
+    code, _, err = cli("compare a b")
+    assert code == 2 and "hardware" in err
+
+
+def test_a_report_is_whole_and_keeps_names_as_text(cli):
+    name = r"=<script>$\x_&|"
+    trace = {"steps": [1, 10], "neumann": [1, 0.9], "conjugate_gradients": [1, 0.0]}
+    write_run(
+        "run",
+        *(record(name, 1.0, horizon) for horizon in (10, 50)),
+        *(record("mdfp-paper", 2.0, 20, tol=tol, convergence=trace) for tol in (1e-4, 1e-6)),
+        record("mdfp-paper", 2.0, convergence=trace),
+        record("bpqp", None, status="timeout"),
+    )
+    assert cli("report run --out out")[0] == 0
+    page = Path("out/report.html").read_text()
+    assert "<script>" not in page and "&lt;script&gt;" in page
+    assert page.count("<img") == 6 and set(re.findall(r'src="(.{5})', page)) == {"data:"}
+    assert len(list(Path("out/figures").glob("*.pdf"))) == len(list(Path("out/figures").glob("*.png"))) == 6
+    assert (
+        r"=\textless{}script\textgreater{}\$\textbackslash{}x\_\&\textbar{}" in Path("out/tables/cells.tex").read_text()
+    )
+    assert r"=\<script\>$\\x\_\&\|" in Path("out/tables/cells.md").read_text()
+    for table in ("out/tables/cells.csv", "run/summary.csv"):
+        assert "'" + name in pd.read_csv(table)["layer"].tolist()
+
+
+@pytest.mark.parametrize(
+    "new, verdict",
+    [
+        (record("mdfp", 1.2, gradient_error=1e-6), None),
+        (record("mdfp", 0.2), None),
+        (record("mdfp", 1.0, forward_s=2.0, forward_q25_s=1.0), None),
+        (record("mdfp", 2.0), "slower forward"),
+        (record("mdfp", 1.0, gradient_error=1e-4), "larger gradient error"),
+        (record("mdfp", None, status="timeout"), "now timeout"),
+    ],
+)
+def test_compare(cli, new, verdict):
+    code, out, _ = cli("compare", write_run("old", record("mdfp", 1.0)), write_run("new", new))
+    assert code == (1 if verdict else 0) and (verdict or "0 regressed") in out
+
+
+def test_asv_results_are_read(cli):
+    parameters = [["'mdfp'", "'bpqp'"], ["7"], ["10"], ["'smooth_l1'"], ["'cpu'", "'cuda'"]]
+    nan, results = float("nan"), {}
+    for name, values in {
+        "time_forward": (1, 2), "time_backward": (3, 4), "time_epoch": (5, 6), "peakmem_epoch": (2**29, 2**29),
+        "track_weight_error": (1e-7, 1e-7), "track_gradient_error": (1e-5, 0.5),
+    }.items():  # fmt: skip
+        results[f"layers.Layers.{name}"] = [[values[0], nan, values[1], nan], parameters]
+    machine = {"machine": "m", "cpu": "c", "num_cpu": "2"}
+    content = {"commit_hash": "f" * 40, "params": machine, "result_columns": ["result", "params"], "results": results}
+    Path("asv/m").mkdir(parents=True)
+    Path("asv/m/ffff-env.json").write_text(json.dumps(content))
+    rows = load_results([Path("asv")])[["layer", "status", "epoch_s", "peak_rss_mb"]].to_numpy().tolist()
+    assert rows == [["mdfp", "ok", 5, 512], ["bpqp", "inaccurate", 6, 512]]
+    assert cli("report asv")[0] == 0
+
+
+def test_damaged_and_newer_records_are_refused(cli):
+    (path,) = (write_run("run", record("mdfp", 1.0)) / "records").iterdir()
+    path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 99'))
+    assert "format version 99" in cli("report run")[2]
+    path.write_text("{")
+    assert "is damaged" in cli("report run")[2]
+
+
+def test_the_published_results_open():
+    table = load_results([ROOT / "results" / "paper"])
+    assert len(table) == len(pd.read_csv(ROOT / "results" / "paper" / "summary.csv")) > 0

@@ -1,0 +1,140 @@
+import errno
+import json
+import os
+import signal
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+from helpers import start_command, wait_until, write_prices
+
+from layerbench.harness.cell import Cell
+from layerbench.harness.profiles import PROFILES, expand
+from layerbench.harness.run import RunSettings, run_cell
+
+SMALL = "--assets 4 --horizons 3 --windows 2 --epochs 1"
+
+
+def alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def test_a_run_judges_every_layer_and_survives_a_crash(cli):
+    layers = "faulty:Crashes,mdfp,mdfp+warm,faulty:ScaledGradient,faulty:OffSimplex,faulty:NotANumber,bpqp@osqp"
+    code, out, _ = cli(f"run {SMALL} --layers {layers} --out out --data", write_prices(Path("prices.csv")))
+    rows = pd.read_csv("out/summary.csv").set_index("layer")
+    assert code == 0
+    assert rows["status"].tolist() == ["error", "ok", "ok", "inaccurate", "inaccurate", "error", "unavailable"]
+    assert "signal 9" in rows.loc["faulty:Crashes", "reason"] and "signal 9" in out
+    assert rows.loc["faulty:ScaledGradient", "gradient_error"] == pytest.approx(0.01, rel=1e-3)
+    assert rows.loc["faulty:OffSimplex", "weight_error"] == pytest.approx(1e-3, rel=1e-3)
+    assert rows.loc["mdfp+warm", "iterations"] < rows.loc["mdfp", "iterations"]
+    assert (rows.loc["mdfp", ["forward_s", "backward_s", "epoch_s", "peak_rss_mb"]] > 0).all()
+    assert Path("out/time_vs_horizon.png").read_bytes().startswith(b"\x89PNG")
+    record = json.loads(next(Path("out/records").glob("mdfp_*")).read_text())
+    assert (record["format_version"], record["solver"], record["data"]) == (1, "structured", "prices.csv")
+    assert record["data_hash"] and record["hardware"] and record["versions"]["torch"] and "commit" in record
+
+
+def test_limits_become_rows(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    hog = run_cell(Cell("faulty:Hogs", 3, 2, windows=1), RunSettings(memory_mb=1000))
+    assert hog["status"] == "out_of_memory" and "1,000 MB" in hog["reason"]
+    hung = run_cell(Cell("faulty:Hangs", 3, 2, windows=1), RunSettings(timeout=2))
+    assert hung["status"] == "timeout" and "2 s" in hung["reason"]
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_an_interrupted_run_loses_nothing_and_resumes(stop, cli, tmp_path):
+    command = f"run {SMALL} --layers kkt,faulty:Hangs --out out"
+    with start_command(command, tmp_path) as process:
+        try:
+            wait_until(Path("pids").exists)
+            code, _, err = cli(command)
+            assert code == 2 and "another run is using" in err
+        finally:
+            process.send_signal(stop)
+        assert "Traceback" not in process.communicate(timeout=60)[1]
+    assert process.returncode == (130 if stop == signal.SIGINT else -9)
+    wait_until(lambda: not any(alive(int(pid)) for pid in Path("pids").read_text().split()), seconds=10)
+    (finished,) = Path("out/records").iterdir()
+    before = finished.read_bytes()
+    Path("released").touch()
+    assert cli(command)[0] == 0
+    assert finished.read_bytes() == before and pd.read_csv("out/summary.csv")["status"].tolist() == ["ok", "ok"]
+
+
+def test_a_full_disk_keeps_finished_cells(cli, monkeypatch):
+    command, sync = f"run {SMALL} --layers mdfp,kkt --device cuda:99 --out out", os.fsync
+
+    def full_after_one_record(descriptor):
+        if list(Path("out/records").glob("*.json")):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        sync(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full_after_one_record)
+        code, _, err = cli(command)
+    assert code == 2 and "No space left" in err.splitlines()[-1]
+    assert len(list(Path("out/records").iterdir())) == 1 and not list(Path("out").rglob("*.partial"))
+    assert "1 of 2 cells were already" in cli(command)[1]
+
+
+def test_resuming_with_other_settings_or_data_is_refused(cli):
+    command = f"run {SMALL} --layers mdfp --device cuda:99 --out out --data {write_prices(Path('p.csv'))}"
+    assert cli(command)[0] == 0
+    assert "(tol, combinations)" in cli(command, "--tol", 1e-3)[2]
+    write_prices(Path("p.csv"), seed=1)
+    assert "(data)" in cli(command)[2]
+
+
+@pytest.mark.parametrize(
+    "command, message",
+    [
+        ("run --layers nope", "unknown layer 'nope'"),
+        ("run --layers mdfp@nope", "solver must be"),
+        ("run --profile nope", "profile must be"),
+        ("run --assets 7,x", "whole numbers"),
+        ("run --horizons 0", "horizon must be"),
+        ("run --assets 0", "n_assets must be"),
+        ("run --assets 99999", "n_assets must be"),
+        ("run --windows 100000000", "fewer windows"),
+        ("run --turnover l2", "turnover must be"),
+        ("run --device tpu", "device must be"),
+        ("run --timeout -1", "timeout must be"),
+        ("run --data missing.csv", "missing.csv: no such file"),
+        ("run --data p.csv --assets 9", "has 4 assets"),
+        ("run --out p.csv", "is a file"),
+        ("report .", "holds no layerbench records"),
+        ("compare a b", "no such folder"),
+        ("backtest --data p.csv --strategy best", "strategy must be"),
+        ("backtest --data p.csv --strategy ew --start 01/02/2020", "start must be a date"),
+        ("backtest --data p.csv --strategy ew --start 2009-02-01", "the earliest is"),
+        ("backtest --data p.csv --strategy ew --periods soon", "period"),
+        ("backtest --data p.csv --predictor gpt", "predictor must be"),
+        ("check nope", "unknown layer"),
+        ("", "required"),
+    ],
+)
+def test_a_mistake_is_one_line(cli, command, message):
+    write_prices(Path("p.csv"))
+    code, _, err = cli(command)
+    assert code == 2 and message in err and len(err.splitlines()) == 1
+
+
+def test_profiles_and_overrides():
+    for profile in PROFILES:
+        cells = expand(profile, {})
+        assert len({cell.key for cell in cells}) == len(cells) > 0
+    cells = expand("quick", {"n_assets": [100], "horizon": [10, 150], "layer": ["kkt"]})
+    assert [(cell.n_assets, cell.horizon, cell.windows) for cell in cells] == [(100, 10, 2), (100, 150, 2)]
+
+
+def test_a_stress_cell_scores_a_layer():
+    record = run_cell(Cell("faulty:CleansInput", 1, 1, stress=True), RunSettings())
+    assert record["status"] == "inaccurate" and record["reason"] == "bad_input"
+    assert record["checks_passed"] == record["checks_run"] - 1
