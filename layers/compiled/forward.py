@@ -76,11 +76,11 @@ def _choose_attractive(work: Workspace, chosen: np.ndarray) -> bool:
 
 @kernel
 def _zero_dominated(work: Workspace, scale: float) -> None:
-    """Zero each weight that is smaller than its dual."""
-    z, s = work.weights, work.spare[2]
+    """Zero each weight that is smaller than its dual, the two being made comparable by the curvature."""
+    z, s, c = work.weights, work.spare[2], work.model.curvature
     for k in range(1, z.shape[0] - 1):
         for i in range(z.shape[1]):
-            if z[k, i] * scale < s[k, i]:
+            if z[k, i] * (scale + c[k, i] + c[k + 1, i]) < s[k, i]:
                 z[k, i] = 0.0
 
 
@@ -94,10 +94,10 @@ def _safeguard(
         chosen[i] = 0.0
     _choose_held(work, chosen)
     steps, residual = 0, np.inf
-    for least_centring in (0.0, 0.5):  # long steps first; short ones if those found the wrong support
+    for cautious in (False, True):  # long steps first; short ones if those found the wrong support
         growing = True
         while growing:
-            steps += interior.iterate(work, objective, chosen, scale, spread, least_centring)
+            steps += interior.iterate(work, objective, chosen, scale, spread, cautious)
             growing = _choose_attractive(work, chosen)
         _zero_dominated(work, scale)
         _adopt_weights(work, objective)

@@ -12,8 +12,7 @@ from .model import evaluate_gradient, kkt_residual, linearise, update_dual
 from .workspace import Objective, Workspace, fill
 
 _STEP_TO_BOUND = 0.99
-_FINAL_GAP = 1e-17
-_MAX_STEPS = 200
+_MAX_STEPS = 300
 
 
 @kernel
@@ -107,15 +106,16 @@ def iterate(
     chosen: np.ndarray,
     scale: float,
     spread: float,
-    least_centring: float,
+    cautious: bool,
 ) -> int:
     """Solve over the assets with `chosen[i] == 1`, leaving z in `weights` and s in `spare[2]`.
 
-    mu shrinks by no more than `least_centring` a step. Returns the Newton steps taken.
+    `cautious` keeps close to the central path. Returns the Newton steps taken.
     """
     model, face, z, dual = work.model, work.face, work.weights, work.spare[0]
     n, steps, smoothing = model.risk.shape[1], 0, max(WIDEST_SMOOTHING, objective.smoothing)
     variables, damping = _start(work, chosen, n, scale + spread), DAMPING * scale
+    least_centring, lag, final_gap = (0.5, 0.1, 1e-25 * scale) if cautious else (0.0, 1e-4, 1e-17 * scale)
     while True:
         mu = _gap(work, 0.0) / variables
         if not objective.quadratic:
@@ -125,13 +125,13 @@ def iterate(
             linearise(model, objective.penalty, smoothing, z, dual)
         riccati.list_face(face, z, n)
         evaluate_gradient(model, face, z, work.gradient)
-        if steps == _MAX_STEPS or not mu > _FINAL_GAP * scale:
+        if steps == _MAX_STEPS or not mu > final_gap:
             return steps
         # Closing the gap ahead of the nonlinear residual would pin z to the wrong bounds.
         lagging = 0.0
         if not objective.quadratic:
             residual = _dual_residual(work, n)
-            lagging = 1e-4 * residual if residual > 1e-9 * (scale + spread) else 0.0
+            lagging = lag * residual if residual > 1e-9 * (scale + spread) else 0.0
             lagging = max(lagging, 0.1 * mu if smoothing > objective.smoothing else 0.0)
         _set_barrier_curvature(work, damping)
         riccati.factor(model, face, work.diagonal, damping)

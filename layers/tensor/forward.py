@@ -184,7 +184,8 @@ def _solve_chunk(setting: Setting, warm_start: Tensor | None) -> OnFace:
         if warm.done.all():
             return warm
     inside = _repeat(interior_step, setting, interior_start(setting), 120)
-    weights = inside.weights * (inside.weights * setting.scale >= inside.slack)
+    curvature = _linearise(setting, inside.weights, inside.dual, inside.smoothing)[2]
+    weights = inside.weights * (inside.weights * (setting.scale + objective.with_next(curvature)) >= inside.slack)
     cold = _repeat(face_step, setting, face_start(setting, weights, inside.steps), 40)
     return cold if warm is None else _freeze(warm, cold)
 

@@ -1,9 +1,9 @@
 """From a table to dated values for each asset: wide, long, one asset's fields, or fields by asset."""
 
+import itertools
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from .numbers import infer_decimal, is_missing, looks_like_number, parse_number
 from .options import Notes, ReadOptions, settle_with, some_of
 from .sheets import require_cells
 from .tables import Table
+
+_TICKERS_LIKE_CODES = ("B", "C", "NA", "ND", "NAN", "b", "c")
 
 
 @dataclass(frozen=True)
@@ -36,35 +38,33 @@ class _Layout:
 def _heading_rows(table: Table) -> tuple[list[str] | None, list[str] | None]:
     """The headings, and the assets' row if the headings are fields repeated for each asset."""
     at = table.date_column
-
-    def others(row: list[str]) -> list[str]:
-        return [cell for i, cell in enumerate(row) if i != at and cell]
-
-    rows = [row for row in table.preamble if others(row)][-3:]
-    for fields, assets in ((-2, -1), (-1, -2)) if len(rows) > 1 else ():
-        names = others(rows[fields])
-        known = sum(normal(name) in FIELDS for name in names) > len(names) / 2
-        if known and normal(rows[assets][at] if at < len(rows[assets]) else "") in (
-            "",
-            "ticker",
-            "symbols",
-            "symbol",
-            "date",
-        ):
-            filled = [_fill_merged(row, len(table.rows[0])) for row in (rows[fields], rows[assets])]
-            pairs = [pair for i, pair in enumerate(zip(*filled, strict=False)) if i != at]
-            grid = len(set(pairs)) == len(pairs) == len({a for a, _ in pairs}) * len({b for _, b in pairs})
-            if grid and not all(normal(name) in FIELDS for name in others(rows[assets])):
-                return filled[0], filled[1]
+    rows = [row for row in table.preamble if any(cell for i, cell in enumerate(row) if i != at)][-3:]
+    used = sorted({i for row in table.rows for i, cell in enumerate(row) if cell != "" and i != at})
+    for upper, lower in itertools.pairwise(_fill_merged(row, used) for row in rows):
+        for fields, assets in ((upper, lower), (lower, upper)):
+            if _are_fields_by_asset([fields[i] for i in used], [assets[i] for i in used], assets[at:][:1]):
+                return fields, assets
     dated = [row for row in rows if at < len(row) and normal(row[at]) in headings.DATES]
     return (dated or rows or [None])[-1], None
 
 
-def _fill_merged(row: list[str], width: int) -> list[str]:
+def _are_fields_by_asset(fields: list[str], assets: list[str], corner: list[str]) -> bool:
+    """As yfinance writes them. A row of units under plain headings must not pass for the assets."""
+
+    def mostly_fields(names: list[str]) -> bool:
+        return sum(normal(name) in FIELDS for name in names) > len(names) / 2
+
+    labelled = any(normal(cell) in ("ticker", "tickers", "symbol", "symbols") for cell in corner)
+    grid = len(set(assets)) > 1 and len(fields) == len(set(fields)) * len(set(assets))
+    long = any(normal(name) in headings.IDENTIFIERS for name in assets)
+    return mostly_fields(fields) and (labelled or (grid and not long and not mostly_fields(assets)))
+
+
+def _fill_merged(row: list[str], used: list[int]) -> list[str]:
     """Repeat each heading over the blanks that a merged cell leaves after it."""
-    filled = row + [""] * (width - len(row))
-    for i in range(2, len(filled)):
-        filled[i] = filled[i] or filled[i - 1]
+    filled = row + [""] * (used[-1] + 1 - len(row))
+    for left, right in itertools.pairwise(used):
+        filled[right] = filled[right] or filled[left]
     return filled
 
 
@@ -131,6 +131,8 @@ def _find_layout(table: Table, stem: str, wanted: str | None, notes: Notes) -> _
     textual = [i for i in names if present[i] and not any(map(looks_like_number, present[i][:1000]))]
     identifier = _identifier(table, names, textual)
     numeric = {i: name for i, name in names.items() if i not in textual and i != identifier}
+    if not numeric:
+        raise ValueError("it has no column of values")
     fields = [normal(name) for name in numeric.values() if normal(name) in FIELDS]
     parts = {i: headings.split_field_and_asset(name) for i, name in numeric.items()}
     # LOW and OPEN are tickers too, so a heading or two that are fields do not make a table of fields.
@@ -166,12 +168,26 @@ def _counts_rows(name: str, cells: list[str | float]) -> bool:
     )
 
 
+def _row_assets(table: Table, column: int) -> list[str]:
+    """Each row's asset, as first spelled: letter case and a spreadsheet's 10001.0 make no new asset."""
+    spellings: dict[str, str] = {}
+    names = []
+    for line, row in zip(table.lines, table.rows, strict=True):
+        name = as_text(row[column])
+        if is_missing(name) and name not in _TICKERS_LIKE_CODES:
+            raise ValueError(f"line {line} names no asset")
+        if re.fullmatch(r"\d+\.0+|\d\.\d+E\+\d\d?", name):
+            name = as_text(float(name))
+        names.append(spellings.setdefault(name.casefold(), name))
+    return names
+
+
 def _observations(table: Table, layout: _Layout, options: ReadOptions) -> pd.DataFrame:
     """One row for each date and asset: date, asset, value, line and whether it has a percent sign."""
     dates = parse_dates([row[table.date_column] for row in table.rows], table.lines, options.date_order)
     used = (row[i] for row in table.rows for i in layout.columns)
     rest = (cell for row in table.rows for i, cell in enumerate(row) if i != table.date_column)
-    decimal = options.decimal or infer_decimal(chain(used, rest), table.separator)
+    decimal = options.decimal or infer_decimal(itertools.chain(used, rest), table.separator)
     parts = []
     for column, asset in layout.columns.items():
         cells, values = [row[column] for row in table.rows], np.empty(len(dates))
@@ -180,7 +196,7 @@ def _observations(table: Table, layout: _Layout, options: ReadOptions) -> pd.Dat
                 values[at] = parse_number(cell, decimal)
             except ValueError as error:
                 raise ValueError(f"line {table.lines[at]}, column {column + 1}: {error}") from None
-        assets = asset if layout.identifier is None else [as_text(row[layout.identifier]) for row in table.rows]
+        assets = asset if layout.identifier is None else _row_assets(table, layout.identifier)
         percent = [isinstance(cell, str) and "%" in cell for cell in cells]
         parts.append(
             pd.DataFrame({"date": dates, "asset": assets, "value": values, "line": table.lines, "percent": percent})
@@ -207,14 +223,10 @@ def _without_duplicates(found: pd.DataFrame, keep: str | None, notes: Notes) -> 
 def read_values(table: Table, stem: str, options: ReadOptions, notes: Notes) -> Values:
     """`stem` names the asset of a table that does not."""
     layout = _find_layout(table, stem, options.column, notes)
-    if not layout.columns:
-        raise ValueError("it has no column of numbers")
     if twice := [name for name, count in Counter(layout.columns.values()).items() if count > 1]:
         raise ValueError(f"more than one column is named {twice[0]!r}")
     notes.facts.append(f"layout: {layout.description}")
     found = _observations(table, layout, options)
-    if len(nameless := found.loc[found["asset"] == "", "line"]):
-        raise ValueError(f"line {nameless.iloc[0]} names no asset")
     signed = found.loc[found["value"].fillna(0) != 0, "percent"]
     if signed.any() and not signed.all():
         raise ValueError("some values have a percent sign and some have none; make them alike")

@@ -8,6 +8,7 @@ import gzip
 import io
 import lzma
 import re
+import unicodedata
 import zipfile
 import zlib
 from dataclasses import dataclass
@@ -74,11 +75,13 @@ def _decode(data: bytes, encoding: str | None, notes: Notes) -> str:
         if encoding is not None:
             raise ValueError(f"it is not valid {encoding}: {settle_with('encoding', 'NAME')}") from error
     notes.warnings.append(f"not UTF-8, so read as Windows-1252; if names look wrong, {settle_with('encoding', 'NAME')}")
-    return data.decode("cp1252", errors="replace")
+    # Only the bytes that are not UTF-8, so that one stray letter does not garble the rest.
+    escaped = data.decode("utf-8", errors="surrogateescape")
+    return escaped.translate({0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)})
 
 
 def _tidy(cell: str) -> str:
-    cell = cell.strip(_PADDING)
+    cell = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).strip(_PADDING)
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
@@ -90,7 +93,7 @@ def _split(lines: list[str], separator: str) -> list[list[Cell]]:
 
 def _read_text(text: str) -> Sheet:
     if "\0" in text.rstrip("\0"):
-        raise ValueError("it is not a text, Excel or Parquet file")
+        raise ValueError("it holds NUL bytes, so it is not a text, Excel or Parquet file")
     lines = re.split(r"\r*\n|\r", text.rstrip("\0"))
     sample = [line for line in lines[:5000] if line.strip()][:300]
 
