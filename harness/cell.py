@@ -26,7 +26,7 @@ class Cell:
     turnover: str = "smooth_l1"
     device: str = "cpu"
     windows: int = 8
-    epochs: int = 5
+    epochs: int = 3
     tol: float = 1e-6
     threads: int = field(default_factory=available_cores)
     dtype: str = "float64"

@@ -13,6 +13,7 @@ EVERY = (*FIVE, "cvxpylayers-lsmr", "cvxpylayers-dense", "moreau", "proxsuite", 
 BOTH = ("smooth_l1", "quadratic")
 _SHARED_SOLVER = ("mdfp@conic", "mdfp-paper@structured", "bpqp@structured")
 _STRONGEST = ("mdfp", "kkt", "bpqp", "moreau")
+_STRONGEST_QP = (*_STRONGEST, "proxsuite", "dqp")
 _PAPER_HORIZONS = (10, 30, 50, 100, 150)
 _TARGET_SIZES = ((7, 50, 250), (100, 10, 32), (100, 150, 4))
 
@@ -22,41 +23,29 @@ def _grid(layers: Sequence[str], n: int, horizons: Sequence[int], windows: int, 
 
 
 PROFILES: dict[str, list[Grid]] = {
-    "quick": [_grid(FIVE, 7, (10, 50), 8, epochs=[3]), _grid(FIVE, 100, (2, 5), 2, epochs=[3])],
+    "quick": [_grid(FIVE, 7, (10, 50), 8), _grid(FIVE, 100, (2, 5), 2)],
     "paper": [
-        _grid(FIVE + _SHARED_SOLVER, 7, _PAPER_HORIZONS, 16, epochs=[3]),
-        _grid(FIVE + _SHARED_SOLVER, 100, _PAPER_HORIZONS, 2, epochs=[3]),
+        _grid(FIVE + _SHARED_SOLVER, 7, _PAPER_HORIZONS, 16),
+        _grid(FIVE + _SHARED_SOLVER, 100, _PAPER_HORIZONS, 2),
     ],
-    "tolerance": [
-        _grid(
-            (*FIVE, "cvxpylayers-lsmr", "cvxpylayers-dense", "moreau"),
-            7,
-            [10],
-            16,
-            tol=(1e-2, 1e-4, 1e-6, 1e-8),
-            epochs=[3],
-        ),
-    ],
+    "tolerance": [_grid((*FIVE, "cvxpylayers-dense", "moreau"), 7, [10], 16, tol=(1e-2, 1e-4, 1e-6, 1e-8))],
     "speed": [
-        *(_grid(_STRONGEST, n, [h], b, turnover=BOTH, threads=[2]) for n, h, b in _TARGET_SIZES),
-        *(_grid(("proxsuite", "dqp"), n, [h], b, turnover=["quadratic"], threads=[2]) for n, h, b in _TARGET_SIZES),
+        *(_grid(_STRONGEST, n, [h], b, turnover=["smooth_l1"], threads=[2]) for n, h, b in _TARGET_SIZES),
+        *(_grid(_STRONGEST_QP, n, [h], b, turnover=["quadratic"], threads=[2]) for n, h, b in _TARGET_SIZES),
     ],
     "scaling": [
-        _grid(["mdfp"], 100, (150, 1500), 4, turnover=BOTH, threads=[2]),
+        _grid(["mdfp"], 100, (150, 1500), 8, turnover=BOTH, threads=[2], checked=[1]),
         _grid(["mdfp"], 1000, [20], 2, threads=[2]),
-        _grid(["mdfp"], 100, [150], 250, threads=[2], checked=[4], epochs=[3]),
+        _grid(["mdfp"], 100, [150], 250, threads=[2], checked=[2]),
+        *(_grid(["mdfp"], n, [h], b, turnover=BOTH, threads=(1, 2)) for n, h, b in _TARGET_SIZES),
+        _grid(["bpqp"], 7, [50], 250, turnover=BOTH, threads=[1]),
         *(
-            _grid(("mdfp", "bpqp"), n, [h], b, turnover=BOTH, threads=(1, 2), epochs=[3])
-            for n, h, b in _TARGET_SIZES[:2]
-        ),
-        _grid(["mdfp"], 100, [150], 4, threads=[1]),
-        *(
-            _grid(("mdfp", "mdfp+warm"), n, [h], b, turnover=BOTH, threads=[2], epochs=[30])
+            _grid(("mdfp", "mdfp+warm"), n, [h], b, turnover=BOTH, threads=[2], epochs=[200])
             for n, h, b in _TARGET_SIZES
         ),
     ],
     "dense": [
-        _grid(_STRONGEST, n, [h], b, threads=[2], epochs=[3], **dense)
+        _grid(("mdfp", "bpqp", "moreau"), n, [h], b, threads=[2], **dense)
         for n, h, b in ((7, 50, 64), (100, 10, 8), (100, 50, 2))
         for dense in ({"turnover_penalty": [0.01]}, {"risk_aversion": [1000.0]})
     ],

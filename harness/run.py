@@ -61,8 +61,12 @@ class _Preparation:
     last: tuple[Any, Outcome] | None = None
 
     @classmethod
+    def must_compile(cls, cell: Cell) -> bool:
+        return not cls.compiled and cell.layer_name.startswith(("mdfp", "kkt", "bpqp@structured"))
+
+    @classmethod
     def compile_for(cls, cell: Cell) -> None:
-        if not cls.compiled and (cell.layer_name.partition("@")[0] in ("mdfp", "kkt") or "@structured" in cell.layer):
+        if cls.must_compile(cell):
             cls.compiled = run_isolated(_compile_kernels, (), _UNTIMED, 1).status == "done"
 
     @classmethod
@@ -152,10 +156,11 @@ def _run_here(
     cells: list[Cell], settings: RunSettings, announce: Callable[[str], None]
 ) -> Iterator[tuple[Cell, Record]]:
     for cell in cells:
-        if not _Preparation.compiled:
-            announce("compiling the kernels (about 30 s, the first time only)")
-            _Preparation.compile_for(cell)
-        announce(str(cell))
+        announce(
+            f"{cell}, after compiling the kernels (under a minute, once)"
+            if _Preparation.must_compile(cell)
+            else str(cell)
+        )
         yield cell, run_cell(cell, settings)
 
 

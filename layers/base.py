@@ -65,7 +65,7 @@ class Layer(nn.Module):
         warm_start = checked_warm_start(warm_start, forecast)
         if len(inputs[0]) == 0:
             return forecast + (inputs[1].sum() + inputs[2].sum()).to(forecast.dtype)
-        weights = self._evaluate(inputs, checked_problem(*inputs), warm_start)
+        weights = self._evaluate(inputs, self._check(inputs), warm_start)
         return weights.to(forecast).reshape(forecast.shape)
 
     def solve(self, forecast: Tensor, covariance: Tensor, holdings: Tensor) -> Tensor:
@@ -78,6 +78,9 @@ class Layer(nn.Module):
     def describe_solve(self) -> tuple[str, Tensor | None]:
         """The solver that the last `solve` used, and its iterations if known."""
         return type(self).__name__, None
+
+    def _check(self, inputs: tuple[Tensor, Tensor, Tensor]) -> Problem:
+        return checked_problem(*inputs)
 
     def _evaluate(self, inputs: tuple[Tensor, ...], problem: Problem, warm_start: Tensor | None) -> Tensor:
         forecast, covariance, holdings = inputs

@@ -26,7 +26,7 @@ def solve_chain(
     start = torch.cat([holdings.detach().to(forecast)[None], carried[1:]])
     if isinstance(layer, ImplicitLayer) and layer.solver_name == "structured" and forecast.is_cpu:
         inputs = as_batch(layer.spec, forecast, covariance, start)
-        checked = checked_problem(*inputs)
+        checked = checked_problem(*inputs, compiled.screen)
         problem = Problem(checked.forecast, checked.covariance, checked.holdings.clone())
         warm_start = checked_warm_start(warm_start, forecast)
         solved = compiled.solve(layer.spec, layer.tol, problem, warm_start, chained=True)

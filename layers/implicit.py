@@ -1,5 +1,6 @@
 """A layer made of a forward solver and an adjoint."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,9 @@ from torch import Tensor
 from ..problems import ProblemSpec
 from ..problems.objective import turnover_curvature
 from .base import Layer, SolveInfo
+from .compiled import engine as compiled
 from .errors import ConvergenceError
-from .inputs import Problem
+from .inputs import Problem, checked_problem
 from .parts import Adjoint, Solution
 from .solvers import ON_DEVICE, find_solver
 
@@ -74,6 +76,10 @@ class ImplicitLayer(Layer):
         self.solver = find_solver(solver, spec)
         self.solves_on_host = not (on_device and solver in ON_DEVICE)
 
+    def _check(self, inputs: tuple[Tensor, Tensor, Tensor]) -> Problem:
+        # Only a layer that compiles kernels anyway gets the compiled check.
+        return checked_problem(*inputs, compiled.screen) if self.solver_name == "structured" else super()._check(inputs)
+
     def _evaluate(self, inputs: tuple[Tensor, ...], problem: Problem, warm_start: Tensor | None) -> Tensor:
         return self.attach(inputs, problem, *self.solver(self.spec, self.tol, problem, warm_start))
 
@@ -87,12 +93,11 @@ class ImplicitLayer(Layer):
     def solve_adjoint(self, problem: Problem, solution: Solution, cotangent: Tensor) -> Tensor:
         """The gradient of sum(cotangent * weights) with respect to the forecast."""
         # Like any PyTorch operation, pass a non-finite cotangent on: loss scalers rely on it.
-        finite = cotangent.sum((1, 2), keepdim=True).isfinite()
-        all_finite = bool(finite.all())
-        cotangent = cotangent if all_finite else cotangent.where(finite, 0.0)
+        finite = None if math.isfinite(cotangent.sum()) else cotangent.sum((1, 2), keepdim=True).isfinite()
+        cotangent = cotangent if finite is None else cotangent.where(finite, 0.0)
         adjoint, self.backward_info = self.adjoint(self.spec, self.tol, problem, solution, cotangent)
         self._require_convergence("backward solve", self.backward_info)
-        return adjoint if all_finite else adjoint.where(finite, torch.nan)
+        return adjoint if finite is None else adjoint.where(finite, torch.nan)
 
     def _require_convergence(self, what: str, info: SolveInfo) -> None:
         if self.strict and not info.converged.all():

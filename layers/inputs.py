@@ -1,5 +1,7 @@
 """Checks on a layer's arguments, and the one form in which solvers see them."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import torch
@@ -11,6 +13,8 @@ from ..problems import ProblemSpec
 # ones, so both types get float32's allowance.
 _NEGLIGIBLE = 1e-14
 _ROUNDING = 8 * torch.finfo(torch.float32).eps
+
+Screen = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ def _wrong_shape(name: str, value: Tensor, *allowed: tuple[object, ...]) -> Valu
 
 def require_finite(name: str, batch: Tensor) -> None:
     # A sum is far cheaper than an elementwise test, and is finite unless something is wrong or huge.
-    if not batch.sum().isfinite():
+    if not math.isfinite(batch.sum()):
         bad = (~batch.isfinite()).flatten(1).any(1).nonzero()
         if len(bad):
             raise ValueError(f"{name} has NaN or Inf at batch index {int(bad[0])}")
@@ -85,12 +89,17 @@ def checked_warm_start(warm_start: Tensor | None, forecast: Tensor) -> Tensor | 
     return batch
 
 
-def _semidefinite(covariance: Tensor) -> Tensor:
-    """The symmetric part of (B, S, N, N), with eigenvalues that rounding made negative set to zero."""
+def screen_with_lapack(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The symmetric part of (B, S, N, N), and which of its matrices are not plainly finite and definite."""
     symmetric = torch.add(covariance, covariance.mT, out=covariance.new_empty(covariance.shape)).mul_(0.5)
-    suspect = torch.linalg.cholesky_ex(symmetric.mT).info > 0
+    return symmetric, (torch.linalg.cholesky_ex(symmetric.mT).info > 0) | ~symmetric.sum((2, 3)).isfinite()
+
+
+def _semidefinite(symmetric: Tensor, suspect: Tensor) -> Tensor:
+    """Set to zero the eigenvalues that rounding made negative, and refuse worse."""
     if not suspect.any():
         return symmetric
+    require_finite("covariance", symmetric)
     values, vectors = torch.linalg.eigh(symmetric[suspect])
     size = values.abs().sum(-1)
     indefinite = values[:, 0] < -_ROUNDING * size
@@ -105,11 +114,13 @@ def _semidefinite(covariance: Tensor) -> Tensor:
     return symmetric
 
 
-def checked_problem(forecast: Tensor, covariance: Tensor, holdings: Tensor) -> Problem:
+def checked_problem(
+    forecast: Tensor, covariance: Tensor, holdings: Tensor, screen: Screen = screen_with_lapack
+) -> Problem:
     """Check the values of a batch from `as_batch`."""
     if covariance.stride(1) == 0:  # expanded over the stages: one copy will do
         covariance = covariance[:, :1]
     forecast, covariance, holdings = (x.detach().double() for x in (forecast, covariance, holdings))
-    for name, value in (("forecast", forecast), ("covariance", covariance), ("holdings", holdings)):
-        require_finite(name, value)
-    return Problem(forecast.contiguous(), _semidefinite(covariance), holdings.contiguous())
+    require_finite("forecast", forecast)
+    require_finite("holdings", holdings)
+    return Problem(forecast.contiguous(), _semidefinite(*screen(covariance)), holdings.contiguous())

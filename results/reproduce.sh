@@ -12,8 +12,10 @@ stress=(--periods 2020-01:2020-06,2022)
 
 for step; do
   case $step in
-    paper | speed | tolerance | scaling | dense)
+    paper | tolerance | scaling | dense)
       layerbench run --profile "$step" "${etf[@]}" "${stocks[@]}" --out "$out/$step" ;;
+    speed)
+      layerbench run --profile speed --timeout 200 "${etf[@]}" "${stocks[@]}" --out "$out/speed" ;;
     stress)
       layerbench run --profile stress --timeout 300 --out "$out/stress" ;;
     curves)

@@ -8,7 +8,8 @@ from helpers import TURNOVERS, relative
 
 from layerbench.harness.conformance import Subject
 from layerbench.layers import ConvergenceError, layer_names, make_layer, solve_chain
-from layerbench.layers.inputs import as_batch, checked_problem
+from layerbench.layers.compiled import engine
+from layerbench.layers.inputs import as_batch, checked_problem, screen_with_lapack
 from layerbench.layers.tensor import forward as tensor_forward
 from layerbench.problems import ProblemSpec
 
@@ -105,6 +106,19 @@ def test_one_covariance_and_one_holding_serve_a_batch(case):
     weights = layer(case.forecast, covariance, case.holdings[0])
     assert torch.equal(weights, layer(case.forecast, covariance.expand(4, -1, -1), case.holdings))
     assert torch.autograd.grad(weights, covariance, case.cotangent)[0].abs().max() > 0
+
+
+@pytest.mark.parametrize("n", [1, 7, 8, 17, 40])
+def test_the_compiled_check_agrees_with_lapack(n):
+    generator = torch.Generator().manual_seed(n)
+    root = torch.randn(30, 2, n, n, generator=generator, dtype=torch.float64)
+    definite = root @ root.mT + torch.eye(n)
+    smallest = torch.linalg.eigvalsh(definite)[..., :1, None]
+    matrices = definite - smallest * torch.linspace(0.9, 1.1, 60).view(30, 2, 1, 1) * torch.eye(n) + root - root.mT
+    matrices[0, 1, 0, -1], matrices[1, 0, -1, -1] = torch.nan, torch.inf
+    found, expected = engine.screen(matrices), screen_with_lapack(matrices)
+    torch.testing.assert_close(found, expected, equal_nan=True)
+    assert found[1].sum() == 32
 
 
 def test_threads_change_no_digit(case):

@@ -57,7 +57,7 @@ def test_different_hardware_is_never_pooled(cli):
 
 def test_a_report_is_whole_and_keeps_names_as_text(cli):
     name = r"=<script>$\x_&|"
-    trace = {"steps": [1, 10], "neumann": [1, 0.9], "conjugate_gradients": [1, 0.0]}
+    trace = {"neumann": [[1, 1], [10, 0.9]], "tridiagonal": [[1, 1], [10, 0.0]]}
     write_run(
         "run",
         *(record(name, 1.0, horizon) for horizon in (10, 50)),

@@ -3,16 +3,22 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .style import layer_styles, log_axis, panels, themed
+from .style import PALETTE, layer_styles, log_axis, panels, themed
 from .tables import describe_conditions, groups
 
 Styles = dict[str, dict[str, Any]]
 _SMALLEST_ERROR = 1e-16
+_ADJOINT_METHODS = {
+    "neumann": ("Neumann series", PALETTE[1]),
+    "jacobi": ("CG, Jacobi", PALETTE[7]),
+    "tridiagonal": ("CG, tridiagonal", PALETTE[0]),
+}
 _UNFINISHED = ("timeout", "out_of_memory", "error")
 
 
@@ -135,26 +141,16 @@ def convergence(table: pd.DataFrame) -> Figure | None:
         return None
     facets = describe_conditions(table, ["horizon", "tol"])
     figure, all_axes = panels(len(facets))
-    styles = layer_styles(["mdfp-paper", "mdfp"])
-    methods = {
-        "neumann": ("Neumann series", "mdfp-paper"),
-        "conjugate_gradients": ("conjugate gradients", "mdfp"),
-    }
     for axes, (title, rows) in zip(all_axes, facets, strict=True):
         traces = dict(zip(rows["horizon"], rows["convergence"], strict=True))
         for horizon, dashes in zip(sorted({min(traces), max(traces)}), ("-", "--"), strict=False):
-            for method, (name, layer) in methods.items():
-                errors = [max(error, _SMALLEST_ERROR) for error in traces[horizon][method]]
-                axes.plot(
-                    traces[horizon]["steps"],
-                    errors,
-                    dashes,
-                    color=styles[layer]["color"],
-                    label=f"{name}, H={horizon}",
-                )
+            for method, points in traces[horizon].items():
+                name, colour = _ADJOINT_METHODS[method]
+                steps, errors = np.maximum(points, (1, _SMALLEST_ERROR)).T
+                axes.plot(steps, errors, dashes, color=colour, label=f"{name}, H={horizon}")
         log_axis(axes.xaxis)
         log_axis(axes.yaxis)
         axes.set(xlabel="Hessian-vector products", ylabel="median error of the forecast's gradient")
         axes.set_title(title, fontsize="medium")
-        axes.legend(loc="lower left")
+        axes.legend(loc="lower left", fontsize="small")
     return figure

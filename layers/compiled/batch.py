@@ -6,9 +6,9 @@ from typing import Any
 
 from numba import njit, prange
 
-from . import backward, conjugate, forward
-from .lanes import allocating, take_ticket
-from .workspace import Objective, allocate
+from . import backward, conjugate, forward, screening
+from .lanes import LANES, allocating, padded, take_ticket
+from .workspace import Objective, aligned, allocate
 
 
 @allocating
@@ -43,7 +43,18 @@ def _adjoint_share(counter: Any, objective: Objective, options: Any, inputs: Any
         b = take_ticket(counter)
 
 
-def _entry_points(sources: str) -> tuple[Any, Any]:
+@allocating
+def _screen_share(counter: Any, matrices: Any, symmetric: Any, suspect: Any) -> None:
+    n = matrices.shape[1]
+    upper = aligned((n + 1) * (padded(n) + LANES)).reshape(n + 1, padded(n) + LANES)
+    b = take_ticket(counter)
+    while b < len(matrices):
+        screening.symmetrise(matrices[b], symmetric[b])
+        suspect[b] = not screening.is_definite(symmetric[b], upper)
+        b = take_ticket(counter)
+
+
+def _entry_points(sources: str) -> tuple[Any, Any, Any]:
     # Numba's disk cache watches only this file, but its key covers closure variables. Closing over a
     # digest of all the kernels keeps an edit to any of them from running stale code.
 
@@ -59,9 +70,15 @@ def _entry_points(sources: str) -> tuple[Any, Any]:
             _adjoint_share(counter, objective, options, inputs, outputs)
         return sources
 
-    return solve, adjoint
+    @njit(parallel=True, cache=True, nogil=True)
+    def screen(threads: int, counter: Any, matrices: Any, symmetric: Any, suspect: Any) -> str:
+        for _ in prange(threads):
+            _screen_share(counter, matrices, symmetric, suspect)
+        return sources
+
+    return solve, adjoint, screen
 
 
 _HERE = Path(__file__).parent
 _SOURCES = b"".join(path.read_bytes() for path in [*sorted(_HERE.glob("*.py")), _HERE.parent / "tolerances.py"])
-solve, adjoint = _entry_points(hashlib.sha256(_SOURCES).hexdigest())
+solve, adjoint, screen = _entry_points(hashlib.sha256(_SOURCES).hexdigest())

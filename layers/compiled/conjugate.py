@@ -1,8 +1,11 @@
-"""The mirror-descent fixed-point equation M (v - G u) = 0, solved by conjugate gradients.
+"""The mirror-descent fixed-point equation M (v - G u) = 0, solved by preconditioned conjugate gradients.
 
-M = diag(m) - m m' / sum(m), stage by stage, is the mirror map's metric. The paper takes m = z. Any m that
-is positive on the support gives the same solution, and m = 1 / diag(G) conditions it far better.
-Nothing is factorised. Vectors are *packed*: the support's entries, stage after stage, each stage padded.
+M is the mirror map's metric, which removes each stage's constant; so does any Q' below, with the same
+solution. The preconditioner is Q T^-1 Q'. T is G without its covariances between assets: one scalar
+tridiagonal system in time for each asset. Q = I - share 1' restores each stage's budget, with shares in
+proportion to 1 / diag(G). No KKT matrix is factorised.
+
+Vectors are *packed*: the support's entries, stage after stage, each stage padded to whole vectors.
 """
 
 from typing import Any, NamedTuple
@@ -13,13 +16,17 @@ from . import riccati
 from .lanes import LANES, allocating, gather, inlined, kernel, load, padded, splat, store, total
 from .workspace import Face, Workspace, aligned
 
+_BACK, _AHEAD = 0, 1
+
 
 class Packed(NamedTuple):
-    metric: np.ndarray  # m
-    share: np.ndarray  # m / sum(m)
-    coupling: np.ndarray  # (2, entries): -G between an entry and its asset's previous and next stage
-    neighbour: np.ndarray  # (2, entries): where those two are
+    neighbour: np.ndarray  # (2, entries): where the same asset is, one stage back and one ahead
+    coupling: np.ndarray  # (2, entries): -G between an entry and those two
+    carry: np.ndarray  # (2, entries): the multipliers of T = L D L' towards those two
+    inverse_pivot: np.ndarray  # 1 / D
+    share: np.ndarray
     residual: np.ndarray
+    swept: np.ndarray  # L^-1 residual, and then T^-1 residual
     direction: np.ndarray
     product: np.ndarray
     solution: np.ndarray
@@ -28,40 +35,51 @@ class Packed(NamedTuple):
 @allocating
 def allocate(horizon: int, n: int) -> Packed:
     entries = horizon * padded(n)
-    rows = aligned(8 * entries).reshape(8, entries)
-    return Packed(rows[0], rows[1], rows[2:4], np.empty((2, entries), np.int32), rows[4], rows[5], rows[6], rows[7])
+    rows = aligned(11 * entries).reshape(11, entries)
+    neighbour = np.empty((2, entries), np.int32)
+    return Packed(neighbour, rows[:2], rows[2:4], rows[4], rows[5], rows[6], rows[7], rows[8], rows[9], rows[10])
 
 
 @kernel
 def _pack(work: Workspace, cotangent: np.ndarray, packed: Packed) -> int:
-    """Pack G, the metric and v, and zero the iterates. Returns the packed length."""
+    """Pack G and v, factorise T, and zero the iterates. Returns the packed length."""
     face, c, at = work.face, work.model.curvature, 0
     for k in range(1, cotangent.shape[0] - 1):
         size, width = face.size[k], padded(face.size[k])
         riccati.gather_block(work.model, face, work.diagonal, k, width)
         weight, anchor_value = 0.0, cotangent[k, face.asset[k, size - 1]]
         for p in range(width):
-            i, entry, held = face.asset[k, p], at + p, p < size
-            packed.metric[entry] = 1.0 / face.blocks[face.start[k] + p * width + p] if held else 0.0
-            weight += packed.metric[entry]
+            i, entry, held = face.asset[k, p], at + p, 1.0 if p < size else 0.0
+            own = face.blocks[face.start[k] + p * width + p] if p < size else 1.0
+            back, ahead = c[k, i] * face.free[k - 1, i] * held, c[k + 1, i] * face.free[k + 1, i] * held
+            earlier = at - padded(face.size[k - 1]) + face.slot[k - 1, i]
+            carry = back * packed.inverse_pivot[earlier] if back > 0.0 else 0.0
+            inverse_pivot = held / max(own - back * carry, 1e-15 * own)
+            packed.neighbour[_BACK, entry] = earlier
+            packed.neighbour[_AHEAD, entry] = at + width + face.slot[k + 1, i] if ahead > 0.0 else 0
+            packed.coupling[_BACK, entry], packed.coupling[_AHEAD, entry] = back, ahead
+            packed.carry[_BACK, entry], packed.carry[_AHEAD, entry] = carry, ahead * inverse_pivot
+            packed.inverse_pivot[entry], packed.share[entry] = inverse_pivot, held / own
             packed.residual[entry] = cotangent[k, i] - anchor_value
-            packed.direction[entry] = packed.product[entry] = packed.solution[entry] = 0.0
-            packed.coupling[0, entry] = c[k, i] * face.free[k - 1, i]
-            packed.coupling[1, entry] = c[k + 1, i] * face.free[k + 1, i]
-            packed.neighbour[0, entry] = at - padded(face.size[k - 1]) + face.slot[k - 1, i]
-            packed.neighbour[1, entry] = at + width + face.slot[k + 1, i] if face.size[k + 1] > 0 else 0
+            packed.swept[entry] = packed.direction[entry] = packed.product[entry] = packed.solution[entry] = 0.0
+            weight += held / own
         for p in range(width):
-            packed.share[at + p] = packed.metric[at + p] / weight
+            packed.share[at + p] /= weight
         at += width
     return at
+
+
+@inlined
+def _from_neighbour(factors: np.ndarray, values: np.ndarray, neighbour: np.ndarray, side: int, entry: int) -> Any:
+    return load(factors, (side, entry)) * gather(values, 0, neighbour, (side, entry))
 
 
 @inlined
 def _multiply_stage(face: Face, packed: Packed, k: int, at: int, width: int) -> Any:
     direction, energy = packed.direction, splat(0.0)
     for j in range(0, width, LANES):
-        coupled = load(packed.coupling, (0, at + j)) * gather(direction, 0, packed.neighbour, (0, at + j))
-        coupled += load(packed.coupling, (1, at + j)) * gather(direction, 0, packed.neighbour, (1, at + j))
+        coupled = _from_neighbour(packed.coupling, direction, packed.neighbour, _BACK, at + j)
+        coupled += _from_neighbour(packed.coupling, direction, packed.neighbour, _AHEAD, at + j)
         own = splat(0.0)
         for p in range(face.size[k]):
             own += load(face.blocks, face.start[k] + p * width + j) * direction[at + p]
@@ -84,54 +102,60 @@ def _multiply(face: Face, packed: Packed) -> float:
     return total(energy)
 
 
-@inlined
-def _descend_stage(packed: Packed, at: int, width: int, length: float) -> Any:
-    mean, norm = splat(0.0), splat(0.0)
-    for j in range(at, at + width, LANES):
-        mean += (load(packed.residual, j) - load(packed.product, j) * length) * load(packed.share, j)
-    constant = total(mean)
-    for j in range(at, at + width, LANES):
-        centred = load(packed.residual, j) - load(packed.product, j) * length - constant
-        store(packed.residual, j, centred)
-        norm += centred * load(packed.metric, j) * centred
-    return norm
-
-
 @kernel
 def _descend(size: np.ndarray, packed: Packed, length: float) -> float:
-    """Update the residual r for a step, and remove from it the constants that M ignores. Returns r'Mr."""
+    """r = Q'(r - length * product), and the forward sweep of T^-1 r. Returns r' T^-1 r."""
     norm, at = splat(0.0), 0
     for k in range(1, size.size - 1):
-        width = padded(size[k])
-        if width == LANES:
-            norm += _descend_stage(packed, at, LANES, length)
-        else:
-            norm += _descend_stage(packed, at, width, length)
-        at += width
+        end, mean = at + padded(size[k]), splat(0.0)
+        for j in range(at, end, LANES):
+            mean += (load(packed.residual, j) - load(packed.product, j) * length) * load(packed.share, j)
+        constant = total(mean)
+        for j in range(at, end, LANES):
+            residual = load(packed.residual, j) - load(packed.product, j) * length - constant
+            swept = residual + _from_neighbour(packed.carry, packed.swept, packed.neighbour, _BACK, j)
+            store(packed.residual, j, residual)
+            store(packed.swept, j, swept)
+            norm += swept * load(packed.inverse_pivot, j) * swept
+        at = end
     return total(norm)
 
 
 @kernel
-def _turn(packed: Packed, entries: int, length: float, memory: float) -> None:
-    """solution += length * direction, then direction = M residual + memory * direction."""
-    for j in range(0, entries, LANES):
-        old = load(packed.direction, j)
-        store(packed.solution, j, load(packed.solution, j) + old * length)
-        store(packed.direction, j, load(packed.metric, j) * load(packed.residual, j) + old * memory)
+def _turn(size: np.ndarray, packed: Packed, entries: int, length: float, memory: float) -> None:
+    """The backward sweep; then solution += length * direction, and direction = Q T^-1 r + memory * direction."""
+    end = entries
+    for k in range(size.size - 2, 0, -1):
+        at, invested = end - padded(size[k]), splat(0.0)
+        for j in range(at, end, LANES):
+            swept = load(packed.swept, j) * load(packed.inverse_pivot, j)
+            swept += _from_neighbour(packed.carry, packed.swept, packed.neighbour, _AHEAD, j)
+            store(packed.swept, j, swept)
+            invested += swept
+        excess = total(invested)
+        for j in range(at, end, LANES):
+            old = load(packed.direction, j)
+            store(packed.solution, j, load(packed.solution, j) + old * length)
+            store(packed.direction, j, load(packed.swept, j) - load(packed.share, j) * excess + old * memory)
+        end = at
 
 
 @kernel
 def solve(work: Workspace, cotangent: np.ndarray, tol: float, packed: Packed) -> tuple[int, float]:
-    """Leave u in the grid `work.step`. Returns the steps and the relative residual, in M's norm."""
+    """Leave u in the grid `work.step`. Returns the steps and the relative preconditioned residual."""
     face = work.face
     entries = _pack(work, cotangent, packed)
     initial = norm = _descend(face.size, packed, 0.0)
-    _turn(packed, entries, 0.0, 0.0)
+    _turn(face.size, packed, entries, 0.0, 0.0)
     steps, limit = 0, 10_000 + 200 * entries
-    while norm > tol * tol * initial and steps < limit:
+    # The preconditioner can overstate the first residual, so the yardstick is u'Gu where that is smaller.
+    energy, yardstick = 0.0, initial
+    while norm > tol * tol * yardstick and steps < limit:
         length = norm / _multiply(face, packed)
+        energy += length * norm
+        yardstick = min(initial, energy)
         previous, norm = norm, _descend(face.size, packed, length)
-        _turn(packed, entries, length, norm / previous)
+        _turn(face.size, packed, entries, length, norm / previous)
         steps += 1
     at = 0
     for k in range(1, face.size.size - 1):
@@ -140,4 +164,4 @@ def solve(work: Workspace, cotangent: np.ndarray, tol: float, packed: Packed) ->
         for p in range(face.size[k]):
             work.step[k, face.asset[k, p]] = packed.solution[at + p]
         at += padded(face.size[k])
-    return steps, 0.0 if initial == 0.0 else np.sqrt(norm / initial)
+    return steps, 0.0 if initial == 0.0 else np.sqrt(norm / yardstick)

@@ -12,12 +12,14 @@ from torch import Tensor
 
 from ...problems import ProblemSpec
 from ..base import SolveInfo
-from ..inputs import Problem
+from ..inputs import Problem, screen_with_lapack
 from ..parts import Solution
 from ..tolerances import ADJOINT_RESIDUAL_PER_TOL
 
 # Numba's fallback thread pool aborts the process if two Python threads enter it.
 _ONE_CALL_AT_A_TIME = threading.Lock()
+_PURPOSES = {"screen": "input checks", "solve": "forward solver", "adjoint": "backward solver"}
+_LARGEST_SCREENED = 300  # beyond this the matrix leaves the cache, and LAPACK's blocking wins
 
 
 def _numba_config() -> Any:
@@ -57,29 +59,44 @@ def _load(kernel: Any, arguments: tuple[Any, ...], what: str) -> None:
         kernel.compile(tuple(kernel.typeof_pyval(argument) for argument in arguments))
 
 
-def _run(
-    name: str, spec: ProblemSpec, threads: int, options: tuple[Any, ...], inputs: list[Tensor], output: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Run an entry point of `batch` into `output`. Returns iterations, residuals and convergence."""
+def _call(name: str, threads: int, *arguments: Any) -> None:
     import numba
 
-    kernels = _kernels()
-    kernel, report = getattr(kernels, name), np.zeros((len(output), 3))
-    threads = min(threads, len(output), _numba_config().NUMBA_NUM_THREADS)
-    objective = kernels.Objective(spec.risk_aversion, spec.turnover_penalty, spec.smoothing, spec.is_quadratic)
-    arrays = tuple(tensor.contiguous().numpy() for tensor in inputs)
-    arguments = (threads, np.zeros(1, np.int64), objective, options, arrays, (output.numpy(), report))
+    kernel = getattr(_kernels(), name)
+    threads = min(threads, _numba_config().NUMBA_NUM_THREADS)
+    arguments = (threads, np.zeros(1, np.int64), *arguments)
     with _ONE_CALL_AT_A_TIME:
         if not kernel.signatures:
-            _load(kernel, arguments, "forward solver" if name == "solve" else "backward solver")
+            _load(kernel, arguments, _PURPOSES[name])
         previous = numba.get_num_threads()
         numba.set_num_threads(threads)
         try:
             kernel(*arguments)
         finally:
             numba.set_num_threads(previous)
+
+
+def _run(
+    name: str, spec: ProblemSpec, threads: int, options: tuple[Any, ...], inputs: list[Tensor], output: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Run a solve into `output`. Returns iterations, residuals and convergence."""
+    objective = _kernels().Objective(spec.risk_aversion, spec.turnover_penalty, spec.smoothing, spec.is_quadratic)
+    arrays, report = tuple(tensor.contiguous().numpy() for tensor in inputs), np.zeros((len(output), 3))
+    _call(name, min(threads, len(output)), objective, options, arrays, (output.numpy(), report))
     steps, residual, converged = report[:, 0].astype(np.int64), report[:, 1].copy(), report[:, 2] > 0
     return torch.from_numpy(steps), torch.from_numpy(residual), torch.from_numpy(converged)
+
+
+def screen(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """As `screen_with_lapack`, but several times faster and on every thread."""
+    n = covariance.shape[-1]
+    if n > _LARGEST_SCREENED or not covariance.is_cpu:
+        return screen_with_lapack(covariance)
+    matrices = covariance.contiguous().numpy().reshape(-1, n, n)
+    symmetric, suspect = covariance.new_empty(covariance.shape), np.empty(len(matrices), bool)
+    threads = min(torch.get_num_threads(), len(matrices))
+    _call("screen", threads, matrices, symmetric.numpy().reshape(-1, n, n), suspect)
+    return symmetric, torch.from_numpy(suspect).view(covariance.shape[:2])
 
 
 def solve(

@@ -5,7 +5,7 @@ import numpy as np
 from ..tolerances import DAMPING, RESIDUAL_PER_TOL, ROUNDING, WIDEST_SMOOTHING
 from . import active_set, interior, riccati
 from .lanes import LANES, kernel
-from .model import evaluate_gradient, expand_exactly, kkt_residual
+from .model import evaluate_gradient, expand_exactly, kkt_residual, linearise
 from .workspace import Objective, Workspace, copy_in, copy_out, fill, set_forecast, set_risk
 
 _MAX_ACTIVE_SET_STEPS = 60
@@ -52,6 +52,17 @@ def _adopt_weights(work: Workspace, objective: Objective) -> None:
             z[k, i] = z[k, i] / invested if 0.0 < invested < np.inf else 1.0 / n
             work.face.free[k, i] = z[k, i] > 0.0
     expand_exactly(work.model, objective, z, work.spare[0])
+
+
+@kernel
+def _relax_dual(work: Workspace, objective: Objective) -> None:
+    """Give large trades some curvature, so that the first step from a warm start does not overshoot."""
+    if not objective.quadratic:
+        dual = work.spare[0]
+        for k in range(1, dual.shape[0] - 1):
+            for i in range(dual.shape[1]):
+                dual[k, i] *= 0.97
+        linearise(work.model, objective.penalty, objective.smoothing, work.weights, dual)
 
 
 @kernel
@@ -147,6 +158,7 @@ def solve(
         if attempt == 0:
             copy_in(work.weights, weights)
             _adopt_weights(work, objective)
+            _relax_dual(work, objective)
         else:
             _guess_face(work, objective, scale)
             smoothing = smoothing if objective.quadratic else max(smoothing, WIDEST_SMOOTHING)

@@ -150,7 +150,7 @@ def read_market(path: str | os.PathLike[str], options: ReadOptions) -> MarketDat
     frame, are_prices = _read_all(Path(path).expanduser(), options, notes)
     closed = frame.isna().to_numpy().all(axis=1)
     if closed.any():
-        days = [f"{date:%Y-%m-%d}" for date in frame.index[closed]]
+        days = [f"{date:%Y-%m-%d}" for date in frame.loc[closed].index]
         notes.warnings.append(f"dates with no value for any asset were left out: {some_of(days)}")
         frame = frame.loc[~closed]
     _report_coverage(frame, notes)
