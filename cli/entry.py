@@ -14,7 +14,10 @@ from .arguments import build_parser
 def _one_line(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return " ".join(str(error).split()) or type(error).__name__
+    message = " ".join(str(error).split())
+    if message and isinstance(error, ValueError | OSError | RuntimeError):
+        return message
+    return f"{type(error).__name__}: {message} (LAYERBENCH_DEBUG=1 shows where)"
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -36,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("layerbench: interrupted; the same command resumes a run", file=sys.stderr)
         return 130
-    except (ValueError, OSError, RuntimeError, MemoryError) as error:
+    except Exception as error:  # a user's own layer or predictor can raise anything
         if os.environ.get("LAYERBENCH_DEBUG"):
             raise
         print(f"layerbench: error: {_one_line(error)}", file=sys.stderr)

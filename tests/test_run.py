@@ -116,6 +116,7 @@ def test_resuming_with_other_settings_or_data_is_refused(cli):
         ("backtest --data p.csv --strategy ew --start 2009-02-01", "the earliest is"),
         ("backtest --data p.csv --strategy ew --periods soon", "period"),
         ("backtest --data p.csv --predictor gpt", "predictor must be"),
+        ("backtest --data p.csv --predictor torch.nn:ReLU --training-windows 5", "positional argument"),
         ("check nope", "unknown layer"),
         ("", "required"),
     ],
@@ -123,7 +124,8 @@ def test_resuming_with_other_settings_or_data_is_refused(cli):
 def test_a_mistake_is_one_line(cli, command, message):
     write_prices(Path("p.csv"))
     code, _, err = cli(command)
-    assert code == 2 and message in err and len(err.splitlines()) == 1
+    (line,) = [line for line in err.splitlines() if not line.startswith("[0/")]  # progress aside
+    assert code == 2 and message in line
 
 
 def test_profiles_and_overrides():

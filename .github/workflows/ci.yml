@@ -21,6 +21,4 @@ jobs:
           python-version: "3.11"
           cache: pip
           cache-dependency-path: constraints.txt
-      - name: Make the main branch that asv.conf.json names
-        run: git show-ref --quiet refs/heads/main || git branch main origin/main
       - run: bash .ci/run
