@@ -16,6 +16,10 @@ for step; do
       layerbench run --profile "$step" "${etf[@]}" "${stocks[@]}" --out "$out/$step" ;;
     speed)
       layerbench run --profile speed --timeout 200 "${etf[@]}" "${stocks[@]}" --out "$out/speed" ;;
+    wide)  # no real file has 1,000 assets
+      layerbench run --layers mdfp --assets 1000 --horizons 20 --windows 2 --out "$out/wide" ;;
+    paper-report)
+      layerbench report "$out/paper" "$out/tolerance" --out "$out/report" ;;
     stress)
       layerbench run --profile stress --timeout 300 --out "$out/stress" ;;
     curves)
