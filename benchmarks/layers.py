@@ -50,8 +50,8 @@ class Layers:
     )
     timeout = 1800
     rounds = 2
-    repeat = (5, 10, 3.0)
-    sample_time = 0.05
+    repeat = (5, 10, 1.0)
+    sample_time = 0.03
     warmup_time = 0.1
 
     def setup_cache(self) -> dict[tuple[int, int, str], Reference]:
