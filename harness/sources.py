@@ -78,13 +78,18 @@ def _load(path: Path) -> list[Record]:
 
 
 def load_results(paths: Sequence[Path]) -> pd.DataFrame:
-    """One table of all the records. A cell that several runs measured keeps each, labelled by its run."""
+    """One table of all the records.
+
+    A cell that several runs measured keeps each, labelled by its run; at one clean commit, the first is enough.
+    """
     records = []
     for path in dict.fromkeys(paths):
         if not (found := _load(path)):
             raise ValueError(f"{path} holds no layerbench records or asv results")
         records += found
     table = as_table(records)
+    clean = table["commit"].map(lambda commit: isinstance(commit, str) and not commit.endswith("-dirty"))
+    table = table.loc[~(clean & table.duplicated(["layer", "commit", *CONDITIONS]))].copy()
     repeated = table.loc[table.duplicated(["layer", *CONDITIONS], keep=False), "layer"]
     table["layer"] = table["layer"].where(~table["layer"].isin(repeated), table["layer"] + " [" + table["run"] + "]")
     return table

@@ -55,6 +55,12 @@ def test_different_hardware_is_never_pooled(cli):
     assert code == 2 and "hardware" in err
 
 
+def test_runs_are_told_apart_only_if_their_code_differs(tmp_path):
+    runs = [write_run(tmp_path / name, record("mdfp", 1.0, commit=commit)) for name, commit in ("a1", "b1", "c2")]
+    assert load_results(runs[:2])["layer"].tolist() == ["mdfp"]
+    assert load_results(runs)["layer"].tolist() == ["mdfp [a]", "mdfp [c]"]
+
+
 def test_a_report_is_whole_and_keeps_names_as_text(cli):
     name = r"=<script>$\x_&|"
     trace = {"neumann": [[1, 1], [10, 0.9]], "tridiagonal": [[1, 1], [10, 0.0]]}

@@ -22,7 +22,7 @@ def _split_sweeps(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The cells that belong in figures against the horizon, and those that sweep the tolerance."""
 
     def varies(name: str) -> pd.Series:
-        others = [key for key in ("run", *CONDITIONS) if key not in (name, "data_hash")]
+        others = [key for key in ("layer", *CONDITIONS) if key not in (name, "data_hash")]
         return pd.Series(table.groupby(others, dropna=False)[name].transform("nunique")) > 1
 
     swept = varies("tol")
