@@ -14,7 +14,7 @@ from ..harness.profiles import expand
 from ..harness.records import as_table, record_path
 from ..harness.report import tables
 from ..harness.report.backtest_page import report_backtest_folders
-from ..harness.report.benchmark_page import write_benchmark_report, write_time_figure
+from ..harness.report.benchmark_page import split_sweeps, write_benchmark_report, write_time_figure
 from ..harness.run import RunSettings, describe_run, run_cells
 from ..harness.sources import load_results
 from ..problems import load_returns
@@ -59,7 +59,7 @@ def report(arguments: Namespace) -> None:
     else:
         table = load_results(arguments.folders)
         page = write_benchmark_report(table, out)
-        print_table(tables.ranking(table))
+        print_table(tables.ranking(split_sweeps(table)[0]))
     print(f"wrote {page}, with tables and figures beside it")
 
 

@@ -23,9 +23,9 @@ def _date_axis(axes: Axes) -> None:
     axes.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
 
 
-def _seed_lines(axes: Axes, series: dict[str, list[Any]]) -> None:
+def _seed_lines(axes: Axes, series: dict[str, list[Any]], first_colour: int = 0) -> None:
     """The mean over the seeds, in a band from the lowest to the highest."""
-    for index, (name, seeds) in enumerate(series.items()):
+    for index, (name, seeds) in enumerate(series.items(), first_colour):
         table, colour = pd.concat(seeds, axis=1), PALETTE[index % len(PALETTE)]
         axes.plot(table.index, table.mean(axis=1), color=colour, label=name, linewidth=1.3)
         axes.fill_between(table.index, table.min(axis=1), table.max(axis=1), color=colour, alpha=0.13, linewidth=0)
@@ -57,10 +57,13 @@ def total_variation(named: Named) -> Figure:
     def variation(result: BacktestResult) -> Any:
         return result.weights.diff().abs().sum(axis=1).iloc[1:].rolling(_VARIATION_PERIODS, min_periods=1).mean()
 
-    figure, (axes,) = panels(1, size=(10.4, 3.6))
-    _seed_lines(axes, {name: [variation(result) for result in seeds] for name, seeds in named.items()})
-    axes.set(ylabel=f"total variation, mean of {_VARIATION_PERIODS} periods")
-    _legend(figure, axes)
+    figure, all_axes = panels(len(named), size=(5.2, 1.9))
+    for index, (axes, (name, seeds)) in enumerate(zip(all_axes, named.items(), strict=True)):
+        _seed_lines(axes, {name: [variation(result) for result in seeds]}, index)
+        axes.set_title(name)
+        axes.sharey(all_axes[0])
+    figure.supylabel(f"total variation, mean of {_VARIATION_PERIODS} periods", fontsize="medium")
+    all_axes[0].autoscale(axis="y")
     return figure
 
 

@@ -152,5 +152,6 @@ def convergence(table: pd.DataFrame) -> Figure | None:
         log_axis(axes.yaxis)
         axes.set(xlabel="Hessian-vector products", ylabel="median error of the forecast's gradient")
         axes.set_title(title, fontsize="medium")
-        axes.legend(loc="lower left", fontsize="small")
+    lines = {str(line.get_label()): line for axes in all_axes for line in axes.lines}
+    figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=2, frameon=False)
     return figure

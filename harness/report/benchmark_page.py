@@ -18,7 +18,7 @@ def write_time_figure(table: pd.DataFrame, folder: Path) -> list[Path]:
     return [folder / "time_vs_horizon.png"]
 
 
-def _split_sweeps(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+def split_sweeps(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The cells that belong in figures against the horizon, and those that sweep the tolerance."""
 
     def varies(name: str) -> pd.Series:
@@ -39,7 +39,7 @@ def write_benchmark_report(table: pd.DataFrame, folder: Path) -> Path:
         f"{hardware}. Data: {_distinct(rows, 'data')}. Commit: {_distinct(rows, 'commit')}."
         for (hardware,), rows in tables.groups(table, ["hardware"])
     ]
-    page, (scaling, sweeps) = Page(folder, "layerbench report", notes), _split_sweeps(table)
+    page, (scaling, sweeps) = Page(folder, "layerbench report", notes), split_sweeps(table)
     page.add_table(
         "ranking",
         "Ranking",

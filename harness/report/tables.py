@@ -87,9 +87,9 @@ def instances(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def speed_ups(table: pd.DataFrame) -> pd.DataFrame:
-    """mdfp's forward plus backward time against the fastest peer's, and the fastest correct peer's."""
+    """mdfp's forward plus backward time against the fastest peer's, and the fastest correct peer's, in one run."""
     table, rows = _timed(table), []
-    for _, cell in groups(table.dropna(subset=["layer_s"]), CONDITIONS):
+    for _, cell in groups(table.dropna(subset=["layer_s"]), ["run", *CONDITIONS]):
         by_speed = cell.sort_values("layer_s").to_dict("records")
         ours = next((row for row in by_speed if row["layer"] == "mdfp" and row["status"] == "ok"), None)
         # A peer on our own forward solver is no rival to it.
