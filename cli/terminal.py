@@ -17,6 +17,8 @@ _STYLES = {"ok": "green", "pass": "green", "available": "green", "inaccurate": "
 
 
 def print_table(table: pd.DataFrame) -> None:
+    if table.empty:
+        return
     shown = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for name, dtype in table.dtypes.items():
         shown.add_column(

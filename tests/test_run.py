@@ -136,7 +136,9 @@ def test_profiles_and_overrides():
     assert [(cell.n_assets, cell.horizon, cell.windows) for cell in cells] == [(100, 10, 2), (100, 150, 2)]
 
 
-def test_a_stress_cell_scores_a_layer():
-    record = run_cell(Cell("faulty:CleansInput", 1, 1, stress=True), RunSettings())
-    assert record["status"] == "inaccurate" and record["reason"] == "bad_input"
-    assert record["checks_passed"] == record["checks_run"] - 1
+def test_the_stress_profile_scores_a_layer(cli):
+    assert cli("run --profile stress --layers faulty:CleansInput --turnover quadratic --out out")[0] == 0
+    (row,) = pd.read_csv("out/summary.csv").to_dict("records")
+    assert (row["status"], row["reason"]) == ("inaccurate", "bad_input")
+    assert row["checks_passed"] == row["checks_run"] - 1
+    assert cli("report out")[0] == 0 and "bad_input" in Path("out/report/report.html").read_text()

@@ -47,7 +47,7 @@ def describe_conditions(table: pd.DataFrame, along: Sequence[str]) -> list[tuple
 
 
 def _timed(table: pd.DataFrame) -> pd.DataFrame:
-    return table.loc[~table["stress"]].assign(layer_s=table["forward_s"] + table["backward_s"])
+    return table.assign(layer_s=table["forward_s"] + table["backward_s"]).loc[~table["stress"]]
 
 
 def _distinguishing(table: pd.DataFrame) -> list[str]:
