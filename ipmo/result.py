@@ -10,6 +10,7 @@ import pandas as pd
 from ..problems.files.storage import read_arrays, write_arrays
 from .config import BacktestConfig
 
+_FORMAT = "layerbench-backtest"
 LEDGER_COLUMNS = ["gross_return", "turnover", "squared_error", "unpriced_weight"]
 
 
@@ -38,12 +39,17 @@ class BacktestResult:
             "ended": self.ledger.index.to_numpy(),
         }
         described = {"config": asdict(self.config), "assets": [str(name) for name in self.weights.columns]}
-        write_arrays(path, "layerbench-backtest", described | header, arrays)
+        write_arrays(path, _FORMAT, described | header, arrays)
 
     @classmethod
     def load(cls, path: Path) -> "BacktestResult":
-        header, arrays = read_arrays(path, "layerbench-backtest")
-        return cls.from_arrays(BacktestConfig(**header["config"]), header["assets"], **arrays)
+        return cls.load_with_header(path)[0]
+
+    @classmethod
+    def load_with_header(cls, path: Path) -> tuple["BacktestResult", dict[str, Any]]:
+        """The result, and what `save` stored beside it."""
+        header, arrays = read_arrays(path, _FORMAT)
+        return cls.from_arrays(BacktestConfig(**header["config"]), header["assets"], **arrays), header
 
     @classmethod
     def from_arrays(

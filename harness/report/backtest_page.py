@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from ...ipmo import BacktestResult
-from ...problems.files.storage import read_arrays, write_csv
+from ...problems.files.storage import write_csv
 from ..backtests import TUNED_FIELDS, label, metrics_table, welch_table
 from . import backtest_figures as figures
 from .page import Page
@@ -120,8 +120,9 @@ def report_backtest_folders(folders: Sequence[Path], out: Path, costs: Sequence[
     paths = [path for folder in folders for path in sorted((folder / "backtests").glob("*.npz"))]
     if not paths:
         raise ValueError(f"{folders[0]} holds no finished backtest")
-    headers = [read_arrays(path, "layerbench-backtest")[0] for path in paths]
-    results = list({result.config: result for result in map(BacktestResult.load, paths)}.values())
+    loaded = [BacktestResult.load_with_header(path) for path in paths]
+    headers = [header for _, header in loaded]
+    results = list({result.config: result for result, _ in loaded}.values())
     if (
         len({header["data_hash"] for header in headers}) > 1
         or len({tuple(result.ledger.index) for result in results}) > 1

@@ -210,11 +210,6 @@ def sqrt(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def magnitude(typing: Any, vector: Any) -> Any:
-    return _lanes(vector), _elementwise(_unary("fabs"))
-
-
-@intrinsic
 def total(typing: Any, vector: Any) -> Any:
     """Sum of the lanes."""
     return types.float64(vector), _elementwise(_reduction(lambda builder, a, b: builder.fadd(a, b)))
