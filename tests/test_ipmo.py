@@ -170,7 +170,7 @@ def test_loading_a_checkpoint_runs_no_code(tmp_path):
 
 
 def test_version_1_files_still_open(tmp_path):
-    stored = Path(__file__).parent / "stored"
+    stored = Path(__file__).parent / "release" / "files"
     result = BacktestResult.load(stored / "backtest_v1.npz")
     assert result.config == SMALL and result.weights.shape == (66, 5)
     checkpoint = tmp_path / "checkpoint.npz"

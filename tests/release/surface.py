@@ -1,0 +1,50 @@
+"""What a release promises: signatures, flags and profiles. Run it to print them."""
+
+import argparse
+import importlib
+import inspect
+import json
+
+from layerbench.cli.arguments import build_parser
+from layerbench.harness.profiles import PROFILES, expand
+
+
+def parameters(function):
+    return [[p.name, p.kind.name, repr(p.default)] for p in inspect.signature(function).parameters.values()]
+
+
+def signatures():
+    found = {}
+    for package in ("problems", "layers", "ipmo", "cli"):
+        module = importlib.import_module(f"layerbench.{package}")
+        for name in module.__all__:
+            value = getattr(module, name)
+            if inspect.isclass(value) and issubclass(value, Exception):
+                found[f"{package}.{name}"] = []
+                continue
+            found[f"{package}.{name}"] = parameters(value)
+            for member, method in inspect.getmembers(value, inspect.isroutine) if inspect.isclass(value) else ():
+                if member[0] != "_" and method.__module__.startswith("layerbench"):
+                    found[f"{package}.{name}.{member}"] = parameters(method)
+    return found
+
+
+def flags(parser, command=""):
+    found = {}
+    for action in parser._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            for name, subparser in action.choices.items():
+                found |= flags(subparser, f"{command}{name} ")
+        else:
+            for flag in action.option_strings:
+                found[command + flag] = [repr(action.default), list(action.choices or [])]
+    return found
+
+
+def profiles():
+    fields = "layer n_assets horizon turnover windows epochs tol risk_aversion turnover_penalty smoothing".split()
+    return {name: [" ".join(str(getattr(cell, f)) for f in fields) for cell in expand(name, {})] for name in PROFILES}
+
+
+if __name__ == "__main__":
+    print(json.dumps({"signatures": signatures(), "flags": flags(build_parser()), "profiles": profiles()}))
