@@ -9,7 +9,7 @@ from ..harness import environment
 from ..harness.cell import Cell
 from ..harness.compare import compare_runs
 from ..harness.datasets import Dataset
-from ..harness.folder import digest, folder_kind
+from ..harness.jobs.folder import digest, folder_kind
 from ..harness.profiles import expand
 from ..harness.records import as_table, record_path
 from ..harness.report import tables

@@ -9,7 +9,8 @@ from ..harness.workload import require_device
 from ..layers import LayerUnavailableError, layer_names, make_layer
 from ..layers.general import mosek_solver
 from ..problems import ProblemSpec, load_returns
-from ..problems.spec import TURNOVER_MODELS, require_count
+from ..problems.portfolio.spec import TURNOVER_MODELS
+from ..problems.validation import require_count
 from .data import read_options
 from .terminal import print_table, progress_bar
 

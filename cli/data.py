@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..problems.files.fetch import fetch_prices
-from ..problems.files.load import read_market
-from ..problems.files.options import ReadOptions
-from ..problems.files.storage import write_csv
+from ..problems.market.fetch import fetch_prices
+from ..problems.market.load import read_market
+from ..problems.market.options import ReadOptions
+from ..problems.storage import write_csv
 from .terminal import print_table
 
 

@@ -5,18 +5,18 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from ..harness import backtests
 from ..harness.cell import Cell
-from ..harness.curves import curves_table, describe_curves, run_curves
 from ..harness.report.backtest_figures import loss_curves
 from ..harness.report.backtest_page import check_periods, mean_over_seeds, write_backtest_report
 from ..harness.report.page import save_figure
 from ..harness.run import RunSettings
+from ..harness.studies import backtests
+from ..harness.studies.curves import curves_table, describe_curves, run_curves
 from ..ipmo import BacktestConfig, BacktestResult
 from ..ipmo.config import paper_grid
 from ..problems import load_market_caps, load_returns
-from ..problems.files.storage import write_csv
-from ..problems.spec import require_count, require_number
+from ..problems.storage import write_csv
+from ..problems.validation import require_count, require_number
 from .benchmark import load_datasets, output_folder
 from .data import read_options
 from .terminal import print_table, progress_bar

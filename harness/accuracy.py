@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from ..problems import ProblemSpec
-from .oracle import NEAR_DEGENERATE, Reference
+from .oracle.portfolio import NEAR_DEGENERATE, Reference
 
 INPUTS = ("forecast", "covariance", "holdings")
 # A gradient under this share of its natural size counts as zero, as it is at a vertex.

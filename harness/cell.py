@@ -4,10 +4,10 @@ import re
 from dataclasses import asdict, dataclass, field
 
 from ..problems import ProblemSpec
-from ..problems.spec import require_count, require_number
-from ..problems.windows import check_batch_size
+from ..problems.portfolio.windows import check_batch_size
+from ..problems.validation import require_count, require_number
 from .environment import available_cores
-from .folder import digest
+from .jobs.folder import digest
 
 WARM_SUFFIX = "+warm"
 _ORACLE_WORK = 1.2e9  # in horizon * n_assets**3, which is about 20 s

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 
 from ..layers.compiled import engine as compiled
-from ..layers.inputs import Problem
 from ..layers.parts import Solution
 from ..layers.tensor.adjoint import conjugate_steps
 from ..layers.tensor.neumann import partial_sums
 from ..problems import ProblemSpec, Windows
+from ..problems.portfolio.inputs import Problem
 from .accuracy import gradient_errors
-from .oracle import Reference
+from .oracle.portfolio import Reference
 
 STEPS = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 300, 500, 1000, 2000)
 _MOST_ENTRIES = 30_000

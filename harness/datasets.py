@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from ..problems.windows import fingerprint, synthetic_history
+from ..problems.portfolio.windows import fingerprint, synthetic_history
 from .cell import Cell
 
 

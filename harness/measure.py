@@ -12,7 +12,7 @@ from ..layers import SolveInfo
 from .cell import Cell
 from .convergence import trace_convergence
 from .environment import peak_rss_mb
-from .oracle import Reference
+from .oracle.portfolio import Reference
 from .workload import Workload
 
 Value = TypeVar("Value")

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..problems.files.storage import read_json, write_csv, write_json
+from ..problems.storage import read_json, write_csv, write_json
 from .cell import Cell
 
 Record = dict[str, Any]

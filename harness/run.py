@@ -12,15 +12,15 @@ import torch
 from ..layers import LayerUnavailableError, make_layer
 from ..layers.registry import find_factory
 from ..problems import ProblemSpec
-from ..problems.spec import require_number
-from ..problems.windows import usable_starts
+from ..problems.portfolio.windows import usable_starts
+from ..problems.validation import require_number
 from . import environment
 from .cell import Cell
-from .cluster import on_cluster
 from .conformance import score_layer
 from .datasets import Dataset, dataset_for
-from .folder import claim, varying_settings
-from .isolate import Limits, Outcome, run_isolated
+from .jobs.cluster import on_cluster
+from .jobs.folder import claim, varying_settings
+from .jobs.isolate import Limits, Outcome, run_isolated
 from .measure import measure_cell
 from .records import Record, read_record, record_path, write_record, write_summary
 from .workload import cell_reference, require_device

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from .folder import folder_kind
+from .jobs.folder import folder_kind
 from .profiles import asv_cell
 from .records import CONDITIONS, Record, as_table, read_records
 from .run import RunSettings, judge

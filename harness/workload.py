@@ -9,7 +9,7 @@ from ..layers import LayerUnavailableError, make_layer
 from ..problems import Windows, make_windows
 from .accuracy import measure_errors
 from .cell import Cell
-from .oracle import Reference, solve_reference
+from .oracle.portfolio import Reference, solve_reference
 
 
 def require_device(name: str) -> torch.device:

@@ -15,8 +15,8 @@ from torch import Tensor, nn
 
 from ..layers import Layer, make_layer
 from ..layers.registry import import_object
-from ..problems.files.storage import read_arrays, write_arrays
-from ..problems.windows import fingerprint
+from ..problems.portfolio.windows import fingerprint
+from ..problems.storage import read_arrays, write_arrays
 from .config import BacktestConfig
 from .predictors import PREDICTORS
 from .result import LEDGER_COLUMNS, BacktestResult

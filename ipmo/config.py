@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..problems import ProblemSpec
-from ..problems.spec import require_count, require_number
+from ..problems.validation import require_count, require_number
 
 STRATEGIES = ("ipmo", "two-stage", "mv", "ew")
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from ..problems.windows import LOOKBACK
+from ..problems.portfolio.windows import LOOKBACK
 
 AVERAGED_DAYS = 5
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..problems.files.storage import read_arrays, write_arrays
+from ..problems.storage import read_arrays, write_arrays
 from .config import BacktestConfig
 
 _FORMAT = "layerbench-backtest"

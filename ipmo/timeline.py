@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..problems.windows import LOOKBACK, ewma_covariance
+from ..problems.portfolio.windows import LOOKBACK, ewma_covariance
 from .config import BacktestConfig
 from .training import Batch
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..layers import solve_chain
 from ..problems import ProblemSpec
-from ..problems.objective import mean_variance_cost
+from ..problems.portfolio.objective import mean_variance_cost
 
 HOLDINGS_MODES = ("chained", "batched", "fixed")
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from ..problems import ProblemSpec
-from ..problems.objective import optimality_gap
-from ..problems.spec import require_number
-from .inputs import Problem, as_batch, checked_problem, checked_warm_start
+from ..problems.portfolio.inputs import Problem, as_batch, checked_problem, checked_warm_start
+from ..problems.portfolio.objective import optimality_gap
+from ..problems.validation import require_number
 
 
 @dataclass(frozen=True)

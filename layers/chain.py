@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
+from ..problems.portfolio.inputs import Problem, as_batch, checked_problem, checked_warm_start
 from .compiled import engine as compiled
 from .implicit import ImplicitLayer
-from .inputs import Problem, as_batch, checked_problem, checked_warm_start
 
 
 def solve_chain(

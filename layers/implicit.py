@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..problems import ProblemSpec
-from ..problems.objective import turnover_curvature
+from ..problems.portfolio.inputs import Problem, checked_problem
+from ..problems.portfolio.objective import turnover_curvature
 from .base import Layer, SolveInfo
 from .compiled import engine as compiled
 from .errors import ConvergenceError
-from .inputs import Problem, checked_problem
 from .parts import Adjoint, Solution
 from .solvers import ON_DEVICE, find_solver
 

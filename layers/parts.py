@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..problems import ProblemSpec
+from ..problems.portfolio.inputs import Problem
 from .base import SolveInfo
-from .inputs import Problem
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 from torch import nn
 
 from ..problems import ProblemSpec
-from ..problems.spec import require_count, require_number
+from ..problems.validation import require_count, require_number
 from .errors import LayerUnavailableError
 from .general import bpqp
 from .implicit import ImplicitLayer

@@ -3,11 +3,11 @@
 from torch import Tensor
 
 from ..problems import ProblemSpec
+from ..problems.portfolio.inputs import Problem
 from .base import SolveInfo
 from .compiled import engine as compiled
 from .errors import LayerUnavailableError
 from .general import clarabel_solver, mosek_solver, osqp_solver
-from .inputs import Problem
 from .parts import Solution, Solver
 from .tensor import adjoint as tensor_adjoint
 from .tensor import forward as tensor_forward

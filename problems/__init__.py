@@ -1,10 +1,10 @@
 """What is solved: the spec, generators and market data."""
 
-from .files.load import load_market_caps, load_returns
-from .files.options import DataWarning
-from .spec import ProblemSpec
-from .synthetic import synthetic_returns
-from .windows import Windows, make_windows
+from .market.load import load_market_caps, load_returns
+from .market.options import DataWarning
+from .market.synthetic import synthetic_returns
+from .portfolio.spec import ProblemSpec
+from .portfolio.windows import Windows, make_windows
 
 __all__ = [
     "DataWarning",

@@ -6,7 +6,7 @@ import torch
 from helpers import relative
 
 from layerbench.harness.accuracy import INPUTS
-from layerbench.harness.oracle import solve_reference
+from layerbench.harness.oracle.portfolio import solve_reference
 from layerbench.layers import make_layer
 from layerbench.problems import ProblemSpec
 

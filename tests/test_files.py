@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from layerbench.problems import DataWarning, load_market_caps, load_returns
-from layerbench.problems.files import sheets
+from layerbench.problems.market import sheets
 
 pytestmark = pytest.mark.filterwarnings("error::layerbench.problems.DataWarning")
 

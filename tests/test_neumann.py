@@ -5,7 +5,7 @@ from helpers import TURNOVERS, relative
 from layerbench.harness.conformance import Subject
 from layerbench.layers import make_layer
 from layerbench.layers.tensor.neumann import floored
-from layerbench.problems import objective
+from layerbench.problems.portfolio import objective
 
 
 @pytest.mark.parametrize("turnover", TURNOVERS)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from helpers import TURNOVERS
 
-from layerbench.harness import oracle
 from layerbench.harness.accuracy import measure_errors
 from layerbench.harness.conformance import Subject
+from layerbench.harness.oracle import portfolio as oracle
 
 
 def arrays_of(case):

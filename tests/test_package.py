@@ -29,8 +29,10 @@ def test_imports_point_one_way(folder):
 
 
 def test_the_oracle_imports_only_the_problem():
-    relative = re.findall(r"^from (\.\S*) import (.*)", (ROOT / "harness" / "oracle.py").read_text(), re.M)
-    assert relative == [("..problems", "ProblemSpec")]
+    relative = re.findall(
+        r"^from (\.\S*) import (.*)", (ROOT / "harness" / "oracle" / "portfolio.py").read_text(), re.M
+    )
+    assert relative == [("...problems", "ProblemSpec")]
 
 
 def test_the_wheel_holds_every_module_under_one_name(tmp_path):

@@ -6,8 +6,9 @@ from scipy import stats
 
 from layerbench.harness.conformance import Subject
 from layerbench.layers import make_layer
-from layerbench.problems import ProblemSpec, make_windows, objective, synthetic_returns
-from layerbench.problems.windows import ewma_covariance
+from layerbench.problems import ProblemSpec, make_windows, synthetic_returns
+from layerbench.problems.portfolio import objective
+from layerbench.problems.portfolio.windows import ewma_covariance
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from layerbench.harness.conformance import Subject
-from layerbench.problems import objective
+from layerbench.problems.portfolio import objective
 
 subjects = st.builds(Subject, st.sampled_from(["mdfp", "kkt"]), st.sampled_from(TURNOVERS))
 seeds = st.integers(0, 10**6)

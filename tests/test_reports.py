@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT
 
 from layerbench.harness.cell import Cell
-from layerbench.harness.folder import claim
+from layerbench.harness.jobs.folder import claim
 from layerbench.harness.records import write_record, write_summary
 from layerbench.harness.report import tables
 from layerbench.harness.sources import load_results

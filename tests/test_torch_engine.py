@@ -6,9 +6,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from layerbench.harness.cell import Cell
 from layerbench.harness.conformance import CHECKS, Subject
 from layerbench.harness.run import RunSettings, run_cell
-from layerbench.layers.inputs import Problem
 from layerbench.layers.parts import Solution
 from layerbench.layers.tensor import adjoint, forward, neumann, riccati
+from layerbench.problems.portfolio.inputs import Problem
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 QUICK_CHECKS = [name for name in CHECKS if name != "steady_memory"]

@@ -2,7 +2,7 @@
 
 import torch
 
-from ...problems.windows import RIDGE
+from ...problems.portfolio.windows import RIDGE
 from .subject import Case, Subject, require
 
 

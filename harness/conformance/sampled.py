@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from ...problems import ProblemSpec, make_windows, synthetic_returns
-from ...problems.spec import TURNOVER_MODELS
+from ...problems.portfolio.spec import TURNOVER_MODELS
 from .subject import Case
 
 _HORIZONS = (1, 2, 3, 4, 5, 10, 20, 50, 100, 150)

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from ...layers import make_layer
 from ...problems import ProblemSpec, make_windows
-from ...problems.objective import optimality_gap
+from ...problems.portfolio.objective import optimality_gap
 from ..accuracy import measure_errors
-from ..oracle import solve_reference
+from ..oracle.portfolio import solve_reference
 
 
 class FaultError(Exception):

@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from ...ipmo import BacktestResult
-from ...problems.files.storage import write_csv
-from ..backtests import TUNED_FIELDS, label, metrics_table, welch_table
+from ...problems.storage import write_csv
+from ..studies.backtests import TUNED_FIELDS, label, metrics_table, welch_table
 from . import backtest_figures as figures
 from .page import Page
 from .tables import groups

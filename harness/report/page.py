@@ -11,7 +11,7 @@ import matplotlib as mpl
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ...problems.files.storage import write_atomically, write_csv
+from ...problems.storage import write_atomically, write_csv
 from .formats import as_latex, as_markdown, as_text
 from .style import THEME
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ...problems import ProblemSpec
+from ...problems.portfolio.inputs import Problem, screen_with_lapack
 from ..base import SolveInfo
-from ..inputs import Problem, screen_with_lapack
 from ..parts import Solution
 from ..tolerances import ADJOINT_RESIDUAL_PER_TOL
 

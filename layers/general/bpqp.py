@@ -10,9 +10,10 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ...problems import ProblemSpec, objective
+from ...problems import ProblemSpec
+from ...problems.portfolio import objective
+from ...problems.portfolio.inputs import Problem
 from ..base import SolveInfo
-from ..inputs import Problem
 from ..parts import Solution
 from .form import objective_factor
 from .osqp_solver import run_osqp

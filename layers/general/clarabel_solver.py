@@ -4,9 +4,9 @@ import numpy as np
 from torch import Tensor
 
 from ...problems import ProblemSpec
+from ...problems.portfolio.inputs import Problem
 from ..base import SolveInfo
 from ..errors import import_backend
-from ..inputs import Problem
 from ..parts import Solution
 from .form import Form, interior_point_tolerances
 from .pool import Answer, solve_each

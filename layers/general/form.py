@@ -14,7 +14,7 @@ from scipy import sparse
 from torch import Tensor
 
 from ...problems import ProblemSpec
-from ...problems.objective import slope_scale
+from ...problems.portfolio.objective import slope_scale
 from ..tolerances import RESIDUAL_PER_TOL
 
 # Slopes are near 1e-3, where absolute tolerances would stop a solver early; they are scaled to this.

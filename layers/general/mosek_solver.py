@@ -8,9 +8,9 @@ from scipy import sparse
 from torch import Tensor
 
 from ...problems import ProblemSpec
+from ...problems.portfolio.inputs import Problem
 from ..base import SolveInfo
 from ..errors import LayerUnavailableError, import_backend
-from ..inputs import Problem
 from ..parts import Solution
 from .form import Form, interior_point_tolerances
 from .pool import Answer, solve_each

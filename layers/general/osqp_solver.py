@@ -7,9 +7,9 @@ from scipy import sparse
 from torch import Tensor
 
 from ...problems import ProblemSpec
+from ...problems.portfolio.inputs import Problem
 from ..base import SolveInfo
 from ..errors import import_backend
-from ..inputs import Problem
 from ..parts import Solution
 from .form import Form
 from .pool import Answer, solve_each

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from ...problems import ProblemSpec
-from ...problems.objective import slope_scale, trades, turnover_curvature, with_next
+from ...problems.portfolio.inputs import Problem
+from ...problems.portfolio.objective import slope_scale, trades, turnover_curvature, with_next
 from ..base import SolveInfo, gap_info
-from ..inputs import Problem
 from ..parts import Solution
 from .form import SCALED_SLOPE, Form, standard_data, standard_form
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...problems import ProblemSpec, objective
+from ...problems import ProblemSpec
+from ...problems.portfolio import objective
+from ...problems.portfolio.inputs import Problem
 from ..base import SolveInfo
-from ..inputs import Problem
 from ..parts import Solution
 from ..tolerances import ADJOINT_RESIDUAL_PER_TOL, DAMPING
 from . import riccati

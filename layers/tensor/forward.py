@@ -9,9 +9,10 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ...problems import ProblemSpec, objective
+from ...problems import ProblemSpec
+from ...problems.portfolio import objective
+from ...problems.portfolio.inputs import Problem
 from ..base import SolveInfo
-from ..inputs import Problem
 from ..parts import Solution
 from ..tolerances import DAMPING, RESIDUAL_PER_TOL, ROUNDING, WIDEST_SMOOTHING
 from . import riccati

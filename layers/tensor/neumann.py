@@ -12,9 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...problems import ProblemSpec, objective
+from ...problems import ProblemSpec
+from ...problems.portfolio import objective
+from ...problems.portfolio.inputs import Problem
 from ..base import SolveInfo
-from ..inputs import Problem
 from ..parts import Solution
 
 WEIGHT_FLOOR = 1e-8

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...problems import ProblemSpec
-from ...problems.objective import with_next
+from ...problems.portfolio.objective import with_next
 
 _FACTOR_BYTES = 2**29
 

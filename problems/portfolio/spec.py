@@ -1,30 +1,13 @@
 """The specification of a multi-period portfolio problem."""
 
-import math
 from dataclasses import dataclass
-from numbers import Integral, Real
+
+from ..validation import require_count, require_number
 
 TURNOVER_MODELS = ("smooth_l1", "quadratic")
 MAX_ASSETS = 5_000
 MAX_HORIZON = 100_000
 MAX_BLOCK_ENTRIES = 10**9  # horizon * n_assets**2: 8 GB of factors if every asset is held
-
-
-def require_count(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
-    """`value` as an int, or a ValueError that names it."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
-        raise ValueError(f"{name} must be a whole number {limits}, got {value!r}")
-    return int(value)
-
-
-def require_number(name: str, value: object, *, positive: bool = False) -> float:
-    """`value` as a finite, non-negative float, or a ValueError that names it."""
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    if not math.isfinite(number) or number < 0 or (positive and number == 0):
-        bound = "above zero" if positive else "of zero or more"
-        raise ValueError(f"{name} must be a finite number {bound}, got {value!r}")
-    return number
 
 
 @dataclass(frozen=True)

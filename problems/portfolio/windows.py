@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .spec import ProblemSpec, require_count
-from .synthetic import synthetic_returns
+from ..market.synthetic import synthetic_returns
+from ..validation import require_count
+from .spec import ProblemSpec
 
 LOOKBACK = 120
 COVARIANCE_DAYS = 20

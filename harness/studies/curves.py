@@ -9,16 +9,16 @@ from typing import Any
 import pandas as pd
 import torch
 
-from ..ipmo import RLinear, Trainer, decision_loss
-from ..layers import make_layer
-from ..problems.files.storage import read_json, write_csv, write_json
-from . import environment
-from .cell import Cell
-from .datasets import dataset_for
-from .folder import claim
-from .isolate import Limits, run_isolated
-from .run import RunSettings, check_request, describe_run
-from .workload import Workload
+from ...ipmo import RLinear, Trainer, decision_loss
+from ...layers import make_layer
+from ...problems.storage import read_json, write_csv, write_json
+from .. import environment
+from ..cell import Cell
+from ..datasets import dataset_for
+from ..jobs.folder import claim
+from ..jobs.isolate import Limits, run_isolated
+from ..run import RunSettings, check_request, describe_run
+from ..workload import Workload
 
 _FORMAT = "layerbench-curve"
 _GRACE_SECONDS = 300

@@ -9,16 +9,16 @@ from typing import Any
 import pandas as pd
 import torch
 
-from ..ipmo import BacktestConfig, BacktestResult, performance, run_backtest, select_by_paper_rule, welch_test
-from ..ipmo.backtest import find_predictor
-from ..ipmo.timeline import Timeline
-from ..layers import make_layer
-from ..problems.files.storage import read_json, write_csv, write_json
-from ..problems.windows import fingerprint
-from . import environment
-from .cluster import on_cluster
-from .folder import claim, digest, varying_settings
-from .isolate import Limits, run_isolated
+from ...ipmo import BacktestConfig, BacktestResult, performance, run_backtest, select_by_paper_rule, welch_test
+from ...ipmo.backtest import find_predictor
+from ...ipmo.timeline import Timeline
+from ...layers import make_layer
+from ...problems.portfolio.windows import fingerprint
+from ...problems.storage import read_json, write_csv, write_json
+from .. import environment
+from ..jobs.cluster import on_cluster
+from ..jobs.folder import claim, digest, varying_settings
+from ..jobs.isolate import Limits, run_isolated
 
 TUNED_FIELDS = ("learning_rate", "turnover_penalty", "horizon", "l2")
 _SELECTION = "layerbench-selection"

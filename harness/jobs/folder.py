@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..problems.files.storage import PARTIAL_SUFFIX, read_json, write_json
+from ...problems.storage import PARTIAL_SUFFIX, read_json, write_json
 
 MANIFEST = "run.json"
 _FORMAT = "layerbench-run"

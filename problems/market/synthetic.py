@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from .spec import MAX_ASSETS, require_count
+from ..portfolio.spec import MAX_ASSETS
+from ..validation import require_count
 
 _TAIL_DEGREES = 5
 _SECTORS = 5

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_banded
 
-from ..problems import ProblemSpec
+from ...problems import ProblemSpec
 
 CERTIFIED = 1e-10  # the largest KKT residual, over the objective's scale, that is accepted
 NEAR_DEGENERATE = 1e-6  # a weight and its reduced cost both under this: a tiny change alters the support

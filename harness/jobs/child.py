@@ -8,7 +8,7 @@ from .isolate import Outcome
 
 
 def _describe(error: Exception) -> Outcome:
-    from ..layers import LayerUnavailableError
+    from ...layers import LayerUnavailableError
 
     message = " ".join(str(error).split())[:500]
     if isinstance(error, LayerUnavailableError):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from ..problems import ProblemSpec
+from .spec import ProblemSpec
 
 # How far below zero an eigenvalue may lie, over the trace. Float64 covariances are often upcast float32
 # ones, so both types get float32's allowance.

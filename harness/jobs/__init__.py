@@ -1,0 +1,1 @@
+"""Running jobs: processes with limits, output folders, and clusters."""

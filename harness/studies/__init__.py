@@ -1,0 +1,1 @@
+"""Studies of learning: many backtests, and training curves."""

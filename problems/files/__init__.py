@@ -1,1 +1,0 @@
-"""Market data files in, and safe files out."""

@@ -1,0 +1,1 @@
+"""Market data: reading the files that people download, and a synthetic market."""
