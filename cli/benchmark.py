@@ -1,24 +1,30 @@
 """`layerbench run`, `report` and `compare`."""
 
 from argparse import Namespace
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from ..harness import environment
 from ..harness.cell import Cell
 from ..harness.compare import compare_runs
 from ..harness.datasets import Dataset
 from ..harness.jobs.folder import digest, folder_kind
-from ..harness.profiles import expand
+from ..harness.paired.comparison import WORSE, compare_paired, find_entrants
+from ..harness.paired.ratios import measure_ratios, read_ratios
+from ..harness.profiles import expand, resolve_problems
 from ..harness.records import as_table, record_path
-from ..harness.report import tables
+from ..harness.report import answers, paired, tables
 from ..harness.report.backtest_page import report_backtest_folders
 from ..harness.report.benchmark_page import split_sweeps, write_benchmark_report, write_time_figure
-from ..harness.run import RunSettings, describe_run, run_cells
+from ..harness.run import run_cells
+from ..harness.settings import RunSettings, describe_run
 from ..harness.sources import load_results
 from ..problems import load_returns
+from ..problems.validation import require_number
 from .data import read_options
+from .grammar.benchmark import cell_settings
 from .terminal import print_table, progress_bar
 
 
@@ -31,19 +37,33 @@ def output_folder(arguments: Namespace, name: str, settings: dict[str, Any]) -> 
     return arguments.out or Path("runs") / f"{name}-{digest([settings, environment.commit()])}"
 
 
+def _request(arguments: Namespace) -> tuple[list[Cell], RunSettings]:
+    given, files = cell_settings(arguments), []
+    if arguments.problem:
+        given["problem"], files = resolve_problems(arguments.problem)
+    cells, thresholds = expand(arguments.profile, given), (arguments.max_weight_error, arguments.max_gradient_error)
+    require_number("--budget-seconds", arguments.budget_seconds, positive=True)
+    limits = (arguments.timeout, arguments.memory_mb, *thresholds, arguments.sample_seconds)
+    return cells, RunSettings([*load_datasets(arguments), *files], *limits)
+
+
 def run(arguments: Namespace) -> None:
-    given = {field.name: getattr(arguments, field.name, None) for field in fields(Cell)}
-    cells = expand(arguments.profile, {name: values for name, values in given.items() if values is not None})
-    thresholds = (arguments.max_weight_error, arguments.max_gradient_error)
-    settings = RunSettings(load_datasets(arguments), arguments.timeout, arguments.memory_mb, *thresholds)
+    cells, settings = _request(arguments)
+    if arguments.intervals and arguments.scheduler:
+        raise ValueError("--intervals pairs layers on this machine, so it cannot go with --scheduler")
     folder = output_folder(arguments, arguments.profile, describe_run(cells, settings))
     finished = sum(record_path(folder, cell).exists() for cell in cells)
     with progress_bar() as update:
-        table = as_table(run_cells(cells, settings, folder, scheduler=arguments.scheduler, progress=update))
+        records = run_cells(cells, settings, folder, scheduler=arguments.scheduler, progress=update)
+        if arguments.intervals:
+            measure_ratios(cells, records, settings, folder, arguments.budget_seconds, update)
+    table = as_table(records)
     for heading, shown in tables.terminal_tables(table):
         print(heading)
         print_table(shown)
     print(*tables.failure_lines(table), sep="\n")
+    for shown in (answers.fastest(table), answers.file_scores(table), paired.ratios(read_ratios(folder))):
+        print_table(shown)
     if finished:
         print(f"{finished} of {len(cells)} cells were already in {folder}; give another --out to measure them again")
     print("wrote", ", ".join(map(str, [folder / "summary.csv", *write_time_figure(table, folder)])))
@@ -58,16 +78,44 @@ def report(arguments: Namespace) -> None:
         page = report_backtest_folders(arguments.folders, out, arguments.cost_bps, arguments.periods)
     else:
         table = load_results(arguments.folders)
-        page = write_benchmark_report(table, out)
+        page = write_benchmark_report(table, out, [row for folder in arguments.folders for row in read_ratios(folder)])
+        print_table(answers.fastest(table))
         print_table(tables.ranking(split_sweeps(table)[0]))
     print(f"wrote {page}, with tables and figures beside it")
 
 
+def _compare_paired(arguments: Namespace) -> int:
+    cells, settings = _request(arguments)
+    paired.require_free(arguments.out)
+    rows = []
+    with progress_bar() as update:
+        update(0, len(cells), f"preparing {arguments.old} and {arguments.new}")
+        for row in compare_paired(
+            find_entrants(arguments.old, arguments.new), cells, settings, arguments.budget_seconds, update
+        ):
+            rows.append(row)
+            paired.write_comparison(arguments.out, rows)
+    print(paired.heading(rows))
+    print_table(paired.comparison(rows))
+    print(paired.tally(rows))
+    verdicts = pd.Series([row["verdict"] for row in rows])
+    if all(verdicts == "skipped"):
+        raise ValueError(f"no cell could be compared: {rows[0]['reason']}")
+    return int(any(verdicts == WORSE))
+
+
 def compare(arguments: Namespace) -> int:
-    comparison = compare_runs(load_results([arguments.old]), load_results([arguments.new]), arguments.factor)
-    print_table(comparison.table)
-    print(
-        f"{len(comparison.table)} cells compared, {comparison.unmatched} in only one run, "
-        f"{comparison.regressions} regressed"
+    if arguments.paired:
+        return _compare_paired(arguments)
+    if given := [*cell_settings(arguments), *(name for name in ("problem", "data", "out") if getattr(arguments, name))]:
+        raise ValueError(f"two stored runs are compared as they are; the setting {given[0]} needs --paired")
+    comparison = compare_runs(
+        load_results([Path(arguments.old)]), load_results([Path(arguments.new)]), arguments.factor
     )
-    return int(comparison.regressions > 0)
+    print_table(comparison.table)
+    for cell in comparison.vanished:
+        print(f"only in {arguments.old}: {cell}")
+    print(
+        f"{len(comparison.table)} cells compared, {comparison.unmatched} in only one run, {comparison.regressions} regressed"
+    )
+    return int(comparison.regressions > 0 or (arguments.fail_on_missing and bool(comparison.vanished)))

@@ -4,27 +4,32 @@ from argparse import Namespace
 
 import pandas as pd
 
-from ..harness.conformance import CHECKS, Subject, run_checks, run_random
-from ..harness.workload import require_device
+from ..harness import conformance
+from ..harness.conformance import Subject, run_checks, run_random
+from ..harness.devices import require_device
 from ..layers import LayerUnavailableError, layer_names, make_layer
 from ..layers.general import mosek_solver
 from ..problems import ProblemSpec, load_returns
-from ..problems.portfolio.spec import TURNOVER_MODELS
+from ..problems.portfolio.costs import COSTS
+from ..problems.qp import Projection
 from ..problems.validation import require_count
 from .data import read_options
 from .terminal import print_table, progress_bar
 
+Results = dict[str, dict[str, str]]
+
 
 def list_layers(arguments: Namespace) -> None:
     rows, reasons = [], {}
+    specs = {"general QP": Projection(2)} | {turnover: ProblemSpec(2, 2, turnover=turnover) for turnover in COSTS}
     for name, description in layer_names().items():
         row = {"layer": name}
-        for turnover in TURNOVER_MODELS:
+        for column, spec in specs.items():
             try:
-                make_layer(name, ProblemSpec(2, 2, turnover=turnover))
-                row[turnover] = "available"
+                make_layer(name, spec)
+                row[column] = "available"
             except (LayerUnavailableError, ValueError) as error:
-                row[turnover], reasons[name] = "unavailable", error
+                row[column], reasons[name] = "unavailable", error
         rows.append(row | {"what it is": description})
     print_table(pd.DataFrame(rows))
     reasons["conic solver"] = f"Clarabel, because {why}" if (why := mosek_solver.why_unavailable()) else "MOSEK"
@@ -41,39 +46,61 @@ def _subject(arguments: Namespace, turnover: str) -> Subject:
 
 
 def _check_random(arguments: Namespace) -> int:
-    count = require_count("--random", arguments.random)
+    count, first = require_count("--random", arguments.random), require_count("--seed", arguments.seed, least=0)
     markets = [load_returns(path, **read_options(arguments)) for path in arguments.data or []]
-    subject, judged, failed = _subject(arguments, TURNOVER_MODELS[0]), 0, 0
-    subject.layer(subject.case())
+    problems, judged, failed = (
+        run_random(_subject(arguments, "quadratic"), count, markets, first, arguments.constrained),
+        0,
+        0,
+    )
     with progress_bar() as update:
-        for done, (by_oracle, fault) in enumerate(run_random(subject, count, markets), 1):
+        for done, (by_oracle, fault) in enumerate(problems, 1):
             judged, failed = judged + by_oracle, failed + (fault is not None)
             update(done, count, "random problems")
             if fault:
-                print(fault)
+                print(fault, flush=True)
     print(f"{judged} judged by the oracle, {count - judged} by their optimality gap")
     print(f"{count - failed} passed, {failed} failed")
     return int(failed > 0)
+
+
+def _run_group(
+    arguments: Namespace, turnovers: list[str], checks: conformance.Checks, skipped: dict[str, str]
+) -> Results:
+    """Prints a table with a column for each turnover model that the layer takes."""
+    results: Results = {}
+    with progress_bar() as update:
+        for turnover in turnovers:
+            try:
+                for name, fault in run_checks(_subject(arguments, turnover), checks):
+                    results.setdefault(turnover, {})[name] = fault or "pass"
+                    update(sum(map(len, results.values())), len(checks) * len(turnovers), turnover)
+            except LayerUnavailableError as error:
+                skipped[turnover] = f"{turnover} skipped: {error}"
+    print_table(pd.DataFrame(results).rename_axis("habit" if checks is conformance.HABITS else "check").reset_index())
+    return results
+
+
+def _outcomes(*groups: Results) -> list[str]:
+    return [outcome for results in groups for column in results.values() for outcome in column.values()]
 
 
 def check(arguments: Namespace) -> int:
     require_device(arguments.device)
     if arguments.random is not None:
         return _check_random(arguments)
-    results: dict[str, dict[str, str]] = {}
-    skipped = []
-    with progress_bar() as update:
-        for turnover in arguments.turnover:
-            try:
-                for name, fault in run_checks(_subject(arguments, turnover)):
-                    results.setdefault(turnover, {})[name] = fault or "pass"
-                    update(sum(map(len, results.values())), len(CHECKS) * len(arguments.turnover), turnover)
-            except LayerUnavailableError as error:
-                skipped.append(f"{turnover} skipped: {error}")
-    if not results:
-        raise ValueError(skipped[-1])
-    print_table(pd.DataFrame(results).rename_axis("check").reset_index())
-    outcomes = [outcome for column in results.values() for outcome in column.values()]
+    skipped: dict[str, str] = {}
+    groups = [_run_group(arguments, arguments.turnover, conformance.CHECKS, skipped)]
+    if not (taken := list(groups[0])):
+        raise ValueError(list(skipped.values())[-1])
+    if arguments.constrained:
+        groups.append(_run_group(arguments, list(dict.fromkeys([*taken, "l1"])), conformance.CONSTRAINED, skipped))
+    if conformance.takes_general_qps(_subject(arguments, taken[0])):
+        groups.append(_run_group(arguments, ["general QP"], conformance.GENERAL, skipped))
+    habits, outcomes = _outcomes(_run_group(arguments, taken[:1], conformance.HABITS, skipped)), _outcomes(*groups)
     failed = len(outcomes) - outcomes.count("pass")
-    print(*skipped, f"{len(outcomes) - failed} passed, {failed} failed", sep="\n")
+    print(
+        *skipped.values(), f"PyTorch's habits, which fail no layer: {habits.count('pass')} of {len(habits)}", sep="\n"
+    )
+    print(f"{len(outcomes) - failed} passed, {failed} failed")
     return int(failed > 0)

@@ -9,7 +9,7 @@ from ..harness.cell import Cell
 from ..harness.report.backtest_figures import loss_curves
 from ..harness.report.backtest_page import check_periods, mean_over_seeds, write_backtest_report
 from ..harness.report.page import save_figure
-from ..harness.run import RunSettings
+from ..harness.settings import RunSettings
 from ..harness.studies import backtests
 from ..harness.studies.curves import curves_table, describe_curves, run_curves
 from ..ipmo import BacktestConfig, BacktestResult

@@ -1,69 +1,66 @@
-"""A layer's errors against the oracle."""
+"""A layer's errors against the oracle. A gradient that does not exist is not judged."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from torch import Tensor
 
-from ..problems import ProblemSpec
-from .oracle.portfolio import NEAR_DEGENERATE, Reference
+from .oracle.certificate import NEAR_DEGENERATE
+from .oracle.reference import Reference, norms
 
-INPUTS = ("forecast", "covariance", "holdings")
-# A gradient under this share of its natural size counts as zero, as it is at a vertex.
-GRADIENT_FLOOR = 1e-3
 NOT_FINITE = 1e99  # the error of NaN or Inf, as a number that JSON can hold
 
 
-def _norms(batch: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(batch.reshape(len(batch), -1), axis=1)
+def as_array(tensor: Tensor | np.ndarray) -> np.ndarray:
+    return tensor.detach().cpu().double().numpy() if isinstance(tensor, Tensor) else tensor
 
 
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().double().numpy()
+def finite(errors: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(errors, nan=NOT_FINITE, posinf=NOT_FINITE)
 
 
-def _floors(spec: ProblemSpec, reference: Reference, cotangent: np.ndarray) -> tuple[np.ndarray, ...]:
-    floor = np.maximum(GRADIENT_FLOOR * _norms(cotangent), 1e-300)
-    per_forecast = floor / reference.scale
-    return per_forecast, per_forecast * (spec.risk_aversion or 1.0), floor / np.sqrt(spec.horizon)
-
-
-def gradient_errors(
-    spec: ProblemSpec, reference: Reference, cotangent: np.ndarray, gradients: Sequence[Tensor | None]
-) -> dict[str, np.ndarray]:
-    """For each input given, each member's |g - true| / max(|true|, floor). A missing gradient counts as zero."""
+def gradient_errors(reference: Reference, gradients: Mapping[str, Tensor | None]) -> dict[str, np.ndarray]:
+    """For each input that has a true gradient, each member's |g - true| / max(|true|, floor). None counts as zero."""
     errors = {}
-    for name, gradient, floor in zip(INPUTS, gradients, _floors(spec, reference, cotangent), strict=False):
-        true = getattr(reference, f"grad_{name}")
-        found = np.zeros_like(true) if gradient is None else _array(gradient)
+    for name, gradient in gradients.items():
+        true = reference.gradients[name]
+        found, exists = np.zeros_like(true) if gradient is None else as_array(gradient)[: len(true)], ~np.isnan(true)
         if name == "covariance":  # only the symmetric part is defined
             found = (found + found.swapaxes(-1, -2)) / 2
-        errors[name] = np.nan_to_num(
-            _norms(found - true) / np.maximum(_norms(true), floor), nan=NOT_FINITE, posinf=NOT_FINITE
-        )
+        if exists.any():
+            size = np.maximum(norms(np.where(exists, true, 0)), np.maximum(reference.floors[name], 1e-300))
+            errors[name] = finite(norms(np.where(exists, found - true, 0)) / size)
     return errors
 
 
 def measure_errors(
-    spec: ProblemSpec,
-    reference: Reference,
-    cotangent: np.ndarray,
-    weights: Tensor,
-    gradients: Sequence[Tensor | None],
+    reference: Reference, solution_errors: np.ndarray, gradients: Mapping[str, Tensor | None]
 ) -> dict[str, float]:
-    """The worst errors over a batch, and what the batch is like."""
-    if weights.shape != reference.weights.shape:
-        raise ValueError(f"the layer returned shape {tuple(weights.shape)}, not {reference.weights.shape}")
-    errors = gradient_errors(spec, reference, cotangent, gradients)
-    worst = np.max(list(errors.values()), axis=0)
-    weight_error = np.abs(_array(weights) - reference.weights).max()
+    """The worst errors over a batch. With no gradient to judge, that error is NaN."""
+    errors = gradient_errors(reference, gradients)
+    worst = np.max(list(errors.values()), axis=0) if errors else np.full(1, np.nan)
     return {
-        "weight_error": float(weight_error) if np.isfinite(weight_error) else NOT_FINITE,
+        "weight_error": float(finite(solution_errors).max()),
         "gradient_error": float(worst.max()),
         "gradient_error_median": float(np.median(worst)),
         **{f"{name}_gradient_error": float(values.max()) for name, values in errors.items()},
-        "zero_gradient_windows": int((_norms(reference.grad_forecast) < _floors(spec, reference, cotangent)[0]).sum()),
+    }
+
+
+def distances(reference: Reference, weights: Tensor | np.ndarray) -> np.ndarray:
+    """Each checked member's largest error, over its largest entry or 1."""
+    found = as_array(weights)[: len(reference.weights)]
+    if found.shape != reference.weights.shape:
+        raise ValueError(f"the layer returned shape {tuple(weights.shape)}, not {reference.weights.shape}")
+    error, size = (
+        np.abs(batch).reshape(len(found), -1).max(axis=1) for batch in (found - reference.weights, reference.weights)
+    )
+    return error / size.clip(min=1)
+
+
+def describe_instances(reference: Reference, predicted: str) -> dict[str, float | str]:
+    return reference.facts | {
+        "zero_gradient_windows": int((norms(reference.gradients[predicted]) < reference.floors[predicted]).sum()),
         "near_degenerate_windows": int((reference.margin < NEAR_DEGENERATE).sum()),
-        "assets_held": float((reference.weights > 0).sum(-1).mean()),
         "oracle_residual": float(reference.residual.max()),
     }

@@ -1,27 +1,69 @@
-"""The returns that a run draws its windows from."""
+"""What a run's instances are made from: returns for portfolios, and QPs from files."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from ..problems import ProblemSpec
 from ..problems.portfolio.windows import fingerprint, synthetic_history
+from ..problems.qp import FAMILIES
+from ..problems.qp.files import list_qp_files, read_qp
+from ..problems.qp.stored import StoredQP
 from .cell import Cell
+from .jobs.folder import digest
 
 
 @dataclass(frozen=True)
 class Dataset:
     name: str
-    returns: pd.DataFrame
+    content: Any  # returns, or a StoredQP; None for a generated family, and for a file that is no QP
+    fault: str = ""  # why the file is none
 
-    @property
+    @functools.cached_property
     def hash(self) -> str:
-        return fingerprint(self.returns)
+        if isinstance(self.content, pd.DataFrame):
+            return fingerprint(self.content)
+        return self.content.fingerprint if isinstance(self.content, StoredQP) else digest([self.name, self.fault])
+
+
+def load_qps(path: Path) -> list[Dataset]:
+    """A file's QP, or a folder's. A bad file becomes rows that say why, unless no file is good."""
+    datasets = []
+    for file in list_qp_files(path):
+        try:
+            datasets.append(Dataset(file.name, read_qp(file)))
+        except (ValueError, OSError) as error:
+            datasets.append(Dataset(file.name, None, str(error)))
+    if all(dataset.fault for dataset in datasets):
+        raise ValueError(f"{path / datasets[0].name if path.is_dir() else path}: {datasets[0].fault}")
+    return datasets
+
+
+@functools.lru_cache(maxsize=8)
+def _synthetic(n_assets: int, horizon: int, seed: int) -> Dataset:
+    return Dataset("synthetic", synthetic_history(ProblemSpec(n_assets, horizon), seed))
+
+
+def narrowest(markets: Sequence[pd.DataFrame], n_assets: int) -> pd.DataFrame | None:
+    """Of those with enough assets."""
+    return min(
+        (returns for returns in markets if returns.shape[1] >= n_assets),
+        key=lambda returns: returns.shape[1],
+        default=None,
+    )
 
 
 def dataset_for(cell: Cell, datasets: Sequence[Dataset]) -> Dataset:
-    """The narrowest file with enough assets, or else the widest; the synthetic market if there is no file."""
-    if not datasets:
-        return Dataset("synthetic", synthetic_history(cell.spec, cell.seed))
-    by_width = sorted(datasets, key=lambda dataset: dataset.returns.shape[1])
-    return next((dataset for dataset in by_width if dataset.returns.shape[1] >= cell.n_assets), by_width[-1])
+    """For a portfolio: the narrowest file with enough assets, or else the widest; with no file, the synthetic market."""
+    if cell.problem in FAMILIES:
+        return Dataset("generated", None)
+    if not cell.is_portfolio:
+        return next(dataset for dataset in datasets if dataset.name == cell.problem)
+    if not (markets := [dataset for dataset in datasets if isinstance(dataset.content, pd.DataFrame)]):
+        return _synthetic(cell.n_assets, cell.horizon, cell.seed)
+    fitting = narrowest([dataset.content for dataset in markets], cell.n_assets)
+    return max(markets, key=lambda dataset: (dataset.content is fitting, dataset.content.shape[1]))

@@ -4,7 +4,9 @@ import functools
 import json
 import os
 import platform
+import re
 import subprocess
+import sys
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
@@ -13,12 +15,44 @@ from typing import Any
 import psutil
 
 _PACKAGES = (
-    "layerbench torch numpy scipy numba clarabel osqp scs cvxpy cvxpylayers diffcp mosek moreau proxsuite libdqp"
+    "layerbench torch numpy scipy numba clarabel osqp scs cvxpy cvxpylayers diffcp mosek moreau proxsuite libdqp "
+    "piqp qdldl qpax jax qpth"
+)
+# The allocator, the thread pools and the choice of kernels.
+_TIMING_PREFIXES = (
+    "MALLOC_",
+    "GLIBC_TUNABLES",
+    "LD_PRELOAD",
+    "OMP_",
+    "GOMP_",
+    "KMP_",
+    "MKL_",
+    "OPENBLAS_",
+    "RAYON_",
+    "ATEN_CPU",
+    "XLA_FLAGS",
+    "NUMBA_CPU",
+    "NUMBA_NUM",
+    "NUMBA_OPT",
+    "NUMBA_DISABLE",
 )
 
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def timing_variables() -> dict[str, str]:
+    """The environment variables that can change a time."""
+    return {name: value for name, value in sorted(os.environ.items()) if name.startswith(_TIMING_PREFIXES)}
+
+
+def starting_variables() -> dict[str, str]:
+    """Those that a run hands to its cells. Starting a local Dask cluster exports one here too, which is left out."""
+    by_dask = "distributed" in sys.modules and os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536"
+    return {
+        name: value for name, value in timing_variables().items() if not (by_dask and name == "MALLOC_TRIM_THRESHOLD_")
+    }
 
 
 def _processor() -> str:
@@ -33,6 +67,11 @@ def _processor() -> str:
 def hardware() -> str:
     """Records are pooled only if they agree on this."""
     return f"{_processor()}, {available_cores()} cores, {psutil.virtual_memory().total / 2**30:.0f} GB"
+
+
+def without_gpu(description: str) -> str:
+    """The part of a record's hardware that `hardware` wrote."""
+    return re.sub(r"(?<= GB), .*", "", description)
 
 
 @functools.cache

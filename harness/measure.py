@@ -1,23 +1,26 @@
 """Times one cell and measures its errors. It runs in the cell's own process."""
 
+import math
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 import torch
 
 from ..layers import SolveInfo
+from . import devices
+from .accuracy import describe_instances
 from .cell import Cell
 from .convergence import trace_convergence
-from .environment import peak_rss_mb
-from .oracle.portfolio import Reference
+from .environment import peak_rss_mb, timing_variables
+from .oracle import Reference
+from .trials import PortfolioTrial
 from .workload import Workload
 
 Value = TypeVar("Value")
-_SHORTEST_SAMPLING = 1.0  # seconds: a fast layer's passes are repeated for this long
-_MOST_PASSES = 200
+_MOST_REPEATS = 200
 
 
 def _timed(function: Callable[[], Value]) -> tuple[float, Value]:
@@ -31,12 +34,14 @@ def _summary(name: str, samples: list[float]) -> dict[str, Any]:
     return {f"{name}_s": median, f"{name}_q25_s": low, f"{name}_q75_s": high}
 
 
-def _solver_report(layer: torch.nn.Module) -> dict[str, Any]:
-    report = {"solves_on_host": getattr(layer, "solves_on_host", None)}
-    for prefix, info in (
-        ("", getattr(layer, "info", None)),
-        ("backward_", getattr(layer, "backward_info", None)),
-    ):
+def _layer_report(workload: Workload) -> dict[str, Any]:
+    layer = workload.layer
+    report = {"solves_on_host": getattr(layer, "solves_on_host", None), "general": getattr(layer, "is_general", False)}
+    if workload.differentiable != list(workload.tensors):
+        report["differentiates_only"] = " ".join(workload.differentiable) or "nothing"
+    if (backend := getattr(layer, "backend", None)) is not None and hasattr(backend, "module"):
+        report["backend_version"] = getattr(sys.modules.get(backend.module.partition(".")[0]), "__version__", None)
+    for prefix, info in (("", getattr(layer, "info", None)), ("backward_", getattr(layer, "backward_info", None))):
         if isinstance(info, SolveInfo):
             report[f"{prefix}solver"] = info.solver
             report[f"{prefix}iterations"] = None if info.iterations is None else float(info.iterations.double().mean())
@@ -50,7 +55,6 @@ class _Sampler:
         self.workload, self.reference = workload, reference
         self.samples: dict[str, list[float]] = {"forward": [], "backward": [], "epoch": []}
         self.errors: dict[str, float] = {}
-        self.report: dict[str, Any] = {}
 
     def epoch(self) -> None:
         workload = self.workload
@@ -59,47 +63,65 @@ class _Sampler:
         if before is not None:  # the next pass starts as far from its answer as this epoch moved the forecast
             workload.start_warm(workload.predicted() - before)
 
-    def layer_pass(self, checked: bool) -> None:
-        forward, weights = _timed(self.workload.forward)
-        backward, gradients = _timed(lambda: self.workload.backward(weights))
+    def repeat(self, checked: bool) -> None:
+        """An epoch, then a pass of the layer alone."""
+        workload = self.workload
+        if workload.trains:
+            self.epoch()
+        forward, weights = _timed(workload.forward)
+        backward, gradients = _timed(lambda: workload.backward(weights))
         self.samples["forward"].append(forward)
-        self.samples["backward"].append(backward)
+        if workload.wanted:
+            self.samples["backward"].append(backward)
         if checked:
-            errors = self.workload.errors(self.reference, weights, gradients)
+            errors = workload.errors(self.reference, weights, gradients)
             self.errors = {name: max(value, self.errors.get(name, value)) for name, value in errors.items()}
-            self.report = _solver_report(self.workload.layer)
 
 
-def measure_cell(cell: Cell, returns: pd.DataFrame | None, reference: Reference, stop_by: float) -> dict[str, Any]:
-    """Repeats end early, after at least one, if another would pass the wall-clock time `stop_by`."""
+def warm_layer(cell: Cell) -> tuple[float, list[str]]:
+    """Run a miniature cell, so that what the layer compiles reaches its cache. Returns the time and the new modules."""
+    known, start = set(sys.modules), time.perf_counter()
     torch.set_num_threads(cell.threads)
-    construction, workload = _timed(lambda: Workload(cell, returns))
+    workload = Workload(cell)
+    workload.backward(workload.forward())
+    if workload.trains:
+        workload.epoch()
+    return time.perf_counter() - start, [name for name in list(sys.modules) if name not in known]
+
+
+def measure_cell(cell: Cell, data: Any, reference: Reference, sampling: float, stop_by: float) -> dict[str, Any]:
+    """Repeats go on for `cell.epochs` and `sampling` seconds; but after one, none passes the clock time `stop_by`."""
+    torch.set_num_threads(cell.threads)
+    existing = [
+        name for name, gradient in reference.gradients.items() if gradient.size and not np.isnan(gradient).all()
+    ]
+    construction, workload = _timed(lambda: Workload(cell, data, None if cell.is_portfolio else existing))
     baseline_rss = peak_rss_mb()
-    warm_up, _ = _timed(workload.epoch)
-    sampler = _Sampler(workload, reference)
-    for _ in range(cell.epochs):
-        cost, _ = _timed(lambda: (sampler.epoch(), sampler.layer_pass(checked=True)))
+    warm_up, _ = _timed(workload.epoch if workload.trains else workload.forward)
+    sampler, start = _Sampler(workload, reference), time.perf_counter()
+    for count in range(max(cell.epochs, _MOST_REPEATS)):
+        if count >= cell.epochs and time.perf_counter() - start >= sampling:
+            break
+        cost, _ = _timed(lambda count=count: sampler.repeat(checked=count < cell.epochs))
         if time.time() + cost > stop_by:
             break
     samples = sampler.samples
-    # A warm pass is never repeated from one start, so those stay one for each epoch.
-    while not cell.is_warm and len(samples["forward"]) < _MOST_PASSES and time.time() < stop_by:
-        if sum(samples["forward"]) + sum(samples["backward"]) >= _SHORTEST_SAMPLING:
-            break
-        sampler.layer_pass(checked=False)
-    measured = {
+    record = {
         "setup_s": construction,
         "warm_up_s": warm_up,
         "peak_rss_mb": peak_rss_mb(),
         "baseline_rss_mb": baseline_rss,
     }
-    if workload.device.type == "cuda":
-        measured["peak_device_mb"] = torch.cuda.max_memory_allocated(workload.device) / 2**20
-        sampler.report["gpu"] = torch.cuda.get_device_name(workload.device)
+    record |= devices.peak_memory(workload.device)
     for name, values in samples.items():
-        measured |= _summary(name, values)
-    counts = {"passes_timed": len(samples["forward"]), "epochs_timed": len(samples["epoch"])}
-    record = measured | counts | sampler.errors | sampler.report | {"samples": samples}
-    if cell.layer == "mdfp-paper" and time.time() + 10 < stop_by:
-        record["convergence"] = trace_convergence(cell.spec, workload.windows, reference)
-    return record
+        record |= _summary(name, values) if values else {}
+    record |= {"passes_timed": len(samples["forward"]), "epochs_timed": len(samples["epoch"])}
+    record |= {name: error for name, error in sampler.errors.items() if not math.isnan(error)}
+    record |= describe_instances(reference, workload.trial.predicted) | _layer_report(workload)
+    if cell.layer == "mdfp-paper" and isinstance(workload.trial, PortfolioTrial) and time.time() + 10 < stop_by:
+        record |= {"convergence": trace_convergence(workload.trial, reference)}
+    return record | {
+        "samples": samples,
+        "variables_set": timing_variables(),
+        "measuring_s": warm_up + time.perf_counter() - start,
+    }

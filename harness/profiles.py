@@ -1,25 +1,43 @@
 """Named sets of cells. A profile is a list of grids; a grid gives each field of a cell its values."""
 
 import itertools
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
-from .cell import Cell
+from ..ipmo.config import paper_grid
+from ..layers.registry import BUILT_IN, DEFAULTS_SUFFIX
+from ..problems.qp import FAMILIES, size_names
+from .cell import PORTFOLIO, PORTFOLIO_FIELDS, TRAINED, Cell
+from .datasets import Dataset, load_qps
 
 Grid = Mapping[str, Sequence[Any]]
 
 FIVE = ("mdfp", "kkt", "mdfp-paper", "bpqp", "cvxpylayers")
-EVERY = (*FIVE, "cvxpylayers-lsmr", "cvxpylayers-dense", "moreau", "proxsuite", "dqp")
+EVERY = tuple(BUILT_IN)
 BOTH = ("smooth_l1", "quadratic")
+GENERAL = tuple(name for name in EVERY if not name.startswith("mdfp"))
+PEERS_AS_THEY_COME = tuple(name + DEFAULTS_SUFFIX for name in GENERAL if name != "kkt" and "-" not in name)
 _SHARED_SOLVER = ("mdfp@conic", "mdfp-paper@structured", "bpqp@structured")
 _STRONGEST = ("mdfp", "kkt", "bpqp", "moreau")
-_STRONGEST_QP = (*_STRONGEST, "proxsuite", "dqp")
+_STRONGEST_QP = (*_STRONGEST, "proxsuite", "dqp", "bpqp@osqp", "osqp", "bpqp+defaults", "moreau+defaults")
 _PAPER_HORIZONS = (10, 30, 50, 100, 150)
 _TARGET_SIZES = ((7, 50, 250), (100, 10, 32), (100, 150, 4))
+_COMMON_FIELDS = [field.name for field in fields(Cell) if field.name not in (*PORTFOLIO_FIELDS, "size")]
 
 
 def _grid(layers: Sequence[str], n: int, horizons: Sequence[int], windows: int, **others: Sequence[Any]) -> Grid:
     return {"n_assets": [n], "horizon": horizons, "windows": [windows], **others, "layer": layers}
+
+
+def _family(problem: str, **sizes: Any) -> Grid:
+    return {
+        "problem": [problem],
+        **{name: [size] for name, size in sizes.items()},
+        "layer": GENERAL + PEERS_AS_THEY_COME,
+    }
 
 
 PROFILES: dict[str, list[Grid]] = {
@@ -50,6 +68,47 @@ PROFILES: dict[str, list[Grid]] = {
         for dense in ({"turnover_penalty": [0.01]}, {"risk_aversion": [1000.0]})
     ],
     "stress": [_grid(EVERY, 1, [1], 1, turnover=BOTH, stress=[True])],
+    "general": [
+        _family("random-qp", variables=50),
+        _family("random-qp", variables=500, density=0.01, windows=4),
+        _family("projection", variables=100),
+        _family("mpc", horizon=10),
+    ],
+    "constrained": [
+        *(
+            _grid(
+                ("mdfp", "bpqp", "bpqp@osqp", "bpqp@clarabel", "moreau", "dqp"),
+                n,
+                [50],
+                b,
+                turnover=["l1"],
+                max_weight=[cap],
+                threads=[2],
+            )
+            for n, b, cap in ((7, 64, 0.3), (100, 2, 0.05))
+        ),
+        *(
+            _grid(("mdfp", "bpqp", "moreau"), n, [10], b, threads=[2], **options)
+            for n, b, options in (
+                (100, 4, {"max_weight": [0.05], "learn_costs": [True]}),
+                (100, 4, {"turnover": ["l1"], "min_weight": [-0.05], "max_weight": [0.05], "budget": [0.0]}),
+                (100, 4, {"turnover": ["quadratic"], "min_weight": [None]}),
+                (100, 4, {"turnover": ["l1"], "max_weight": [0.05], "factors": [10]}),
+            )
+        ),
+    ],
+    "regimes": [
+        _grid(
+            ("mdfp", "bpqp"),
+            100,
+            (50, 150),
+            2,
+            threads=[2],
+            risk_aversion=(1.0, 50.0),
+            forecasts=("noisy", "weak", "persistent", TRAINED),
+            turnover_penalty=paper_grid("daily")["turnover_penalty"],
+        )
+    ],
 }
 
 
@@ -58,17 +117,86 @@ def asv_cell(layer: str, n_assets: int, horizon: int, turnover: str, device: str
     return Cell(layer, n_assets, horizon, turnover, device, windows=32 if n_assets < 100 else 4)
 
 
+def asv_case(layer: str, case: str, device: str) -> Cell:
+    """The same for a benchmark that names its problem: a family at its default size, or a constrained portfolio."""
+    portfolios = {
+        "l1-capped-7": Cell(layer, 7, 50, "l1", device, windows=32, max_weight=0.3),
+        "l1-capped-100": Cell(layer, 100, 10, "l1", device, windows=4, max_weight=0.05),
+        "factors-300": Cell(
+            layer, 300, 5, "quadratic", device, windows=4, min_weight=-0.01, factors=10, learn_costs=True
+        ),
+    }
+    return portfolios[case] if case in portfolios else Cell.general(layer, case, device=device)
+
+
+def resolve_problems(requests: Sequence[str]) -> tuple[list[str], list[Dataset]]:
+    """The problems behind names and paths, and the QPs of the files among them."""
+    problems, files = [], []
+    for request in dict.fromkeys(requests):
+        path = Path(request).expanduser()
+        if all(name in (PORTFOLIO, *FAMILIES) for name in request.split(",")):
+            problems += request.split(",")
+        elif path.exists():
+            files += (found := load_qps(path))
+            problems += [dataset.name for dataset in found]
+        else:
+            raise ValueError(
+                f"problem must be {', '.join((PORTFOLIO, *FAMILIES))}, or a file or folder; there is no {request!r}"
+            )
+    if twice := [name for name, count in Counter(dataset.name for dataset in files).items() if count > 1]:
+        raise ValueError(f"more than one file is named {twice[0]}")
+    return list(dict.fromkeys(problems)), files
+
+
+def _cell(values: dict[str, Any]) -> Cell:
+    if (problem := values.get("problem", PORTFOLIO)) == PORTFOLIO:
+        return Cell(**values)
+    sizes = {name: values.pop(name) for name in list(values) if name not in _COMMON_FIELDS}
+    return Cell.general(values.pop("layer"), values.pop("problem", problem), sizes, **values)
+
+
+def _settings_of(problem: str) -> list[str]:
+    return [
+        *_COMMON_FIELDS,
+        *(PORTFOLIO_FIELDS if problem == PORTFOLIO else size_names(problem) if problem in FAMILIES else ()),
+    ]
+
+
+def _grids_of(problem: str, grids: list[Grid], assets: Sequence[int] | None) -> list[Grid]:
+    """The profile's grids for a problem, or else a plain one."""
+    own = [grid for grid in grids if grid.get("problem", [PORTFOLIO])[0] == problem]
+    if problem == PORTFOLIO:
+        return _grids_for(own or PROFILES["quick"], assets)
+    return own or [{"problem": [problem], "windows": [8 if problem in FAMILIES else 1], "layer": GENERAL}]
+
+
 def expand(profile: str, overrides: Grid) -> list[Cell]:
-    """The profile's cells, with each overridden field taking the given values instead."""
+    """The profile's cells, with each overridden setting taking the given values wherever it applies."""
     if profile not in PROFILES:
         raise ValueError(f"profile must be one of {', '.join(PROFILES)}, got {profile!r}")
+    grids = PROFILES[profile]
+    problems = overrides.get("problem") or list(dict.fromkeys(grid.get("problem", [PORTFOLIO])[0] for grid in grids))
+    if unused := [name for name in overrides if not any(name in _settings_of(problem) for problem in problems)]:
+        raise ValueError(f"{unused[0]} is not a setting of {', '.join(problems[:4])}")
     cells: dict[Cell, None] = {}
-    for grid in _grids_for(PROFILES[profile], overrides.get("n_assets")):
-        fields = {**grid, **{name: values for name, values in overrides.items() if name != "n_assets"}}
-        fields["layer"] = fields.pop("layer")  # innermost, so that one oracle solve serves every layer
-        cells |= dict.fromkeys(
-            Cell(**dict(zip(fields, values, strict=True))) for values in itertools.product(*fields.values())
-        )
+    for problem in problems:
+        given = {
+            name: values
+            for name, values in overrides.items()
+            if name in _settings_of(problem) and name not in ("n_assets", "problem")
+        }
+        for grid in _grids_of(problem, grids, overrides.get("n_assets")):
+            axes = {**grid, **given}
+            axes["layer"] = axes.pop("layer")  # innermost, so that one oracle solve serves every layer
+            if "layer" not in given and any(device != "cpu" for device in axes.get("device", ())):
+                # Ours solve on the host unless told otherwise; a GPU run shows both ways.
+                on_device = [
+                    f"{name}@torch" for name in axes["layer"] if name in ("mdfp", "kkt") and problem == PORTFOLIO
+                ]
+                axes["layer"] = [*axes["layer"], *on_device]
+            cells |= dict.fromkeys(
+                _cell(dict(zip(axes, values, strict=True))) for values in itertools.product(*axes.values())
+            )
     return list(cells)
 
 

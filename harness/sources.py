@@ -11,9 +11,9 @@ from typing import Any
 import pandas as pd
 
 from .jobs.folder import folder_kind
-from .profiles import asv_cell
+from .profiles import asv_case, asv_cell
 from .records import CONDITIONS, Record, as_table, read_records
-from .run import RunSettings, judge
+from .settings import RunSettings
 
 _ASV_MEASURES = {
     "time_forward": "forward_s",
@@ -54,10 +54,12 @@ def _asv_records(path: Path) -> list[Record]:
             status, reason = "error", "the asv benchmark failed or timed out"
             if None not in measured.values():
                 judged = {"weight_error", "gradient_error"} <= set(measured)
-                status, reason = judge(measured, RunSettings()) if judged else ("error", "its errors were not tracked")
+                status, reason = RunSettings().judge(measured) if judged else ("error", "its errors were not tracked")
             described = {"data": "synthetic", "data_hash": "asv", "commit": commit, "run": commit}
             hardware = f"{machine.get('machine')}: {machine.get('cpu')}, {machine.get('num_cpu')} cores"
-            cell = asdict(asv_cell(*map(literal_eval, parameters))) | {"threads": int(machine.get("num_cpu") or 0)}
+            cell = asdict((asv_cell if len(parameters) == 5 else asv_case)(*map(literal_eval, parameters))) | {
+                "threads": int(machine.get("num_cpu") or 0)
+            }
             records.append(cell | {"status": status, "reason": reason, "hardware": hardware} | measured | described)
     except (ValueError, KeyError, TypeError, IndexError, SyntaxError) as error:
         raise ValueError(f"{path} is not an asv result that layerbench can read: {error!r}") from error

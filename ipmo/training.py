@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..layers import solve_chain
 from ..problems import ProblemSpec
+from ..problems.portfolio.covariance import Covariance, variances
 from ..problems.portfolio.objective import mean_variance_cost
 
 HOLDINGS_MODES = ("chained", "batched", "fixed")
@@ -18,7 +19,7 @@ class Batch:
 
     history: Tensor  # (B, 120, N)
     future: Tensor  # (B, H, N)
-    covariance: Tensor  # (B, N, N)
+    covariance: Covariance  # (B, N, N), or in factors
     holdings: Tensor  # (B, N); a chain uses only the first
     assets: Tensor | None = None  # (B, N): the asset in each column, or -1 for none
     days_per_stage: float = 1.0
@@ -27,6 +28,10 @@ class Batch:
     def carried(self) -> Tensor | None:
         """(B, N): true where a column holds the same asset as in the window before."""
         return None if self.assets is None else self.assets == self.assets.roll(1, 0)
+
+
+def _by_stage(covariance: Covariance) -> Covariance:
+    return covariance[:, None] if isinstance(covariance, Tensor) else covariance
 
 
 def predict(model: nn.Module, batch: Batch) -> Tensor:
@@ -38,7 +43,7 @@ def predict(model: nn.Module, batch: Batch) -> Tensor:
         forecast = model(history)
     if forecast.shape != batch.future.shape:
         raise ValueError(f"the predictor must return shape {tuple(batch.future.shape)}, got {tuple(forecast.shape)}")
-    forecast = forecast.to(batch.covariance.dtype)
+    forecast = forecast.to(batch.covariance[0].dtype)
     return forecast if batch.days_per_stage == 1 else forecast * batch.days_per_stage
 
 
@@ -46,17 +51,17 @@ def without_empty_columns(spec: ProblemSpec, forecast: Tensor, batch: Batch) -> 
     """Give columns that hold no asset a forecast so poor that they get no weight."""
     if batch.assets is None:
         return forecast
-    risk = spec.risk_aversion * batch.covariance.detach().amax((1, 2), keepdim=True)
-    poor = forecast.detach().amin(-1, keepdim=True) - 8 * (risk + spec.turnover_penalty) - 1e-3
+    risk = spec.risk_aversion * variances(_by_stage(batch.covariance)).detach().amax((1, 2), keepdim=True)
+    poor = forecast.detach().amin(-1, keepdim=True) - 8 * (risk + spec.penalties.max()) - 1e-3
     return forecast.where(batch.assets[:, None] >= 0, poor)
 
 
-def decision_loss(spec: ProblemSpec, weights: Tensor, future: Tensor, covariance: Tensor) -> Tensor:
+def decision_loss(spec: ProblemSpec, weights: Tensor, future: Tensor, covariance: Covariance) -> Tensor:
     """The paper's outer objective: the mean over windows and stages of risk_aversion/2 * z'Vz - y'z.
 
-    y is the realised return. V is the covariance that the layer was given, (B, N, N).
+    y is the realised return. V is the covariance that the layer was given: (B, N, N), or in factors.
     """
-    return mean_variance_cost(spec.risk_aversion, weights, future, covariance[:, None]).mean()
+    return mean_variance_cost(spec.risk_aversion, weights, future, _by_stage(covariance)).mean()
 
 
 def squared_error(forecast: Tensor, batch: Batch) -> Tensor:

@@ -1,56 +1,46 @@
-"""Forward solvers by name, and the choice between the two engines of the structured method."""
+"""Forward solvers for portfolios, by name: our two engines, and any general solver through standard form."""
 
+import torch
 from torch import Tensor
 
 from ..problems import ProblemSpec
+from ..problems.portfolio.form import SCALED_SLOPE, form_of, objective_factor, to_program
 from ..problems.portfolio.inputs import Problem
-from .base import SolveInfo
+from ..problems.portfolio.objective import trades, turnover_curvature, with_next
+from .base import SolveInfo, gap_info
 from .compiled import engine as compiled
-from .errors import LayerUnavailableError
-from .general import clarabel_solver, mosek_solver, osqp_solver
-from .parts import Solution, Solver
-from .tensor import adjoint as tensor_adjoint
+from .general import SOLVERS, make_pool
+from .general.pool import Pool, stacked
+from .parts import Solution, Solver, hold_ties
 from .tensor import forward as tensor_forward
 
-SOLVERS = ("structured", "torch", "conic", "clarabel", "mosek", "osqp")
-ON_DEVICE = ("structured", "torch")
+OWN_SOLVERS: dict[str, Solver] = {"structured": compiled.solve, "torch": tensor_forward.solve}
+_CHUNK_ENTRIES = 2**24
 
 
-def solve_structured(
-    spec: ProblemSpec, tol: float, problem: Problem, warm_start: Tensor | None
-) -> tuple[Solution, SolveInfo]:
-    solve = compiled.solve if problem.forecast.is_cpu else tensor_forward.solve
-    return solve(spec, tol, problem, warm_start)
+class ThroughStandardForm:
+    def __init__(self, pool: Pool) -> None:
+        self.pool = pool
 
-
-def structured_adjoint(
-    spec: ProblemSpec,
-    tol: float,
-    problem: Problem,
-    solution: Solution,
-    cotangent: Tensor,
-    *,
-    direct: bool,
-    force_torch: bool,
-) -> tuple[Tensor, SolveInfo]:
-    """By a Riccati sweep if `direct`, else by conjugate gradients on the fixed-point equation."""
-    solve = compiled.adjoint if cotangent.is_cpu and not force_torch else tensor_adjoint.solve
-    return solve(spec, tol, problem, solution, cotangent, direct)
+    def __call__(self, tol: float, problem: Problem, warm_start: Tensor | None) -> tuple[Solution, SolveInfo]:
+        form, answers = form_of(problem), []
+        chunk = torch.get_num_threads() * max(1, _CHUNK_ENTRIES // len(form.structure.P))
+        for start in range(0, len(problem.forecast), chunk):
+            answers += self.pool.solve(tol, to_program(problem.take(slice(start, start + chunk))))
+        weights, (lower, upper) = form.weights(stacked(answers, "x")).contiguous(), problem.bounds()
+        floors, caps, costs = form.multipliers(stacked(answers, "z"))
+        # A bound is slack if its distance outweighs its multiplier, the two being made comparable by the curvature.
+        stiffness = SCALED_SLOPE + objective_factor(problem) * with_next(turnover_curvature(problem, weights))
+        support = ((weights - lower) * stiffness > floors) & ((upper - weights) * stiffness > caps) & (lower < upper)
+        if problem.spec.cost.has_kink:
+            tied = (trades(weights, problem.holdings).abs() * SCALED_SLOPE < costs.amin(-1)) & (problem.penalty > 0)
+            weights = hold_ties(weights, tied, problem.holdings)
+        info = gap_info(tol, problem, weights, self.pool.name, stacked(answers, "iterations"))
+        info.converged.logical_and_(stacked(answers, "solved"))
+        return Solution(weights, support), info
 
 
 def find_solver(name: str, spec: ProblemSpec) -> Solver:
-    if name not in SOLVERS:
-        raise ValueError(f"solver must be one of {', '.join(SOLVERS)}, got {name!r}")
-    if name == "conic":
-        name = "clarabel" if mosek_solver.why_unavailable() else "mosek"
-    if name == "mosek" and (reason := mosek_solver.why_unavailable()):
-        raise LayerUnavailableError(f"{reason}; solver='clarabel' needs no licence")
-    if name == "osqp" and not spec.is_quadratic:
-        raise LayerUnavailableError("OSQP solves only QPs, so it needs turnover='quadratic'")
-    return {
-        "structured": solve_structured,
-        "torch": tensor_forward.solve,
-        "clarabel": clarabel_solver.solve,
-        "mosek": mosek_solver.solve,
-        "osqp": osqp_solver.solve,
-    }[name]
+    if name not in (*OWN_SOLVERS, *SOLVERS):
+        raise ValueError(f"solver must be one of {', '.join((*OWN_SOLVERS, *SOLVERS))}, got {name!r}")
+    return OWN_SOLVERS.get(name) or ThroughStandardForm(make_pool(name, cones=not spec.is_quadratic))

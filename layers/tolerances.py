@@ -16,3 +16,19 @@ DAMPING = 1e-12
 
 # A cold start first solves with this much smoothing, where the turnover cost is close to a parabola.
 WIDEST_SMOOTHING = 3e-2
+
+# The curvature, over the objective's scale, that holds a trade at the kink of |d|. Updating the trade's
+# multiplier removes the error that this leaves, so it only has to be large.
+TIE_STIFFNESS = 1e8
+
+# A weight this close to a bound is on it, and a trade this close to zero is none.
+NEGLIGIBLE_WEIGHT = 1e-12
+
+
+def interior_point_tolerances(tol: float) -> dict[str, float]:
+    """Settings for third-party interior-point solvers, under Clarabel's names.
+
+    Weights err by far more than the duality gap, so, like the structured solver's residual, the gap is held
+    to a thousandth of tol. The relative test is left at rounding level: it loosens as the horizon grows.
+    """
+    return {"tol_gap_abs": max(RESIDUAL_PER_TOL * tol, 1e-12), "tol_gap_rel": 1e-14, "tol_feas": max(tol, 1e-10)}

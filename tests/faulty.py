@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import torch
+from active_set import ActiveSet
 
 from layerbench.layers import make_layer
 
@@ -93,4 +94,48 @@ class Logs(Wrapped):
         time.sleep(0.2)
         with open(os.environ["CALL_LOG"], "a") as log:
             print(os.getpid(), start, time.time(), file=log)
+        return weights
+
+
+class ScaledQP(ActiveSet):
+    def solve(self, *parts):
+        x = super().solve(*parts)
+        return x.detach() + 1.01 * (x - x.detach())
+
+
+class OnlyLinear(ActiveSet):
+    differentiates = ("q",)
+
+
+class SparseQP(ActiveSet):
+    sparse = True
+
+    def solve(self, P, q, G, h, A, b):
+        assert P.is_sparse and G.is_sparse and A.is_sparse
+        return super().solve(P.to_dense(), q, G.to_dense(), h, A.to_dense(), b)
+
+
+def _spin(since, share):
+    end = time.perf_counter() + share * (time.perf_counter() - since)
+    while time.perf_counter() < end:
+        pass
+
+
+class Slower(Wrapped):
+    """Its forward pass takes longer by the share in SLOWDOWN."""
+
+    def forward(self, *inputs):
+        start = time.perf_counter()
+        weights = self.inner(*inputs)
+        _spin(start, float(os.environ["SLOWDOWN"]))
+        return weights
+
+
+class Compiles(Wrapped):
+    """Keeps a core busy for three seconds, unless the file `compiled` says that it has done so."""
+
+    def spoil(self, weights):
+        if not Path("compiled").exists():
+            _spin(time.perf_counter() - 3, 1)
+            Path("compiled").touch()
         return weights

@@ -8,6 +8,7 @@ import pytest
 
 from layerbench.layers import LayerUnavailableError
 from layerbench.problems import synthetic_returns
+from layerbench.problems.portfolio.inputs import as_batch, checked_problem
 
 ROOT = Path(__file__).resolve().parents[1]
 TURNOVERS = ("smooth_l1", "quadratic")
@@ -15,6 +16,14 @@ TURNOVERS = ("smooth_l1", "quadratic")
 
 def relative(found, expected):
     return float(((found - expected) ** 2).sum() ** 0.5 / (expected**2).sum() ** 0.5)
+
+
+def problem_of(case):
+    return checked_problem(case.spec, as_batch(case.spec, case.forecast, case.covariance, case.holdings))
+
+
+def arrays_of(case):
+    return {name: tensor.numpy() for name, tensor in case.named.items()}
 
 
 def skip_if_unavailable(subject):
@@ -33,7 +42,7 @@ def start_command(command, cwd):
     return subprocess.Popen(
         [sys.executable, "-m", "layerbench.cli", *command.split()],
         cwd=cwd,
-        env={**os.environ, "PYTHONPATH": str(ROOT / "tests")},
+        env={**os.environ, "PYTHONPATH": f"{ROOT}/tests:{ROOT}/docs/examples"},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

@@ -5,10 +5,12 @@ import pytest
 import torch
 from helpers import relative
 
-from layerbench.harness.accuracy import INPUTS
-from layerbench.harness.oracle.portfolio import solve_reference
+from layerbench.harness.oracle import solve_reference
 from layerbench.layers import make_layer
 from layerbench.problems import ProblemSpec
+
+INPUTS = ("forecast", "covariance", "holdings")
+COSTS = ("risk_aversion", "turnover_penalty")
 
 
 @pytest.fixture
@@ -35,7 +37,7 @@ def test_layers_match(answers, name, weight_error, gradient_error):
 
 def test_the_oracle_matches(answers):
     for spec, answer in answers:
-        reference = solve_reference(spec, *(answer[key][None] for key in (*INPUTS, "cotangent")))
+        reference = solve_reference(spec, {key: answer[key][None] for key in INPUTS}, answer["cotangent"][None])
         assert np.abs(reference.weights[0] - answer["weights"]).max() < 1e-11
         for key in INPUTS:
-            assert relative(getattr(reference, f"grad_{key}")[0], answer[f"grad_{key}"]) < 1e-9
+            assert relative(reference.gradients[key][0], answer[f"grad_{key}"]) < 1e-9

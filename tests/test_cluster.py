@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
@@ -7,6 +8,9 @@ import pandas as pd
 import psutil
 import pytest
 from helpers import ROOT, wait_until, write_prices
+
+from layerbench.harness.environment import available_cores
+from layerbench.ipmo import BacktestResult
 
 distributed = pytest.importorskip("distributed")
 
@@ -22,7 +26,8 @@ def cluster(tmp_path, monkeypatch):
 
 def kill_the_worker_behind_the_first_call(log):
     wait_until(lambda: log.exists() and log.read_text().endswith("\n"))
-    os.kill(psutil.Process(int(log.read_text().split()[0])).ppid(), signal.SIGKILL)
+    parents = psutil.Process(int(log.read_text().split()[0])).parents()
+    os.kill(next(parent for parent in parents if "server.py" not in " ".join(parent.cmdline())).pid, signal.SIGKILL)
 
 
 def run_and_kill_a_worker(cli, command, cluster):
@@ -35,11 +40,17 @@ def run_and_kill_a_worker(cli, command, cluster):
 
 
 def test_a_sweep_survives_a_killed_worker_and_cells_never_overlap(cli, cluster):
-    command = "run --layers faulty:Logs --assets 3 --horizons 2,3 --windows 1 --epochs 1 --out out"
+    command = "run --layers faulty:Logs --assets 3 --horizons 2,3 --windows 1 --epochs 1 --sample-seconds 0 --out out"
     calls = run_and_kill_a_worker(cli, command, cluster)
     assert pd.read_csv("out/summary.csv")["status"].tolist() == ["ok", "ok"]
     spans = calls.groupby("pid").agg(start=("start", "min"), end=("end", "max")).sort_values("start").to_numpy()
     assert len(spans) >= 3 and (spans[1:, 0] >= spans[:-1, 1]).all()
+    # The nannies' allocator setting slows a solve, and must not reach a cell.
+    with distributed.Client(cluster.scheduler_address) as client:
+        assert all(client.run(os.getenv, "MALLOC_TRIM_THRESHOLD_").values())
+    for path in Path("out/records").iterdir():
+        variables = json.loads(path.read_text())["variables_set"]
+        assert "MALLOC_TRIM_THRESHOLD_" not in variables and variables["OMP_NUM_THREADS"] == str(available_cores())
 
 
 def test_a_study_survives_a_killed_worker_and_equals_a_local_one(cli, cluster):
@@ -48,3 +59,5 @@ def test_a_study_survives_a_killed_worker_and_equals_a_local_one(cli, cluster):
     run_and_kill_a_worker(cli, f"{command} --layer faulty:Logs --out there", cluster)
     assert cli(f"{command} --layer faulty:Wrapped --out here")[0] == 0
     pd.testing.assert_frame_equal(pd.read_csv("there/metrics.csv"), pd.read_csv("here/metrics.csv"), rtol=1e-4)
+    header = BacktestResult.load_with_header(next(Path("there/backtests").iterdir()))[1]
+    assert header["threads"] == 1 and header["variables_set"]["OMP_NUM_THREADS"] == "1"  # the worker's, not ours

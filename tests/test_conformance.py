@@ -44,5 +44,7 @@ def test_the_documented_example_is_a_correct_layer(cli, monkeypatch):
     example = ROOT / "docs" / "examples" / "unrolled.py"
     assert example.read_text() in (ROOT / "docs" / "own-layer.md").read_text()
     monkeypatch.syspath_prepend(example.parent)
-    code, out, _ = cli("run --layers unrolled:Unrolled --turnover quadratic --assets 7 --horizons 10 --epochs 1")
+    code, out, _ = cli(
+        "run --layers unrolled:Unrolled --turnover quadratic --assets 7 --horizons 10 --epochs 1 --sample-seconds 0"
+    )
     assert code == 0 and " ok " in out

@@ -11,7 +11,8 @@ from layerbench.layers import ConvergenceError, layer_names, make_layer, solve_c
 from layerbench.layers.compiled import engine
 from layerbench.layers.tensor import forward as tensor_forward
 from layerbench.problems import ProblemSpec
-from layerbench.problems.portfolio.inputs import as_batch, checked_problem, screen_with_lapack
+from layerbench.problems.portfolio.covariance import screen_with_lapack
+from layerbench.problems.portfolio.inputs import as_batch, checked_problem
 
 
 @pytest.fixture
@@ -62,7 +63,7 @@ def test_the_safeguard_solves_what_the_active_set_cannot():
 
 
 def test_an_unconverged_answer_raises(case, monkeypatch):
-    monkeypatch.setattr(tensor_forward, "_repeat", lambda step, setting, state, limit: step(setting, state))
+    monkeypatch.setattr(tensor_forward, "repeat", lambda step, setting, state, limit: step(setting, state))
     with pytest.raises(ConvergenceError, match=r"forward solve .* batch index 0"):
         make_layer("mdfp", case.spec, solver="torch")(*case.inputs)
 
@@ -97,7 +98,7 @@ def test_changing_the_weights_in_place_is_caught(case):
 def test_a_shared_covariance_is_not_copied_for_each_stage(case):
     expanded = case.covariance[:, None].expand(-1, 15, -1, -1)
     for covariance in (case.covariance, expanded):
-        problem = checked_problem(*as_batch(case.spec, case.forecast, covariance, case.holdings))
+        problem = checked_problem(case.spec, as_batch(case.spec, case.forecast, covariance, case.holdings))
         assert problem.covariance.shape == (4, 1, 12, 12)
 
 

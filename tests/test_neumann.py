@@ -6,6 +6,7 @@ from layerbench.harness.conformance import Subject
 from layerbench.layers import make_layer
 from layerbench.layers.tensor.neumann import floored
 from layerbench.problems.portfolio import objective
+from layerbench.problems.portfolio.inputs import as_batch, differentiable_problem
 
 
 @pytest.mark.parametrize("turnover", TURNOVERS)
@@ -19,9 +20,9 @@ def test_the_series_equals_autograd_through_the_mirror_descent_map(turnover, ter
     found = torch.autograd.grad(weights, leaves, case.cotangent)
 
     z = point = floored(weights.detach())
-    forecast, covariance, holdings = leaves
+    problem = differentiable_problem(case.spec, as_batch(case.spec, *leaves))
     for _ in range(terms):
-        slopes = objective.gradient(case.spec, z, forecast, (covariance + covariance.mT)[:, None] / 2, holdings)
+        slopes = objective.gradient(problem, z)
         mapped = z * torch.exp(-eta * slopes)
         mapped = mapped / mapped.sum(-1, keepdim=True)
         z = point + (mapped - mapped.detach())  # the series takes every Jacobian at the same point

@@ -28,11 +28,11 @@ def test_imports_point_one_way(folder):
     assert set().union(*map(folders_imported_by, (ROOT / folder).rglob("*.py"))) == MAY_IMPORT[folder]
 
 
-def test_the_oracle_imports_only_the_problem():
-    relative = re.findall(
-        r"^from (\.\S*) import (.*)", (ROOT / "harness" / "oracle" / "portfolio.py").read_text(), re.M
-    )
-    assert relative == [("...problems", "ProblemSpec")]
+def test_the_oracle_imports_only_problems():
+    outside = [
+        re.findall(r"^from \.(\.+\w*)", path.read_text(), re.M) for path in (ROOT / "harness" / "oracle").glob("*.py")
+    ]
+    assert set().union(*outside) == {"..problems"}
 
 
 def test_the_wheel_holds_every_module_under_one_name(tmp_path):

@@ -2,20 +2,28 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import TURNOVERS, skip_if_unavailable
+import torch
+from helpers import TURNOVERS, problem_of, skip_if_unavailable
 from scipy import sparse
 
-from layerbench.harness.conformance import CHECKS, Subject
+from layerbench.harness import profiles
+from layerbench.harness.cell import Cell
+from layerbench.harness.conformance import CHECKS, CONSTRAINED, GENERAL, Subject
+from layerbench.harness.workload import Workload
 from layerbench.layers import LayerUnavailableError, make_layer
 from layerbench.layers.general import mosek_solver
-from layerbench.layers.general.form import standard_data, standard_form
+from layerbench.layers.general.roots import Roots
 from layerbench.problems import ProblemSpec
+from layerbench.problems.portfolio.form import form_of, to_program
+from layerbench.problems.qp import Projection
 
 # The gradient tolerance is for the adapter: a wrong formulation errs by order one.
 PEERS = [
     *((name, turnover, 1e-3) for name in ("bpqp", "mdfp@conic", "cvxpylayers-dense") for turnover in TURNOVERS),
     *((name, turnover, 5e-2) for name in ("cvxpylayers", "cvxpylayers-lsmr", "moreau") for turnover in TURNOVERS),
-    *((name, "quadratic", 1e-3) for name in ("proxsuite", "dqp", "kkt@osqp")),
+    *((name, "quadratic", 1e-3) for name in ("proxsuite", "dqp", "kkt@osqp", "kkt@piqp", "bpqp@osqp", "qpth", "qpax")),
+    *((name, "quadratic", 5e-2) for name in ("osqp", "lpgd")),
+    ("lpgd", "smooth_l1", 5e-2),
     *(("bpqp@mosek", turnover, 1e-3) for turnover in TURNOVERS),
 ]
 
@@ -28,6 +36,50 @@ def test_adapters_solve_our_problem(name, turnover, gradient_error):
         CHECKS[check](subject)
 
 
+@pytest.mark.parametrize("name", [*profiles.GENERAL, "kkt@osqp", "bpqp@clarabel"])
+def test_general_layers_solve_every_family(name):
+    subject = Subject(name, "quadratic", tol=1e-8, max_gradient_error=5e-3)
+    skip_if_unavailable(subject)
+    for check in list(GENERAL.values())[2:] if name == "qpax" else GENERAL.values():  # it compiles for each shape
+        check(subject)
+
+
+@pytest.mark.parametrize("name", profiles.PEERS_AS_THEY_COME)
+def test_a_peer_at_its_defaults_ignores_tol(name):
+    skip_if_unavailable(Subject(name, "quadratic"))
+    loose, tight = (
+        Workload(Cell.general(name, "projection", {"variables": 6}, tol=tol, windows=2)) for tol in (1e-1, 1e-12)
+    )
+    assert torch.equal(loose.forward(), tight.forward()) and (loose.forward().sum(1) - 1).abs().max() < 1e-2
+
+
+@pytest.mark.parametrize("solver", ["osqp", "piqp"])
+def test_a_reused_solver_starts_cold(solver):
+    work = Workload(Cell.general(f"kkt@{solver}", "mpc", {"horizon": 3}, windows=3))
+    work.forward()
+    first = work.layer.info.iterations
+    work.forward()
+    assert first.min() > 3 and torch.equal(work.layer.info.iterations, first)
+
+
+def test_the_polish_settles_a_weight_that_is_almost_held():
+    """The interior point leaves the last weight and its multiplier both near 1e-5."""
+    point = torch.tensor([[0.6, 0.4, -1e-7]], dtype=torch.float64, requires_grad=True)
+    x = make_layer("bpqp", Projection(3))(point)
+    assert x[0, 2] == 0
+    torch.testing.assert_close(torch.autograd.grad(x[0, 0], point)[0], point.new_tensor([[0.5, -0.5, 0]]))
+
+
+@pytest.mark.parametrize("check", CONSTRAINED)
+@pytest.mark.parametrize(
+    "name, turnover", [("bpqp", "l1"), ("bpqp", "smooth_l1"), ("cvxpylayers-dense", "quadratic"), ("moreau", "l1")]
+)
+def test_peers_take_constrained_portfolios(name, turnover, check):
+    subject = Subject(name, turnover, tol=1e-8, max_gradient_error=1e-3 if name == "bpqp" else 0.1)
+    skip_if_unavailable(subject)
+    CONSTRAINED[check](subject)
+
+
 @pytest.mark.parametrize("name", ["proxsuite", "cvxpylayers-dense"])
 def test_dense_peers_refuse_what_cannot_fit(name):
     skip_if_unavailable(Subject(name, "quadratic"))
@@ -35,7 +87,7 @@ def test_dense_peers_refuse_what_cannot_fit(name):
         make_layer(name, ProblemSpec(100, 5000, turnover="quadratic"))
 
 
-@pytest.mark.parametrize("name", ["proxsuite", "dqp", "bpqp@osqp"])
+@pytest.mark.parametrize("name", ["proxsuite", "dqp", "bpqp@osqp", "bpqp@piqp", "osqp"])
 def test_qp_layers_refuse_the_cone_program(name):
     skip_if_unavailable(Subject(name, "quadratic"))
     with pytest.raises(LayerUnavailableError, match="quadratic"):
@@ -66,12 +118,16 @@ def solve_task_with_cvxpy(task):
     x = cp.Variable(task.getnumvar())
     keys, lower, _ = task.getvarboundslice(0, x.size)
     bounded = [i for i, key in enumerate(keys) if key == mosek.boundkey.lo]
-    budgets = matrix(*task.getatrip(), task.getnumcon())
-    constraints = [x[bounded] >= np.array(lower)[bounded], budgets @ x == task.getconboundslice(0, task.getnumcon())[1]]
+    rows = matrix(*task.getatrip(), task.getnumcon()) @ x
+    kinds, _, limits = task.getconboundslice(0, task.getnumcon())
+    constraints = [
+        rows[i] == limit if kinds[i] == mosek.boundkey.fx else rows[i] <= limit for i, limit in enumerate(limits)
+    ]
+    constraints += [x[i] >= lower[i] for i in bounded]
     value = np.array(task.getc()) @ x
     if task.getnumacc() == 0:
         half = matrix(*task.getqobj()[1:], x.size).toarray()
-        value += cp.quad_form(x, half + half.T - np.diag(half.diagonal())) / 2
+        value += cp.quad_form(x, cp.psd_wrap(half + half.T - np.diag(half.diagonal()))) / 2
     else:
         offsets = np.array(task.getafegslice(0, task.getnumafe()))
         affine = matrix(*task.getafeftrip(), task.getnumafe()) @ x + offsets
@@ -83,14 +139,24 @@ def solve_task_with_cvxpy(task):
     return x.value
 
 
-@pytest.mark.parametrize("turnover", TURNOVERS)
-def test_the_model_given_to_mosek_is_our_problem(turnover):
+@pytest.mark.parametrize("turnover", [*TURNOVERS, "l1"])
+@pytest.mark.parametrize("options", [{}, {"min_weight": -0.1, "max_weight": 0.4, "factors": 2}])
+def test_the_model_given_to_mosek_is_our_problem(turnover, options):
     mosek = pytest.importorskip("mosek")
-    case = Subject("mdfp", turnover).case(members=1)
-    form = standard_form(case.spec, 1, True)
-    data = standard_data(form, case.forecast, case.covariance[:, None], case.holdings)
+    case = Subject("mdfp", turnover).case(members=1, **options)
+    program = to_program(problem_of(case))
+    solver = mosek_solver.Mosek(program.structure, 1e-6)
     with mosek.Task() as task:
-        mosek_solver.build_task(task, form, *(part[0].numpy() for part in data))
-        mosek_solver.set_tolerances(task, 1e-6)
-        found = solve_task_with_cvxpy(task)[: form.n_weights]
-    np.testing.assert_allclose(found, make_layer("kkt", case.spec)(*case.inputs).flatten(), atol=1e-4)
+        solver.build_task(task, program.instances()[0])
+        solver.set_parameters(task)
+        found = torch.from_numpy(solve_task_with_cvxpy(task)[None, : program.structure.variables])
+    expected = make_layer("kkt", case.spec)(case.forecast, case.covariance, case.holdings)
+    torch.testing.assert_close(form_of(problem_of(case)).weights(found), expected, atol=2e-4, rtol=0)
+
+
+def test_mosek_gets_a_triangular_root():
+    program = to_program(problem_of(Subject("mdfp").case(n=6, h=3, members=1)))
+    roots = Roots(program.structure.P)
+    root = roots.pattern.dense(roots(program.P))
+    torch.testing.assert_close(root.mT @ root, program.structure.P.dense(program.P))
+    assert len(roots.pattern) == 3 * 21

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import TURNOVERS
+from helpers import TURNOVERS, problem_of
 from scipy import stats
 
 from layerbench.harness.conformance import Subject
@@ -21,7 +21,7 @@ from layerbench.problems.portfolio.windows import ewma_covariance
         ("risk_aversion", -1),
         ("turnover_penalty", float("nan")),
         ("smoothing", 0),
-        ("turnover", "l1"),
+        ("turnover", "l2"),
     ],
 )
 def test_a_bad_spec_names_the_field(field, value):
@@ -39,7 +39,7 @@ def test_oversized_problems_are_refused():
 @pytest.mark.parametrize("turnover", TURNOVERS)
 def test_derivatives_match_autograd(turnover):
     case = Subject("mdfp", turnover).case(members=1, smoothing=1e-3)
-    spec, covariance, point = case.spec, case.covariance[:, None], case.cotangent.softmax(-1)
+    spec, problem, point = case.spec, problem_of(case), case.cotangent.softmax(-1)
 
     def value(z):
         d = z - torch.cat([case.holdings[:, None], z[:, :-1]], 1)
@@ -47,11 +47,12 @@ def test_derivatives_match_autograd(turnover):
         risk = torch.einsum("bki,bij,bkj", z, case.covariance, z)
         return 25 * risk - (case.forecast * z).sum() + 1e-3 * cost.sum()
 
-    found = objective.gradient(spec, point, case.forecast, covariance, case.holdings)
+    torch.testing.assert_close(objective.value(problem, point)[0], value(point))
+    found = objective.gradient(problem, point)
     torch.testing.assert_close(found, torch.func.grad(value)(point), rtol=1e-10, atol=1e-15)
-    curvature = objective.turnover_curvature(spec, objective.trades(point, case.holdings))
+    curvature = objective.turnover_curvature(problem, point)
     expected = torch.autograd.functional.hvp(value, point, case.cotangent)[1]
-    found = objective.hessian_product(spec, covariance, curvature, case.cotangent)
+    found = objective.hessian_product(problem, curvature, case.cotangent)
     torch.testing.assert_close(found, expected, rtol=1e-10, atol=1e-15)
 
 

@@ -2,7 +2,7 @@ import dataclasses
 
 import numpy as np
 import torch
-from helpers import TURNOVERS
+from helpers import TURNOVERS, problem_of
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -41,9 +41,8 @@ def test_solutions_are_feasible_and_stationary(subject, size, scale):
     case = case.changed(forecast=scale * case.forecast)
     weights = subject.run(case)[0]
     assert weights.min() >= 0 and (weights.sum(-1) - 1).abs().max() < 1e-13
-    covariance = case.covariance[:, None]
-    slopes = objective.gradient(case.spec, weights, case.forecast, covariance, case.holdings)
-    reduced = (slopes - slopes.amin(-1, keepdim=True)) / objective.slope_scale(case.spec, covariance)
+    slopes = objective.gradient(problem_of(case), weights)
+    reduced = (slopes - slopes.amin(-1, keepdim=True)) / objective.slope_scale(problem_of(case))
     assert reduced[weights > 0].max() < 2e-9
 
 

@@ -128,3 +128,23 @@ def test_damaged_and_newer_records_are_refused(cli):
 def test_the_published_results_open():
     table = load_results([ROOT / "results" / "paper"])
     assert len(table) == len(pd.read_csv(ROOT / "results" / "paper" / "summary.csv")) > 0
+
+
+def test_a_cuda_cell_that_fails_is_a_regression(cli):
+    machine, on_gpu = "cpu, 2 cores, 24 GB", {"device": "cuda", "hardware": "cpu, 2 cores, 24 GB, A100"}
+    write_run("old", record("mdfp", 1.0, **on_gpu), record("kkt", 1.0, **on_gpu))
+    write_run(
+        "new", record("mdfp", 1.0, **on_gpu), record("kkt", None, status="error", device="cuda", hardware=machine)
+    )
+    write_run("other", record("mdfp", 1.0, device="cuda", hardware=f"{machine}, H100"))
+    code, out, _ = cli("compare old new")
+    assert code == 1 and "now error" in out and "0 in only one run" in out
+    assert "they differ in hardware" in cli("compare old other")[2]
+
+
+def test_a_vanished_cell_fails_only_when_asked(cli):
+    write_run("old", record("mdfp", 1.0), record("kkt", 1.0))
+    write_run("new", record("mdfp", 1.0))
+    assert cli("compare old new")[0] == cli("compare new old --fail-on-missing")[0] == 0
+    code, out, _ = cli("compare old new --fail-on-missing")
+    assert code == 1 and "only in old: kkt N=7 H=10" in out

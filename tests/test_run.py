@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import signal
+from contextlib import closing
 from pathlib import Path
 
 import pandas as pd
@@ -10,10 +11,12 @@ import pytest
 from helpers import start_command, wait_until, write_prices
 
 from layerbench.harness.cell import Cell
+from layerbench.harness.jobs.isolate import Limits, child_variables, shared_server
 from layerbench.harness.profiles import PROFILES, expand
-from layerbench.harness.run import RunSettings, run_cell
+from layerbench.harness.run import run_cell
+from layerbench.harness.settings import RunSettings
 
-SMALL = "--assets 4 --horizons 3 --windows 2 --epochs 1"
+SMALL = "--assets 4 --horizons 3 --windows 2 --epochs 1 --sample-seconds 0"
 
 
 def alive(pid):
@@ -117,6 +120,17 @@ def test_resuming_with_other_settings_or_data_is_refused(cli):
         ("backtest --data p.csv --strategy ew --periods soon", "period"),
         ("backtest --data p.csv --predictor gpt", "predictor must be"),
         ("backtest --data p.csv --predictor torch.nn:ReLU --training-windows 5", "positional argument"),
+        ("run --problem nope", "there is no 'nope'"),
+        ("run --problem p.csv", "must be in a .mat or .npz file"),
+        ("run --problem mpc --assets 7", "n_assets is not a setting of mpc"),
+        ("run --variables 7", "variables is not a setting of portfolio"),
+        ("run --problem random-qp --variables 20000", "over the limit of 10,000"),
+        ("run --problem random-qp --active-share 1", "cannot be independent"),
+        ("run --layers mdfp+defaults", "defaults"),
+        ("run --max-weight 0.1", "max_weight sums to 0.7 over the 7 assets"),
+        ("run --forecasts perfect", "forecasts must be"),
+        ("compare a b --layers mdfp", "needs --paired"),
+        ("compare --paired mdfp nope", "neither a layer nor a git revision"),
         ("check nope", "unknown layer"),
         ("", "required"),
     ],
@@ -142,3 +156,43 @@ def test_the_stress_profile_scores_a_layer(cli):
     assert (row["status"], row["reason"]) == ("inaccurate", "bad_input")
     assert row["checks_passed"] == row["checks_run"] - 1
     assert cli("report out")[0] == 0 and "bad_input" in Path("out/report/report.html").read_text()
+
+
+def test_compiling_is_timed_apart_for_any_layer(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    record = run_cell(Cell("faulty:Compiles", 3, 2, windows=1), RunSettings(timeout=2.5, sampling=0))
+    assert record["status"] == "ok" and record["compile_s"] > 3
+
+
+def test_a_fast_layer_gets_more_samples_than_asked_for():
+    record = run_cell(Cell("kkt", 3, 2, windows=1), RunSettings())
+    assert record["epochs_timed"] == record["passes_timed"] == len(record["samples"]["epoch"]) > 3
+
+
+def test_each_cell_has_its_own_peak_memory():
+    large, small = (
+        run_cell(Cell("kkt", 100, 100, windows=count, checked=1, epochs=1), RunSettings(sampling=0))
+        for count in (100, 1)
+    )
+    assert large["peak_rss_mb"] > small["peak_rss_mb"] + 80
+
+
+def test_a_module_that_starts_threads_is_not_preloaded(tmp_path, monkeypatch):
+    (tmp_path / "restless.py").write_text(
+        "import threading, time\nthreading.Thread(target=time.sleep, args=(60,)).start()"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    server = shared_server(child_variables(1))
+    assert server.with_modules(["restless"]) is server
+    with closing(server.with_modules(["this"])) as warm:
+        assert warm.run(eval, ("'this' in __import__('sys').modules",), Limits()).value is True
+
+
+def test_a_folder_may_gain_layers_but_not_lose_them(cli):
+    command = f"run {SMALL} --device cuda:99 --out out --layers"
+    assert cli(command, "bpqp")[0] == 0 and "1 of 4 cells were already" in cli(command, "kkt,bpqp,mdfp,moreau")[1]
+    assert "(layer, combinations)" in cli(command, "bpqp")[2]
+
+
+def test_a_cuda_profile_has_our_layers_both_ways():
+    assert {"mdfp", "mdfp@torch", "kkt@torch"} <= {cell.layer for cell in expand("speed", {"device": ["cuda"]})}

@@ -1,54 +1,83 @@
 """The checks that our own layers pass, for any layer."""
 
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 import torch
 
-from ...layers import LayerUnavailableError
+from ...layers import LayerUnavailableError, QPLayer, make_layer
+from ...problems.qp import Projection
 from ..cell import Cell
-from . import behaviour, numerics
-from .sampled import random_case, suits_the_oracle
+from . import behaviour, constrained, general, habits, numerics
+from .sampled import constrained_case, random_case, suits_the_oracle
 from .subject import FaultError, Subject
 
-CHECKS: dict[str, Callable[[Subject], None]] = {check.__name__: check for check in numerics.CHECKS + behaviour.CHECKS}
+Checks = Mapping[str, Callable[[Subject], None]]
 
 
-def _fault(check: Callable[[Any], None], argument: Any) -> str | None:
+def _by_name(checks: Iterable[Callable[[Subject], None]]) -> Checks:
+    return {check.__name__: check for check in checks}
+
+
+CHECKS = _by_name(numerics.CHECKS + behaviour.CHECKS)
+CONSTRAINED, GENERAL, HABITS = (_by_name(module.CHECKS) for module in (constrained, general, habits))
+
+
+def _fault(check: Callable[[Any], None], argument: Any, may_refuse: bool = False) -> str | None:
     try:
-        check(argument)
-    except LayerUnavailableError:
-        raise
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* gives no gradient through")
+            check(argument)
     except Exception as error:
-        prefix = "" if isinstance(error, FaultError) else f"{type(error).__name__}: "
+        if may_refuse and isinstance(error, LayerUnavailableError):
+            raise
+        prefix = "" if isinstance(error, FaultError | LayerUnavailableError) else f"{type(error).__name__}: "
         return prefix + " ".join(str(error).split())[:200]
     return None
 
 
-def run_checks(subject: Subject) -> Iterator[tuple[str, str | None]]:
-    """Each check's name, and its fault or None. Raises LayerUnavailableError if the layer cannot run."""
-    subject.layer(subject.case())
-    for name, check in CHECKS.items():
-        yield name, _fault(check, subject)
+def run_checks(subject: Subject, checks: Checks = CHECKS) -> Iterator[tuple[str, str | None]]:
+    """Each check's name, and its fault or None. Raises LayerUnavailableError if the layer cannot run at all."""
+    if checks is not GENERAL:
+        subject.layer(subject.case())
+    for name, check in checks.items():
+        yield name, _fault(check, subject, may_refuse=checks is CHECKS)
 
 
-def run_random(subject: Subject, count: int, markets: list[pd.DataFrame]) -> Iterator[tuple[bool, str | None]]:
-    """For seeds 0 to count - 1: whether the oracle judged the problem, and its fault or None."""
-    for seed in range(count):
-        case = random_case(seed, markets)
+def takes_general_qps(subject: Subject) -> bool:
+    try:
+        return isinstance(make_layer(subject.name, Projection(2), tol=subject.tol), QPLayer)
+    except Exception:  # a layer written for portfolios can fail in any way on another kind of spec
+        return False
+
+
+def run_random(
+    subject: Subject, count: int, markets: list[pd.DataFrame], first: int = 0, beyond_paper: bool = False
+) -> Iterator[tuple[bool, str | None]]:
+    """For `count` seeds from `first`: whether the oracle judged the problem, and its fault or None."""
+    for seed in range(first, first + count):
+        case = subject.on_device((constrained_case if beyond_paper else random_case)(seed, markets))
+        try:
+            subject.layer(case)
+        except LayerUnavailableError:  # a QP layer gets the problem with a cost that it can take
+            case = case.changed(spec=replace(case.spec, turnover="quadratic"))
         judged = suits_the_oracle(case)
-        fault = _fault(subject.require_correct if judged else subject.require_optimal, case)
-        yield judged, fault and f"seed {seed}, {case.spec}: {fault}"
+        fault = _fault(subject.require_correct if judged else subject.require_optimal, case, may_refuse=True)
+        yield (
+            judged,
+            fault and f"seed {seed}, N={case.spec.n_assets} H={case.spec.horizon} {case.spec.turnover}: {fault}",
+        )
 
 
 def score_layer(cell: Cell, max_weight_error: float, max_gradient_error: float) -> dict[str, Any]:
     """A stress cell's measurements."""
     torch.set_num_threads(cell.threads)
     subject = Subject(cell.layer_name, cell.turnover, cell.tol, cell.device, max_weight_error, max_gradient_error)
-    checks = dict(run_checks(subject))
-    return {
-        "checks": checks,
-        "checks_passed": sum(fault is None for fault in checks.values()),
-        "checks_run": len(checks),
-    }
+    scores = {}
+    for group, checks in (("checks", CHECKS), ("habits", HABITS)):
+        faults = dict(run_checks(subject, checks))
+        scores |= {group: faults, f"{group}_passed": list(faults.values()).count(None), f"{group}_run": len(faults)}
+    return scores

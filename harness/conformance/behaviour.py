@@ -83,7 +83,7 @@ def strided_tensors(subject: Subject) -> None:
         case.holdings[:1].expand(3, -1),
     )
     strided = Case(case.spec, *views, case.cotangent[:1].expand_as(case.cotangent))
-    plain = Case(case.spec, *(tensor.contiguous() for tensor in (*strided.inputs, strided.cotangent)))
+    plain = strided.map(torch.Tensor.contiguous)
     subject.require_same(subject.run(strided), subject.run(plain), "the answer depends on the memory layout")
 
 
@@ -127,6 +127,8 @@ def double_backward(subject: Subject) -> None:
     """It works or it raises: a silent zero is the fault."""
     case = subject.case(members=1, smoothing=1e-2)
     layer, leaves = subject.layer(case), case.leaves()
+    if "covariance" not in subject.differentiable(case, layer):
+        return  # the second derivative that is tried here is with respect to it
     weights = layer(*leaves)
     try:
         gradient = differentiate(weights, leaves, case.cotangent, create_graph=True)[0]

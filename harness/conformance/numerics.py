@@ -52,7 +52,7 @@ def vertex_solution(subject: Subject) -> None:
 
 def _singular(subject: Subject, **fields: float) -> Case:
     case = subject.case(n=25, h=2, members=2, seed=0, **fields)
-    return case.changed(covariance=case.covariance - RIDGE * torch.eye(25, dtype=torch.float64, device=subject.device))
+    return case.changed(covariance=case.covariance - RIDGE * torch.eye(25, dtype=torch.float64).to(case.covariance))
 
 
 def singular_covariance(subject: Subject) -> None:
@@ -84,7 +84,7 @@ def smoothing_range(subject: Subject) -> None:
 
 def float32_inputs(subject: Subject) -> None:
     case = _singular(subject)
-    rounded = Case(case.spec, *(tensor.float() for tensor in (*case.inputs, case.cotangent)))
+    rounded = case.map(torch.Tensor.float)
     require(
         torch.linalg.eigvalsh(rounded.covariance.double()).min() < 0,
         "the check's covariance is not indefinite",

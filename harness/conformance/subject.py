@@ -1,17 +1,23 @@
 """The layer under test, and the small problems and comparisons that the checks share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ...layers import make_layer
-from ...problems import ProblemSpec, make_windows
-from ...problems.portfolio.objective import optimality_gap
-from ..accuracy import measure_errors
-from ..oracle.portfolio import solve_reference
+from ...problems import FactorCovariance, ProblemSpec, Windows, make_windows
+from ...problems.portfolio import form, objective
+from ...problems.portfolio.covariance import apply
+from ...problems.portfolio.inputs import as_batch, checked_problem
+from .. import devices
+from ..accuracy import as_array, distances, measure_errors
+from ..oracle import solve_reference
+from ..oracle.portfolio import reference_weights
+from ..trials import call_on_portfolio
+from ..workload import differentiable_inputs
 
 
 class FaultError(Exception):
@@ -27,19 +33,50 @@ def require(condition: Any, fault: str) -> None:
 class Case:
     spec: ProblemSpec
     forecast: Tensor
-    covariance: Tensor
+    covariance: Any  # a tensor, or a FactorCovariance
     holdings: Tensor
     cotangent: Tensor
+    costs: dict[str, Tensor] = field(default_factory=dict)  # risk_aversion (B,) and turnover_penalty (B, N)
+
+    @classmethod
+    def of(cls, spec: ProblemSpec, windows: Windows) -> "Case":
+        covariance = windows.covariance
+        risk = (
+            FactorCovariance(*map(torch.tensor, covariance))
+            if isinstance(covariance, FactorCovariance)
+            else torch.tensor(covariance)
+        )
+        return cls(
+            spec, torch.tensor(windows.forecast), risk, torch.tensor(windows.holdings), torch.tensor(windows.cotangent)
+        )
 
     @property
-    def inputs(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.forecast, self.covariance, self.holdings
+    def named(self) -> dict[str, Tensor]:
+        risk = (
+            self.covariance._asdict()
+            if isinstance(self.covariance, FactorCovariance)
+            else {"covariance": self.covariance}
+        )
+        return {"forecast": self.forecast, **risk, "holdings": self.holdings, **self.costs}
+
+    @property
+    def inputs(self) -> tuple[Tensor, ...]:
+        return tuple(self.named.values())
 
     def leaves(self) -> list[Tensor]:
         return [tensor.detach().requires_grad_() for tensor in self.inputs]
 
+    def call(self, layer: Any, inputs: Sequence[Tensor], **options: Any) -> Tensor:
+        return call_on_portfolio(layer, dict(zip(self.named, inputs, strict=True)), **options)
+
+    def map(self, function: Any) -> "Case":
+        tensors: Any = (
+            apply(function, part) for part in (self.forecast, self.covariance, self.holdings, self.cotangent)
+        )
+        return replace(Case(self.spec, *tensors), costs={name: function(cost) for name, cost in self.costs.items()})
+
     def take(self, members: int | slice) -> "Case":
-        return Case(self.spec, *(tensor[members] for tensor in (*self.inputs, self.cotangent)))
+        return self.map(lambda tensor: tensor[members])
 
     def changed(self, **fields: Any) -> "Case":
         return replace(self, **fields)
@@ -59,50 +96,67 @@ class Subject:
     max_weight_error: float = 1e-4
     max_gradient_error: float = 1e-3
 
-    def case(self, n: int = 5, h: int = 4, members: int = 3, seed: int = 0, **fields: Any) -> Case:
+    def on_device(self, case: Case) -> Case:
+        device = devices.require_device(self.device)
+        return case.map(lambda tensor: tensor.to(device))
+
+    def case(self, n: int = 5, h: int = 4, members: int = 3, seed: int = 0, factors: int = 0, **fields: Any) -> Case:
         spec = ProblemSpec(n, h, turnover=self.turnover, **fields)
-        windows = make_windows(spec, members, seed=seed)
-        arrays = (windows.forecast, windows.covariance, windows.holdings, windows.cotangent)
-        return Case(spec, *(torch.from_numpy(array).to(self.device) for array in arrays))
+        return self.on_device(Case.of(spec, make_windows(spec, members, seed=seed, factors=factors)))
 
     def layer(self, case: Case) -> nn.Module:
-        return make_layer(self.name, case.spec, tol=self.tol).to(self.device)
+        return make_layer(self.name, case.spec, tol=self.tol).to(case.forecast.device)
+
+    def differentiable(self, case: Case, layer: nn.Module) -> list[str]:
+        return differentiable_inputs(layer, case.named, form.feeds(case.spec))
 
     def run(self, case: Case, layer: nn.Module | None = None) -> list[Tensor]:
-        """The weights, then the three gradients."""
+        """The weights, then the gradient of each input."""
         leaves = case.leaves()
-        weights = (self.layer(case) if layer is None else layer)(*leaves)
+        weights = case.call(self.layer(case) if layer is None else layer, leaves)
         require(weights.shape == case.forecast.shape, f"weights have shape {tuple(weights.shape)}")
-        require(
-            weights.dtype == case.forecast.dtype,
-            f"weights are {weights.dtype} for {case.forecast.dtype} inputs",
-        )
+        require(weights.dtype == case.forecast.dtype, f"weights are {weights.dtype} for {case.forecast.dtype} inputs")
         require(weights.device == case.forecast.device, f"weights are on {weights.device}")
         outputs = [weights.detach(), *differentiate(weights, leaves, case.cotangent)]
         require(all(output.isfinite().all() for output in outputs), "NaN or Inf in the weights or a gradient")
         return outputs
 
-    def require_correct(self, case: Case) -> None:
-        """The weights and all gradients agree with the oracle."""
-        weights, *gradients = self.run(case)
-        arrays = [tensor.double().cpu().numpy() for tensor in (*case.inputs, case.cotangent)]
-        errors = measure_errors(case.spec, solve_reference(case.spec, *arrays), arrays[-1], weights, gradients)
-        rounding = 4 * torch.finfo(weights.dtype).eps
+    def require_within(self, errors: dict[str, float], rounding: float = 0.0) -> None:
         require(
-            errors["weight_error"] <= self.max_weight_error + rounding,
-            f"weight error {errors['weight_error']:.2g}",
+            errors["weight_error"] <= self.max_weight_error + rounding, f"weight error {errors['weight_error']:.2g}"
         )
         require(
-            errors["gradient_error"] <= self.max_gradient_error,
-            f"gradient error {errors['gradient_error']:.2g}",
+            not errors["gradient_error"] > self.max_gradient_error, f"gradient error {errors['gradient_error']:.2g}"
+        )
+
+    def require_correct(self, case: Case) -> None:
+        """The weights, and all the gradients that the layer gives, agree with the oracle."""
+        weights, *gradients = self.run(case, layer := self.layer(case))
+        reference = solve_reference(
+            case.spec, {name: as_array(value) for name, value in case.named.items()}, as_array(case.cotangent)
+        )
+        given = self.differentiable(case, layer)
+        judged = {name: gradient for name, gradient in zip(case.named, gradients, strict=True) if name in given}
+        self.require_within(
+            measure_errors(reference, distances(reference, weights), judged), 4 * torch.finfo(weights.dtype).eps
         )
 
     def require_optimal(self, case: Case) -> None:
         """For problems with many minimisers or no gradient: the weights are one of them, and all is finite."""
-        weights = self.run(case)[0].double()
-        forecast, covariance, holdings = (tensor.double() for tensor in case.inputs)
-        gap = float(optimality_gap(case.spec, weights, forecast, covariance[:, None], holdings).max())
-        require(gap <= self.max_weight_error, f"optimality gap {gap:.2g}")
+        weights, case = self.run(case)[0].cpu().double(), case.map(Tensor.cpu)
+        costs = (case.costs.get(name) for name in ("risk_aversion", "turnover_penalty"))
+        problem = checked_problem(case.spec, as_batch(case.spec, case.forecast, case.covariance, case.holdings, *costs))
+        if problem.spec.cost.has_kink:  # the gap would need multipliers
+            best = torch.from_numpy(
+                reference_weights(case.spec, {name: as_array(value) for name, value in case.named.items()})
+            )
+            excess = (objective.value(problem, weights) - objective.value(problem, best)) / objective.slope_scale(
+                problem
+            ).flatten()
+            gaps = excess.maximum(objective.infeasibility(problem, weights))
+        else:
+            gaps = objective.optimality_gap(problem, weights)
+        require(gaps.max() <= self.max_weight_error, f"optimality gap {float(gaps.max()):.2g}")
 
     def require_same(self, found: Sequence[Tensor], expected: Sequence[Tensor], fault: str) -> None:
         """Two lists of weights or gradients agree to the gradient tolerance."""

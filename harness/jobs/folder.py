@@ -1,18 +1,20 @@
 """An output folder that belongs to one run: locked while it runs, and resumed only with the same settings."""
 
+import dataclasses
 import fcntl
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from ...problems.storage import PARTIAL_SUFFIX, read_json, write_json
 
+Narrowing = Callable[[dict[str, Any]], dict[str, Any]]
 MANIFEST = "run.json"
 _FORMAT = "layerbench-run"
-_OUTPUTS = ("summary.csv", "metrics.csv", "grid.csv", "curves.csv", "report.html")
+_OUTPUTS = ("summary.csv", "metrics.csv", "grid.csv", "curves.csv", "report.html", "paired.csv")
 
 
 def digest(content: Any) -> str:
@@ -28,8 +30,7 @@ def read_settings(folder: Path) -> dict[str, Any]:
     return read_json(folder / MANIFEST, _FORMAT)["settings"]
 
 
-def _check_or_start(folder: Path, command: str, settings: dict[str, Any]) -> None:
-    settings = json.loads(json.dumps(settings))
+def _check_or_start(folder: Path, command: str, settings: dict[str, Any], narrowed: Narrowing | None) -> None:
     if (kind := folder_kind(folder)) is None:
         if any((folder / name).exists() for name in _OUTPUTS):
             raise ValueError(
@@ -40,8 +41,14 @@ def _check_or_start(folder: Path, command: str, settings: dict[str, Any]) -> Non
     if kind != command:
         raise ValueError(f"{folder} belongs to `layerbench {kind}`; choose another --out")
     stored = read_settings(folder)
-    # Only stored names are compared, so that a setting added later does not orphan an older folder.
-    if changed := [name for name in stored if stored[name] != settings.get(name)]:
+
+    def differences(wanted: dict[str, Any]) -> list[str]:
+        # Only stored names are compared, so that a setting added later does not orphan an older folder.
+        return [name for name in stored if stored[name] != json.loads(json.dumps(wanted.get(name)))]
+
+    if (changed := differences(settings)) and narrowed is not None and not differences(narrowed(stored)):
+        write_json(folder / MANIFEST, _FORMAT, {"command": command, "settings": settings})
+    elif changed:
         raise ValueError(
             f"{folder} was started with other settings or data ({', '.join(changed)}); "
             "repeat that command to resume it, or choose another --out"
@@ -49,8 +56,11 @@ def _check_or_start(folder: Path, command: str, settings: dict[str, Any]) -> Non
 
 
 @contextmanager
-def claim(folder: Path, command: str, settings: dict[str, Any]) -> Iterator[None]:
-    """Hold the folder. The system drops the lock when the process dies, so none is ever stale."""
+def claim(folder: Path, command: str, settings: dict[str, Any], narrowed: Narrowing | None = None) -> Iterator[None]:
+    """Hold the folder. The system drops the lock when the process dies, so none is ever stale.
+
+    A run may grow: the folder is also accepted if it was started with `narrowed(its settings)`.
+    """
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file; --out must name a folder")
     folder.mkdir(parents=True, exist_ok=True)
@@ -59,7 +69,7 @@ def claim(folder: Path, command: str, settings: dict[str, Any]) -> Iterator[None
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise ValueError(f"another run is using {folder}; wait for it, or choose another --out") from None
-        _check_or_start(folder, command, settings)
+        _check_or_start(folder, command, settings, narrowed)
         for pattern in (f".*{PARTIAL_SUFFIX}", f"*/.*{PARTIAL_SUFFIX}"):
             for leftover in folder.glob(pattern):
                 leftover.unlink()
@@ -68,5 +78,15 @@ def claim(folder: Path, command: str, settings: dict[str, Any]) -> Iterator[None
 
 def varying_settings(items: list[dict[str, Any]]) -> dict[str, Any]:
     """Each field's distinct values, to name what differs on a resume, and a digest of the combinations."""
-    fields = {name: list(dict.fromkeys(item[name] for item in items)) for name in items[0]}
+    names = dict.fromkeys(name for item in items for name in item)
+    fields = {name: list(dict.fromkeys(item.get(name) for item in items)) for name in names}
     return fields | {"combinations": digest(items)}
+
+
+def stored_fields(settings: Any, first_format: int) -> dict[str, Any]:
+    """A dataclass's fields, as they name its files.
+
+    Those after the first `first_format` count only where they are set, so files of format 1 keep their names.
+    """
+    values = ((at, field, getattr(settings, field.name)) for at, field in enumerate(dataclasses.fields(settings)))
+    return {field.name: value for at, field, value in values if at < first_format or value != field.default}

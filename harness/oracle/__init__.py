@@ -1,5 +1,8 @@
 """Certified solutions and KKT sensitivities. Nothing here shares solving code with a layer."""
 
-from .portfolio import Reference
+from .certificate import OracleError
+from .families import family_reference
+from .portfolio import solve_reference
+from .reference import Reference
 
-__all__ = ["Reference"]
+__all__ = ["OracleError", "Reference", "family_reference", "solve_reference"]

@@ -1,182 +1,158 @@
-"""Reference weights and KKT sensitivities, in float64.
+"""Reference weights and KKT sensitivities for portfolios, in float64.
 
-This shares no code with any layer, and uses other means: plain path following, and LAPACK's pivoted banded
-LU on the whole KKT matrix. An answer is returned only if its KKT residuals certify it.
+An answer is returned only if its KKT residuals certify it.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
 
 import numpy as np
-from scipy.linalg import solve_banded
 
 from ...problems import ProblemSpec
+from .certificate import CERTIFIED, WEAK, OracleError
+from .path import TIE, Point, certify, finish, follow_path, less_one, with_anchors
+from .reference import GRADIENT_FLOOR, Reference, norms
+from .stages import Stages, moves
 
-CERTIFIED = 1e-10  # the largest KKT residual, over the objective's scale, that is accepted
-NEAR_DEGENERATE = 1e-6  # a weight and its reduced cost both under this: a tiny change alters the support
-
-
-class OracleError(RuntimeError):
-    """The oracle could not certify an answer."""
-
-
-@dataclass(frozen=True)
-class Reference:
-    """The solution, and the gradients of sum(cotangent * weights). Each field has the batch as its first axis."""
-
-    weights: np.ndarray
-    grad_forecast: np.ndarray
-    grad_covariance: np.ndarray  # symmetrised
-    grad_holdings: np.ndarray
-    residual: np.ndarray  # the worse of the solution's and the sensitivity's
-    margin: np.ndarray  # of strict complementarity: the smallest max(weight, reduced cost)
-    scale: np.ndarray  # risk_aversion * the largest variance + turnover_penalty
+Arrays = Mapping[str, np.ndarray]
 
 
-class _Instance:
-    """One problem, with its objective divided by `scale`."""
-
-    def __init__(self, spec: ProblemSpec, forecast: np.ndarray, covariance: np.ndarray, holdings: np.ndarray) -> None:
-        self.spec, self.holdings = spec, holdings
-        risk = spec.risk_aversion * (covariance + covariance.swapaxes(-1, -2)) / 2
-        self.scale = float(np.diagonal(risk, axis1=-2, axis2=-1).max() + spec.turnover_penalty) or 1.0
-        self.risk, self.penalty = risk / self.scale, spec.turnover_penalty / self.scale
-        self.forecast = (forecast - forecast.max(axis=1, keepdims=True)) / self.scale
-
-    def trades(self, z: np.ndarray) -> np.ndarray:
-        return z - np.vstack([self.holdings, z[:-1]])
-
-    def cost_derivatives(self, z: np.ndarray, smoothing: float) -> tuple[np.ndarray, np.ndarray]:
-        d = self.trades(z)
-        if self.spec.is_quadratic:
-            return 2 * self.penalty * d, np.full_like(d, 2 * self.penalty)
-        rho = np.sqrt(d * d + smoothing)
-        return self.penalty * d / rho, self.penalty * smoothing / rho**3
-
-    def assemble(self, z: np.ndarray, per_trade: np.ndarray) -> np.ndarray:
-        """risk z + D' per_trade, with D the map from weights to trades."""
-        total = (z @ self.risk if self.risk.ndim == 2 else np.einsum("kij,kj->ki", self.risk, z)) + per_trade
-        total[:-1] -= per_trade[1:]
-        return total
-
-    def gradient(self, z: np.ndarray, smoothing: float) -> np.ndarray:
-        return self.assemble(z, self.cost_derivatives(z, smoothing)[0]) - self.forecast
-
-    def solve_kkt(
-        self, curvature: np.ndarray, diagonal: np.ndarray | float, free: np.ndarray, rhs: np.ndarray
-    ) -> np.ndarray:
-        """x from (G + diagonal) x + budget multipliers = rhs on `free`, x = 0 off it, and stage sums of 0."""
-        h, n = free.shape
-        used = np.flatnonzero(free.any(axis=0))  # assets never held would only widen the band
-        risk = self.risk[..., used[:, None], used]
-        free, c, m = free[:, used], curvature[:, used], len(used)
-        own = (curvature + diagonal)[:, used] + np.vstack([c[1:], np.zeros(m)])
-        blocks = np.zeros((h, m + 1, m + 1))
-        blocks[:, :m, :m] = risk * (free[:, :, None] & free[:, None, :])
-        blocks[:, range(m), range(m)] += np.where(free, own, 1.0)
-        blocks[:, m, :m] = blocks[:, :m, m] = free
-        width = m + 1
-        band = np.zeros((2 * width + 1, h, width))
-        for column in range(width):
-            band[width - column : 2 * width - column, :, column] = blocks[:, :, column].T
-        band[0, 1:, :m] = band[-1, :-1, :m] = -c[1:] * (free[1:] & free[:-1])
-        right = np.column_stack([rhs[:, used] * free, np.zeros(h)]).ravel()
-        solved = solve_banded((width, width), band.reshape(len(band), -1), right, check_finite=False)
-        x = np.zeros((h, n))
-        x[:, used] = solved.reshape(h, width)[:, :m] * free
-        return x
+def _members(spec: ProblemSpec, inputs: Arrays) -> Iterator[tuple[dict[str, np.ndarray], Stages]]:
+    spec = spec.penalised if "turnover_penalty" in inputs else spec
+    for index in range(len(inputs["forecast"])):
+        own = {name: np.asarray(batch[index], float) for name, batch in inputs.items()}
+        covariance = own["covariance"] if "covariance" in own else (own["loadings"], own["specific"])
+        aversion, penalty = (
+            float(own.get("risk_aversion", spec.risk_aversion)),
+            own.get("turnover_penalty", spec.penalties),
+        )
+        yield own, Stages(spec, own["forecast"], covariance, own["holdings"], aversion, penalty)
 
 
-def _reduced(values: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Each stage's values less that of its largest weight."""
-    return values - np.take_along_axis(values, z.argmax(axis=1)[:, None], axis=1)
+def _minimise(problem: Stages) -> tuple[Point, float]:
+    best = np.inf
+    with np.errstate(all="ignore"):  # a path that breaks down fails its certificate
+        for cautious in (False, True):
+            for near in follow_path(problem, cautious):
+                point, residual = finish(problem, near)
+                if residual <= CERTIFIED:
+                    return point, residual
+                best = min(best, residual)
+    raise OracleError(f"its KKT residual is {best:.2g}, above {CERTIFIED:g}")
 
 
-def _room(value: np.ndarray, change: np.ndarray) -> float:
-    """The longest step, up to 1, that leaves 1% of each positive value."""
-    return 0.99 / max(float((-change / value).max()), 0.99)
-
-
-def _follow_path(problem: _Instance) -> tuple[np.ndarray, np.ndarray]:
-    """Weights and the duals of their bounds, near the end of the central path."""
-    z = np.full(problem.forecast.shape, 1 / problem.spec.n_assets)
-    s, w = np.full_like(z, 1 - problem.forecast.min()), np.zeros_like(z)
-    everything, smoothing, length = np.ones(z.shape, bool), max(1.0, problem.spec.smoothing), 0.0
-    for _ in range(300):
-        mu = float(np.mean(z * s))
-        smoothing = max(problem.spec.smoothing, smoothing * (0.2 if length > 0.5 else 0.8))
-        slope, curvature = problem.cost_derivatives(z, smoothing)
-        gradient = problem.assemble(z, slope) - problem.forecast
-        infeasibility = float(np.abs(_reduced(gradient - s, z)).max())
-        if mu < 1e-16:
+def _adjoint(
+    problem: Stages, point: Point, cotangent: np.ndarray, ties: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """u, the force on each trade, and the residual. `ties` is the curvature that holds each tied trade."""
+    free, curvature = (
+        with_anchors(problem, point) == 0,
+        problem.penalty * problem.cost.curvature(moves(point.z, problem.holdings)),
+    )
+    solve, anchors = problem.factorise(curvature + ties, 1e-13, free), free.argmax(axis=1)[:, None]
+    u, held, residual = np.zeros_like(cotangent), np.zeros_like(cotangent), np.inf
+    for count in range(12):
+        d = moves(u)
+        mismatch = less_one(cotangent - problem.assemble(u, curvature * d + held), anchors) * free
+        size = np.abs(cotangent).max() + (1 + curvature.max()) * np.abs(u).max()
+        breaches = (mismatch, d * point.tied, u.sum(axis=1))
+        previous, residual = residual, max(float(np.abs(breach).max()) for breach in breaches) / (size or 1.0)
+        if count > 1 and not residual < 0.5 * previous:
             break
-        if not problem.spec.is_quadratic:  # w estimates slope / penalty, as in Chan, Golub and Mulet
-            curvature = (problem.penalty - w * slope) / np.sqrt(problem.trades(z) ** 2 + smoothing)
-        goal = mu * (0.05 if length > 0.7 else 0.4)
-        if infeasibility > 1e-8:
-            goal = max(goal, min(mu, 1e-4 * infeasibility))
-        dz = problem.solve_kkt(curvature, s / z + 1e-13, everything, _reduced(goal / z - gradient, z))
-        ds = goal / z - s - s / z * dz
-        length = min(_room(z, dz), _room(s, ds))
-        if not problem.spec.is_quadratic:
-            dw = (slope + curvature * np.diff(dz, axis=0, prepend=0)) / problem.penalty - w
-            w = w + np.clip(length * dw, -0.9 * (1 + w), 0.9 * (1 - w))
-        z, s = z + length * dz, s + length * ds
-    return z, s
+        step = solve(mismatch - problem.assemble(0 * u, ties * d))
+        u, held = u + step, held + ties * (d + moves(step))
+        u[range(len(u)), anchors[:, 0]] -= u.sum(axis=1)
+    if np.abs(u).max() > 1e10 * np.abs(cotangent).max():
+        raise OracleError("its minimiser is not unique")
+    return u, curvature * moves(u) + held, residual
 
 
-def _finish(problem: _Instance, z: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, float]:
-    """Newton's method on the support, correcting it by the signs. Returns the best point and its residual."""
-    smoothing, best = problem.spec.smoothing, (z, np.inf)
-    for _ in range(30):
-        z = np.where(free, z, 0.0)
-        z = z / z.sum(axis=1, keepdims=True)
-        reduced = _reduced(problem.gradient(z, smoothing), z)
-        residual = float(np.where(z > 0, np.abs(reduced), -reduced).max())
-        if best[1] <= CERTIFIED and residual > 0.5 * best[1]:
-            break
-        best = (z, residual) if residual < best[1] else best
-        free = free | (reduced < -1e-13)
-        z = z + problem.solve_kkt(problem.cost_derivatives(z, smoothing)[1], 1e-13, free, -reduced)
-        free = free & (z > 0)
-    return best
+def _gradients(
+    own: Arrays, problem: Stages, point: Point, cotangent: np.ndarray
+) -> tuple[dict[str, np.ndarray], float]:
+    z, region = point.z, problem.region
+    if region.is_point:
+        return {name: np.zeros_like(value) for name, value in own.items()}, 0.0
+    u, force, residual = _adjoint(problem, point, cotangent, TIE * point.tied)
+    to_holdings = force[0]
+    if point.tied[0].any():
+        # Where the ties depend on each other or on a bound, their forces are not unique, and other stiffnesses show it.
+        other = _adjoint(
+            problem, point, cotangent, TIE * point.tied * np.random.default_rng(0).uniform(0.2, 1, z.shape)
+        )
+        ambiguous = np.abs(other[1][0] - to_holdings) > 1e-7 * np.abs(cotangent).max()
+        on_bound = np.minimum(z[0] - region.lower, region.upper - z[0]) < WEAK
+        # With no trade at all in the first stage, any change in a holding would force one.
+        pinned = (point.tied[0] | (point.side[0] != 0)).all()
+        to_holdings = np.where(point.tied[0] & (ambiguous | on_bound | pinned), np.nan, to_holdings)
+    u, aversion = u / problem.scale, problem.aversion
+    formulas = {
+        "forecast": lambda: u,
+        "covariance": lambda: -aversion * (u.T @ z if own["covariance"].ndim == 2 else u[:, :, None] * z[:, None, :]),
+        "loadings": lambda: -aversion * (u.T @ (z @ own["loadings"]) + z.T @ (u @ own["loadings"])),
+        "specific": lambda: -aversion * (u * z).sum(0),
+        "holdings": lambda: to_holdings,
+        "risk_aversion": lambda: -(u * problem.times_covariance(z)).sum(),
+        "turnover_penalty": lambda: -(moves(u) * ~point.tied * problem.cost.slope(moves(z, problem.holdings))).sum(0),
+    }
+    gradients = {name: formulas[name]() for name in own}
+    if "covariance" in own:  # only the symmetric part is defined
+        gradients["covariance"] = (gradients["covariance"] + gradients["covariance"].swapaxes(-1, -2)) / 2
+    return gradients, residual
 
 
-def _solve_one(
-    spec: ProblemSpec,
-    forecast: np.ndarray,
-    covariance: np.ndarray,
-    holdings: np.ndarray,
-    cotangent: np.ndarray,
-) -> tuple[np.ndarray | float, ...]:
-    problem = _Instance(spec, forecast, covariance, holdings)
-    z, s = _follow_path(problem)
-    z, residual = _finish(problem, z, z > s)
-    support, curvature = z > 0, problem.cost_derivatives(z, spec.smoothing)[1]
-    u = problem.solve_kkt(curvature, 0.0, support, cotangent)
-    mismatch = _reduced(problem.assemble(u, curvature * np.diff(u, axis=0, prepend=0)) - cotangent, z)
-    size = np.abs(cotangent).max() + (1 + curvature.max()) * np.abs(u).max()
-    residual = max(residual, float(np.abs(mismatch[support]).max() / (size or 1.0)))
-    if not residual <= CERTIFIED:
-        raise OracleError(f"its KKT residual is {residual:.2g}, above {CERTIFIED:g}")
-    margin = np.maximum(z, _reduced(problem.gradient(z, spec.smoothing), z)).min()
-    outer = u.T @ z if covariance.ndim == 2 else u[:, :, None] * z[:, None, :]
-    grad_covariance = -spec.risk_aversion / (2 * problem.scale) * (outer + outer.swapaxes(-1, -2))
-    return z, u / problem.scale, grad_covariance, curvature[0] * u[0], residual, margin, problem.scale
+def _floors(problem: Stages, pull: float) -> dict[str, float]:
+    """A share of each gradient's size in a well-conditioned problem."""
+    floor = max(GRADIENT_FLOOR * pull, 1e-300)
+    per_slope, aversion = floor / problem.scale, problem.aversion or 1.0
+    floors = {"holdings": floor / len(problem.forecast) ** 0.5, "risk_aversion": floor / aversion}
+    floors |= dict.fromkeys(("forecast", "turnover_penalty"), per_slope) | dict.fromkeys(
+        ("covariance", "specific"), per_slope * aversion
+    )
+    return floors | {"loadings": floor * (aversion / problem.scale) ** 0.5}
 
 
-def solve_reference(
-    spec: ProblemSpec,
-    forecast: np.ndarray,
-    covariance: np.ndarray,
-    holdings: np.ndarray,
-    cotangent: np.ndarray,
-) -> Reference:
-    """Solve a batch of arrays: (B, H, N), (B, N, N) or (B, H, N, N), (B, N) and (B, H, N)."""
-    arrays = [np.asarray(array, float) for array in (forecast, covariance, holdings, cotangent)]
-    solved = []
-    for index, member in enumerate(zip(*arrays, strict=True)):
+def _point(problem: Stages) -> tuple[Point, float, float]:
+    """The solution, its residual and its margin."""
+    if problem.region.is_point:
+        z = np.tile(problem.region.lower, (len(problem.forecast), 1))
+        return Point(z, z * 0 - 1, z > z, z * 0), 0.0, 1.0
+    point, residual = _minimise(problem)
+    return point, residual, certify(problem, point)[1]
+
+
+def reference_weights(spec: ProblemSpec, inputs: Arrays) -> np.ndarray:
+    """A minimiser for each member, whether or not it is unique."""
+    return np.stack([_point(problem)[0].z for _, problem in _members(spec, inputs)])
+
+
+def solve_reference(spec: ProblemSpec, inputs: Arrays, cotangent: np.ndarray) -> Reference:
+    """`inputs` are batches under a layer's argument names; a factor covariance is `loadings` and `specific`.
+
+    risk_aversion is (B,) and turnover_penalty (B, N), if they are given.
+    """
+    rows = []
+    for index, (own, problem) in enumerate(_members(spec, inputs)):
         try:
-            solved.append(_solve_one(spec, *member))
+            point, residual, margin = _point(problem)
+            gradients, mismatch = _gradients(own, problem, point, np.asarray(cotangent[index], float))
+            if not mismatch <= CERTIFIED:
+                raise OracleError(f"its sensitivity's residual is {mismatch:.2g}, above {CERTIFIED:g}")
         except (OracleError, np.linalg.LinAlgError) as error:
             raise OracleError(f"the oracle cannot certify batch index {index}: {error}") from error
-    return Reference(*(np.array(column) for column in zip(*solved, strict=True)))
+        if margin < WEAK:
+            gradients = {name: np.nan * gradient for name, gradient in gradients.items()}
+        floors = _floors(problem, norms(cotangent[index : index + 1])[0])
+        rows.append((point.z, gradients, floors, max(residual, mismatch), margin))
+    weights, gradients, floors, residuals, margins = zip(*rows, strict=True)
+    weights, margins = np.array(weights), np.array(margins)
+    return Reference(
+        weights,
+        *({name: np.array([member[name] for member in column]) for name in inputs} for column in (gradients, floors)),
+        np.array(residuals),
+        margins,
+        unique=np.ones(len(rows), bool),
+        facts={
+            "assets_held": float((weights != 0).sum(-1).mean()),
+            "no_gradient": "weak complementarity" if margins.min() < WEAK else "",
+        },
+    )

@@ -9,11 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from ..cell import PORTFOLIO
 from .style import PALETTE, layer_styles, log_axis, panels, themed
 from .tables import describe_conditions, groups
 
 Styles = dict[str, dict[str, Any]]
 _SMALLEST_ERROR = 1e-16
+_MOST_PANELS = 24
 _ADJOINT_METHODS = {
     "neumann": ("Neumann series", PALETTE[1]),
     "jacobi": ("CG, Jacobi", PALETTE[7]),
@@ -64,10 +66,12 @@ def _faceted(
     by_horizon: bool = True,
 ) -> Figure | None:
     """One panel for each set of conditions, but for those that vary `along` a line."""
-    table = table.loc[~table["stress"] & (table["status"] != "unavailable")]
+    table = table.loc[~table["stress"] & (table["status"] != "unavailable") & (table["problem"] == PORTFOLIO)]
     if not any(table["forward_s"].notna()):
         return None
     facets = describe_conditions(table, along)
+    if len(facets) > _MOST_PANELS:  # a sweep of other settings, which the tables show better
+        return None
     figure, all_axes = panels(len(facets), 2 if len(facets) <= 4 else 3)
     styles = layer_styles(table["layer"])
     for axes, (title, rows) in zip(all_axes, facets, strict=True):

@@ -5,8 +5,8 @@ from pathlib import Path
 import pandas as pd
 
 from ..records import CONDITIONS
+from . import answers, overview_figures, paired, tables
 from . import benchmark_figures as figures
-from . import tables
 from .page import Page, save_figure
 
 
@@ -34,12 +34,34 @@ def _distinct(table: pd.DataFrame, column: str) -> str:
     return ", ".join(dict.fromkeys(table[column].fillna("unknown")))
 
 
-def write_benchmark_report(table: pd.DataFrame, folder: Path) -> Path:
+def write_benchmark_report(table: pd.DataFrame, folder: Path, ratios: paired.Rows = ()) -> Path:
     notes = [
         f"{hardware}. Data: {_distinct(rows, 'data')}. Commit: {_distinct(rows, 'commit')}."
         for (hardware,), rows in tables.groups(table, ["hardware"])
     ]
     page, (scaling, sweeps) = Page(folder, "layerbench report", notes), split_sweeps(table)
+    page.add_table(
+        "fastest",
+        "The fastest layer that is right",
+        "By cold forward plus backward time for the whole batch. A general layer's method works on any QP.",
+        answers.fastest(table),
+    )
+    page.add_table("ratios", "Paired ratios", "Forward plus backward, measured in turns.", paired.ratios(ratios))
+    page.add_table(
+        "files",
+        "QPs from files",
+        "Of the files that the oracle certified. A gradient is judged only where one exists.",
+        answers.file_scores(table),
+    )
+    page.add_figure(
+        "performance_profile",
+        "Performance profile",
+        "The share of the files on which a layer is right, and within a factor of the fastest layer that is.",
+        overview_figures.performance_profile(table),
+    )
+    page.add_figure(
+        "regimes", "Regimes", "How many times faster mdfp is than the best peer.", overview_figures.regime_map(table)
+    )
     page.add_table(
         "ranking",
         "Ranking",

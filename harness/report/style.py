@@ -26,6 +26,7 @@ _COLOURS = {
     "mdfp": 0, "mdfp-paper": 1, "bpqp": 2, "cvxpylayers": 3, "moreau": 4, "dqp": 5, "cvxpylayers-lsmr": 6,
     "proxsuite": 7, "cvxpylayers-dense": 8, "kkt": 9,
 }  # fmt: skip
+_SHADES = {"osqp": 0, "lpgd": 2, "qpax": 3, "qpth": 8}
 _VARIANT_DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 
 
@@ -50,7 +51,8 @@ def layer_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
         if family in _COLOURS:
             styles[name] = {"color": PALETTE[_COLOURS[family]], "linestyle": dashes}
         else:  # the palette is used up, so other layers get dark shades of it
-            shade = tuple(0.5 * part for part in PALETTE[zlib.crc32(family.encode()) % len(PALETTE)])
+            place = _SHADES.get(family, zlib.crc32(family.encode()) % len(PALETTE))
+            shade = tuple(0.5 * part for part in PALETTE[place])
             styles[name] = {"color": shade, "linestyle": dashes}
     return styles
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..records import CONDITIONS
+from ..cell import PORTFOLIO, PORTFOLIO_FIELDS
+from ..records import CONDITIONS, blank_for_general, is_peer
 
 RANKING_SHIFT_S = 0.01
-OWN_LAYERS = ("mdfp", "kkt", "mdfp-paper")
 _SIZE = ["n_assets", "horizon", "turnover"]
 _CONDITIONS = [name for name in CONDITIONS if name not in ("stress", "data_hash")]
 _LABELS = {
@@ -21,6 +21,9 @@ _LABELS = {
     "device": "{}",
     "dtype": "{}",
     "hardware": "{}",
+    "problem": "{}",
+    "size": "{}",
+    "forecasts": "{} forecasts",
 }
 
 
@@ -29,33 +32,49 @@ def groups(table: pd.DataFrame, keys: Sequence[str]) -> list[tuple[Any, pd.DataF
     return list(table.groupby(list(keys), sort=False, dropna=False))
 
 
-def _varying(table: pd.DataFrame, names: Sequence[str]) -> list[str]:
+def varying(table: pd.DataFrame, names: Sequence[str]) -> list[str]:
     return [name for name in names if len(set(table[name])) > 1]
 
 
 def describe_conditions(table: pd.DataFrame, along: Sequence[str]) -> list[tuple[str, pd.DataFrame]]:
     """Split by every condition but those `along`, with a title for each part."""
     keys = [name for name in _CONDITIONS if name not in along]
-    shown = [name for name in keys if name in (*_SIZE, "data", "windows") or name in _varying(table, keys)]
+    shown = [name for name in keys if name in (*_SIZE, "data", "windows") or name in varying(table, keys)]
+    general = [
+        "problem",
+        "size",
+        *(name for name in shown if name not in (*PORTFOLIO_FIELDS, "problem", "size", "data")),
+    ]
     # The synthetic market is made for each size, so its hash tells nothing apart.
     table = table.assign(data_hash=table["data_hash"].where(table["data"] != "synthetic", ""))
     parts = []
     for _, rows in groups(table, [*keys, "data_hash"]):
-        labels = [_LABELS.get(name, name + "={:g}").format(rows[name].tolist()[0]) for name in shown]
-        parts.append((textwrap.fill(", ".join(labels), 58), rows))
+        first = rows.iloc[0]
+        labels = [
+            _LABELS.get(name, name + "={:g}").format(first[name])
+            for name in (shown if first["problem"] == PORTFOLIO else general)
+        ]
+        parts.append((textwrap.fill(", ".join(filter(None, labels)), 58), rows))
     return parts
 
 
-def _timed(table: pd.DataFrame) -> pd.DataFrame:
-    return table.assign(layer_s=table["forward_s"] + table["backward_s"]).loc[~table["stress"]]
+def timed(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(layer_s=table["forward_s"] + table["backward_s"].fillna(0)).loc[~table["stress"]]
 
 
 def _distinguishing(table: pd.DataFrame) -> list[str]:
-    return [*_SIZE, *(name for name in _varying(table, _CONDITIONS) if name not in _SIZE)]
+    others = [name for name in varying(table, _CONDITIONS) if name not in _SIZE]
+    if all(table["problem"] == PORTFOLIO):
+        return [*_SIZE, *others]
+    return [
+        "problem",
+        *(_SIZE if any(table["problem"] == PORTFOLIO) else ()),
+        *(name for name in others if name not in ("problem", "data")),
+    ]
 
 
 def cells(table: pd.DataFrame) -> pd.DataFrame:
-    table = _timed(table)
+    table = timed(table)
     milliseconds = {f"{phase} ms": 1e3 * table[f"{phase}_s"] for phase in ("forward", "backward", "epoch")}
     spread = 100 * (table["epoch_q75_s"] - table["epoch_q25_s"]) / table["epoch_s"]
     measures = {
@@ -68,7 +87,9 @@ def cells(table: pd.DataFrame) -> pd.DataFrame:
     )
     if any(table["device"] != "cpu"):
         shown = shown.join(table.reindex(columns=["peak_device_mb", "solves_on_host"]))
-    return shown
+    if "differentiates_only" in table and any(table["differentiates_only"].notna()):
+        shown = shown.assign(**{"differentiates only": table["differentiates_only"]})
+    return blank_for_general(shown, table.loc[:, "problem"])
 
 
 def instances(table: pd.DataFrame) -> pd.DataFrame:
@@ -76,39 +97,53 @@ def instances(table: pd.DataFrame) -> pd.DataFrame:
     facts = [
         "checked_windows",
         "assets_held",
+        "variables",
+        "active_constraints",
+        "no_gradient",
         "zero_gradient_windows",
         "near_degenerate_windows",
         "oracle_residual",
     ]
-    if "assets_held" not in table:
+    if "oracle_residual" not in table:
         return pd.DataFrame()
     keys = [name for name in _distinguishing(table) if name not in ("tol", "threads", "epochs", "device")]
-    return table.dropna(subset=["assets_held"]).loc[:, [*keys, *facts]].drop_duplicates(keys)
+    shown = table.dropna(subset=["oracle_residual"]).loc[:, [*keys, *(name for name in facts if name in table)]]
+    return blank_for_general(shown, table.loc[shown.index, "problem"]).drop_duplicates(keys)
 
 
-def speed_ups(table: pd.DataFrame) -> pd.DataFrame:
-    """mdfp's forward plus backward time against the fastest peer's, and the fastest correct peer's, in one run."""
-    table, rows = _timed(table), []
-    for _, cell in groups(table.dropna(subset=["layer_s"]), ["run", *CONDITIONS]):
+def gains(table: pd.DataFrame) -> pd.DataFrame:
+    """mdfp's `ok` cells, each with its fastest peer in the same run, and its fastest `ok` peer.
+
+    `gain` is over the second, or over the first if no peer is `ok`.
+    """
+    rows = []
+    for _, cell in groups(timed(table).dropna(subset=["layer_s"]), ["run", *CONDITIONS]):
         by_speed = cell.sort_values("layer_s").to_dict("records")
         ours = next((row for row in by_speed if row["layer"] == "mdfp" and row["status"] == "ok"), None)
-        # A peer on our own forward solver is no rival to it.
-        peers = [
-            row for row in by_speed if row["layer"].partition("+")[0] not in OWN_LAYERS and "@" not in row["layer"]
-        ]
-        if ours is None or not peers:
+        if ours is None or not (peers := [row for row in by_speed if is_peer(row["layer"])]):
             continue
-        row = {name: ours[name] for name in _distinguishing(table)}
-        row |= {"mdfp ms": 1e3 * ours["layer_s"], "mdfp gradient error": ours["gradient_error"]}
+        row = ours | {"mdfp ms": 1e3 * ours["layer_s"], "mdfp gradient error": ours["gradient_error"]}
         row |= {"fastest peer": peers[0]["layer"], "its gradient error": peers[0]["gradient_error"]}
         row["speed-up"] = peers[0]["layer_s"] / ours["layer_s"]
         if correct := next((peer for peer in peers if peer["status"] == "ok"), None):
-            row |= {
-                "fastest ok peer": correct["layer"],
-                "speed-up over it": correct["layer_s"] / ours["layer_s"],
-            }
-        rows.append(row)
+            row |= {"fastest ok peer": correct["layer"], "speed-up over it": correct["layer_s"] / ours["layer_s"]}
+        rows.append(row | {"gain": row.get("speed-up over it", row["speed-up"])})
     return pd.DataFrame(rows)
+
+
+def speed_ups(table: pd.DataFrame) -> pd.DataFrame:
+    if (found := gains(table)).empty:
+        return found
+    measures = [
+        "mdfp ms",
+        "mdfp gradient error",
+        "fastest peer",
+        "its gradient error",
+        "speed-up",
+        "fastest ok peer",
+        "speed-up over it",
+    ]
+    return found.reindex(columns=[*_distinguishing(found), *measures])
 
 
 def ranking(table: pd.DataFrame) -> pd.DataFrame:
@@ -116,12 +151,12 @@ def ranking(table: pd.DataFrame) -> pd.DataFrame:
 
     A cell that did not finish counts as its time limit, and an unavailable one is left out.
     """
-    table, rows = _timed(table), []
+    table, rows = timed(table), []
     table = table.loc[table["status"] != "unavailable"]
     limit = table.reindex(columns=["timeout_s"]).loc[:, "timeout_s"]
-    table = table.assign(charged=table["epoch_s"].fillna(limit))
+    table = table.assign(charged=table["epoch_s"].fillna(table["layer_s"]).fillna(limit))
     ok = table.loc[table["status"] == "ok"]
-    winners = {index for _, cell in groups(ok, CONDITIONS) for index in cell.sort_values("epoch_s").index[:1]}
+    winners = {index for _, cell in groups(ok, CONDITIONS) for index in cell.sort_values("charged").index[:1]}
     for (hardware, layer), own in groups(table, ["hardware", "layer"]):
         times = own["charged"].dropna().to_numpy(float)
         mean = np.exp(np.log(times + RANKING_SHIFT_S).mean()) - RANKING_SHIFT_S if len(times) else np.nan
@@ -136,12 +171,14 @@ def ranking(table: pd.DataFrame) -> pd.DataFrame:
     ranked = pd.DataFrame(rows).sort_values(
         ["hardware", "ok %", "epoch s, shifted geometric mean"], ascending=[True, False, True]
     )
-    return ranked if _varying(ranked, ["hardware"]) else ranked.drop(columns="hardware")
+    return ranked if varying(ranked, ["hardware"]) else ranked.drop(columns="hardware")
 
 
 def stress_scores(table: pd.DataFrame) -> pd.DataFrame:
     stressed = table.loc[table["stress"]]
-    return stressed.reindex(columns=["layer", "turnover", "status", "checks_passed", "checks_run", "reason"])
+    return stressed.reindex(
+        columns=["layer", "turnover", "status", "checks_passed", "checks_run", "habits_passed", "habits_run", "reason"]
+    )
 
 
 def terminal_tables(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
@@ -158,14 +195,17 @@ def terminal_tables(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
         "peak MB": "MB",
     }
     return [
-        (title.replace("\n", " "), cells(rows).drop(columns=["n_assets", "turnover"]).rename(columns=short))
+        (
+            title.replace("\n", " "),
+            cells(rows).drop(columns=["n_assets", "turnover", "problem"], errors="ignore").rename(columns=short),
+        )
         for title, rows in describe_conditions(table, ["horizon"])
     ]
 
 
 def failure_lines(table: pd.DataFrame) -> list[str]:
     """Why cells have no measurement."""
-    failed = _timed(table).loc[lambda rows: ~rows["status"].isin(["ok", "inaccurate"])]
+    failed = timed(table).loc[lambda rows: ~rows["status"].isin(["ok", "inaccurate"])]
     return [
         f"{', '.join(dict.fromkeys(rows['layer']))}: {status} in {len(rows)} cell(s): {reason}"
         for (status, reason), rows in groups(failed, ["status", "reason"])

@@ -18,10 +18,11 @@ from ...problems.storage import read_json, write_csv, write_json
 from .. import environment
 from ..jobs.cluster import on_cluster
 from ..jobs.folder import claim, digest, varying_settings
-from ..jobs.isolate import Limits, run_isolated
+from ..jobs.isolate import Limits, child_variables, shared_server
 
 TUNED_FIELDS = ("learning_rate", "turnover_penalty", "horizon", "l2")
 _SELECTION = "layerbench-selection"
+Finished = tuple[BacktestResult, dict[str, Any]]  # and where it ran
 Progress = Callable[[float, int, str], None]
 
 
@@ -72,13 +73,20 @@ def _with_common_start(configs: Sequence[BacktestConfig], market: Market) -> lis
     return [replace(config, start=config.start or max(soonest)) for config in configs]
 
 
-def _backtest_alone(config: BacktestConfig, market: Market) -> BacktestResult:
-    return run_backtest(market.returns, config, market_caps=market.caps)
+def _where() -> dict[str, Any]:
+    return environment.describe() | {
+        "threads": torch.get_num_threads(),
+        "variables_set": environment.timing_variables(),
+    }
 
 
-def _backtest_on_worker(config: BacktestConfig, market: Market) -> BacktestResult:
+def _backtest_alone(config: BacktestConfig, market: Market) -> Finished:
+    return run_backtest(market.returns, config, market_caps=market.caps), _where()
+
+
+def _backtest_on_worker(config: BacktestConfig, shared: tuple[Market, dict[str, str]]) -> Finished:
     # A worker's threads share PyTorch's random state, so each seeded run needs its own process.
-    outcome = run_isolated(_backtest_alone, (config, market), Limits(float("inf"), float("inf")), threads=1)
+    outcome = shared_server(shared[1]).run(_backtest_alone, (config, shared[0]), Limits())
     if outcome.status != "done":
         raise RuntimeError(f"{label(config)}: {outcome.reason}")
     return outcome.value
@@ -86,7 +94,7 @@ def _backtest_on_worker(config: BacktestConfig, market: Market) -> BacktestResul
 
 def _run_here(
     configs: list[BacktestConfig], market: Market, folder: Path, announce: Callable[[float, str], None]
-) -> Iterator[tuple[BacktestConfig, BacktestResult]]:
+) -> Iterator[tuple[BacktestConfig, Finished]]:
     for config in configs:
         doing = _activity(config)
         announce(0, doing)
@@ -97,7 +105,7 @@ def _run_here(
             checkpoint=folder / "checkpoints" / f"{_key(config)}.npz",
             progress=lambda done, total, doing=doing: announce(done / total, doing),
         )
-        yield config, result
+        yield config, (result, _where())
 
 
 def describe_backtests(configs: Sequence[BacktestConfig], market: Market) -> dict[str, Any]:
@@ -130,10 +138,12 @@ def run_backtests(
                 waiting, market, folder, lambda part, doing: progress(len(done) + part, len(configs), doing)
             )
         else:
-            finishing = on_cluster(_backtest_on_worker, waiting, market, scheduler, timed=False)
-        for config, result in finishing:
+            finishing = on_cluster(
+                _backtest_on_worker, waiting, (market, child_variables(threads=1)), scheduler, timed=False
+            )
+        for config, (result, where) in finishing:
             provenance = {"data": market.name, "data_hash": settings["data"], "note": market.note}
-            result.save(paths[config], **provenance, **environment.describe(), threads=torch.get_num_threads())
+            result.save(paths[config], **provenance, **where)
             (folder / "checkpoints" / paths[config].name).unlink(missing_ok=True)
             done[config] = result
             progress(len(done), len(configs), _activity(config))

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,10 @@ from .. import environment
 from ..cell import Cell
 from ..datasets import dataset_for
 from ..jobs.folder import claim
-from ..jobs.isolate import Limits, run_isolated
-from ..run import RunSettings, check_request, describe_run
+from ..jobs.isolate import Limits
+from ..preparation import preparation_for
+from ..run import check_request
+from ..settings import RunSettings, describe_run
 from ..workload import Workload
 
 _FORMAT = "layerbench-curve"
@@ -30,7 +33,7 @@ def _train(cell: Cell, returns: pd.DataFrame, learning_rate: float, seconds: flo
     workload, exact = Workload(cell, returns), make_layer("kkt", cell.spec)
     workload.epoch()
     torch.manual_seed(cell.seed)
-    batch = workload.batch
+    batch = workload.trainer.batch
     model = RLinear(cell.n_assets, cell.horizon).to(batch.history)
     workload.trainer = Trainer(model, cell.spec, workload.layer, batch, learning_rate=learning_rate, holdings="fixed")
     elapsed, curve = 0.0, {"seconds": [], "loss": []}
@@ -63,14 +66,17 @@ def run_curves(
     """Train through each cell's layer for its epochs, or for `settings.timeout` seconds if that is sooner."""
     check_request(cells, settings)
     curves = []
-    with claim(folder, "curves", describe_curves(cells, settings, learning_rate)):
+    with (
+        claim(folder, "curves", describe_curves(cells, settings, learning_rate)),
+        closing(preparation_for(settings)) as preparation,
+    ):
         for cell in cells:
             progress(len(curves), len(cells), str(cell))
             path, dataset = folder / "curves" / f"{cell.key}.json", dataset_for(cell, settings.datasets)
             if not path.exists():
                 limits = Limits(2 * settings.timeout + _GRACE_SECONDS, settings.limits.memory_mb)
-                arguments = (cell, dataset.returns, learning_rate, settings.timeout)
-                outcome = run_isolated(_train, arguments, limits, cell.threads)
+                arguments = (cell, dataset.content, learning_rate, settings.timeout)
+                outcome = preparation.warm(cell).server.run(_train, arguments, limits)
                 described = asdict(cell) | {"reason": outcome.reason, "data": dataset.name} | environment.describe()
                 write_json(path, _FORMAT, described | (outcome.value or {"seconds": [], "loss": []}))
             curves.append(read_json(path, _FORMAT))

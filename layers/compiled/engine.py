@@ -11,9 +11,13 @@ import torch
 from torch import Tensor
 
 from ...problems import ProblemSpec
-from ...problems.portfolio.inputs import Problem, screen_with_lapack
+from ...problems.portfolio.covariance import screen_with_lapack
+from ...problems.portfolio.inputs import Problem
 from ..base import SolveInfo
-from ..parts import Solution
+from ..errors import LayerUnavailableError
+from ..parts import Sensitivity, Solution
+from ..tensor import adjoint as tensor_adjoint
+from ..tensor import forward as tensor_forward
 from ..tolerances import ADJOINT_RESIDUAL_PER_TOL
 
 # Numba's fallback thread pool aborts the process if two Python threads enter it.
@@ -99,24 +103,35 @@ def screen(covariance: Tensor) -> tuple[Tensor, Tensor]:
     return symmetric, torch.from_numpy(suspect).view(covariance.shape[:2])
 
 
-def solve(
-    spec: ProblemSpec, tol: float, problem: Problem, warm_start: Tensor | None, chained: bool = False
-) -> tuple[Solution, SolveInfo]:
+def _fits(problem: Problem) -> bool:
+    """The kernels take the paper's problem; the PyTorch engine takes the rest."""
+    spec = problem.spec
+    own_values = (problem.risk_aversion == spec.risk_aversion).all() and (problem.penalty == spec.penalties[0]).all()
+    return not spec.extensions and isinstance(problem.covariance, Tensor) and bool(own_values)
+
+
+def solve(tol: float, problem: Problem, warm_start: Tensor | None, chained: bool = False) -> tuple[Solution, SolveInfo]:
     """Solve a batch. If `chained`, `problem.holdings[b]` is multiplied in place by member b - 1's first step."""
+    if not _fits(problem):
+        if chained:
+            raise LayerUnavailableError("solve_chain takes only the paper's problem")
+        return tensor_forward.solve(tol, problem, warm_start)
     weights = problem.forecast.new_empty(problem.forecast.shape)
     if warm_start is not None:
         weights.copy_(warm_start)
     inputs = [problem.forecast, problem.covariance, problem.holdings]
     threads = 1 if chained else torch.get_num_threads()
-    report = _run("solve", spec, threads, (tol, warm_start is not None, chained), inputs, weights)
+    report = _run("solve", problem.spec, threads, (tol, warm_start is not None, chained), inputs, weights)
     return Solution(weights, weights > 0), SolveInfo("structured", *report)
 
 
 def adjoint(
-    spec: ProblemSpec, tol: float, problem: Problem, solution: Solution, cotangent: Tensor, direct: bool
-) -> tuple[Tensor, SolveInfo]:
+    tol: float, problem: Problem, solution: Solution, cotangent: Tensor, start: Tensor | None, direct: bool
+) -> Sensitivity:
+    if not _fits(problem):
+        return tensor_adjoint.solve(tol, problem, solution, cotangent, start, direct)
     result = cotangent.new_empty(cotangent.shape)
     inputs = [problem.covariance, problem.holdings, solution.weights, solution.support, cotangent]
     options = (ADJOINT_RESIDUAL_PER_TOL * tol, direct)
-    report = _run("adjoint", spec, torch.get_num_threads(), options, inputs, result)
-    return result, SolveInfo("riccati" if direct else "conjugate-gradients", *report)
+    report = _run("adjoint", problem.spec, torch.get_num_threads(), options, inputs, result)
+    return Sensitivity(result, SolveInfo("riccati" if direct else "conjugate-gradients", *report))

@@ -1,1 +1,28 @@
-"""General-purpose solvers on the problem in standard conic form, and the BPQP backward pass."""
+"""Solvers of standard form, one module each, and differentiation on their active sets."""
+
+from ..errors import LayerUnavailableError
+from .clarabel_solver import Clarabel
+from .mosek_solver import Mosek, why_unavailable
+from .osqp_solver import Osqp
+from .piqp_solver import Piqp
+from .pool import Pool, ProgramSolver
+
+SOLVERS: dict[str, type[ProgramSolver]] = {
+    "conic": Mosek,
+    "clarabel": Clarabel,
+    "mosek": Mosek,
+    "osqp": Osqp,
+    "piqp": Piqp,
+}
+
+
+def make_pool(name: str, cones: bool) -> Pool:
+    """`conic` is MOSEK where it has a licence, and else Clarabel."""
+    if name not in SOLVERS:
+        raise LayerUnavailableError(f"on a general QP, solver must be one of {', '.join(SOLVERS)}, got {name!r}")
+    if name == "mosek" and (reason := why_unavailable()):
+        raise LayerUnavailableError(f"{reason}; solver='clarabel' needs no licence")
+    solver = Clarabel if name == "conic" and why_unavailable() else SOLVERS[name]
+    solver.backend.load()
+    solver.require_fit(cones)
+    return Pool(solver)

@@ -1,32 +1,35 @@
-"""The forward solve by Clarabel, an interior-point conic solver."""
+"""Clarabel, an interior-point conic solver."""
 
 import numpy as np
-from torch import Tensor
 
-from ...problems import ProblemSpec
-from ...problems.portfolio.inputs import Problem
-from ..base import SolveInfo
-from ..errors import import_backend
-from ..parts import Solution
-from .form import Form, interior_point_tolerances
-from .pool import Answer, solve_each
+from ...problems.standard import CONE_SIZE, Instance
+from ..backend import Backend
+from ..tolerances import interior_point_tolerances
+from .pool import Answer, ProgramSolver
 
 
-def _solve_one(form: Form, tol: float, values: np.ndarray, linear: np.ndarray, limits: np.ndarray) -> Answer:
-    clarabel = import_backend("clarabel")
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.max_threads = 1  # the batch is what runs in parallel
-    settings.direct_solve_method = "qdldl"  # two to three times faster than the default at N=100
-    for name, value in interior_point_tolerances(tol).items():
-        setattr(settings, name, value)
-    cones = [clarabel.ZeroConeT(form.spec.horizon), clarabel.NonnegativeConeT(form.n_weights)]
-    if not form.spec.is_quadratic:
-        cones += [clarabel.SecondOrderConeT(3)] * form.n_weights
-    result = clarabel.DefaultSolver(form.matrix(values), linear, form.constraints, limits, cones, settings).solve()
-    solved = str(result.status) in ("Solved", "AlmostSolved")
-    return Answer(np.array(result.x), np.array(result.z)[form.bound_rows], result.iterations, solved)
+def tuned_settings(tol: float, well_scaled: bool) -> dict[str, float | str]:
+    return interior_point_tolerances(tol) | {
+        "max_threads": 1,  # the batch is what runs in parallel
+        "direct_solve_method": "qdldl",  # two to three times faster than the default at N=100
+        "iterative_refinement_enable": not well_scaled,
+    }
 
 
-def solve(spec: ProblemSpec, tol: float, problem: Problem, warm_start: Tensor | None) -> tuple[Solution, SolveInfo]:
-    return solve_each("clarabel", _solve_one, spec, tol, problem)
+class Clarabel(ProgramSolver):
+    backend = Backend("clarabel", "clarabel")
+    takes_cones = True
+
+    def solve(self, instance: Instance) -> Answer:
+        clarabel, structure, equalities = self.backend.load(), self.structure, len(instance.b)
+        settings = clarabel.DefaultSettings()
+        for name, value in {"verbose": False, **tuned_settings(self.tol, structure.staged)}.items():
+            setattr(settings, name, value)
+        cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(structure.linear_rows)]
+        cones += [clarabel.SecondOrderConeT(CONE_SIZE)] * structure.cones
+        rows, limits = structure.constraints.csc(np.append(instance.A, instance.G)), np.append(instance.b, instance.h)
+        result = clarabel.DefaultSolver(
+            structure.upper_triangle(instance.P), instance.q, rows, limits, cones, settings
+        ).solve()
+        y, z = np.split(np.array(result.z), [equalities])
+        return Answer(np.array(result.x), y, z, result.iterations, str(result.status) in ("Solved", "AlmostSolved"))

@@ -1,26 +1,24 @@
-"""The forward solve by MOSEK, the paper's solver. It needs a licence."""
+"""MOSEK, the paper's solver. It needs a licence."""
 
 import functools
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from torch import Tensor
+import torch
 
-from ...problems import ProblemSpec
-from ...problems.portfolio.inputs import Problem
-from ..base import SolveInfo
-from ..errors import LayerUnavailableError, import_backend
-from ..parts import Solution
-from .form import Form, interior_point_tolerances
-from .pool import Answer, solve_each
+from ...problems.standard import CONE_SIZE, Instance
+from ..backend import Backend
+from ..errors import LayerUnavailableError
+from ..tolerances import interior_point_tolerances
+from .pool import Answer, ProgramSolver
+from .roots import Roots
 
 
 @functools.cache
 def why_unavailable() -> str | None:
     """None if MOSEK is installed and a licence can be checked out."""
     try:
-        mosek = import_backend("mosek", "mosek")
+        mosek = Mosek.backend.load()
     except LayerUnavailableError as error:
         return str(error)
     try:
@@ -31,67 +29,71 @@ def why_unavailable() -> str | None:
     return None
 
 
-def _square_root(form: Form, values: np.ndarray) -> sparse.csr_matrix:
-    """R with R'R = P, for a block-diagonal P."""
-    upper, n = form.matrix(values), form.spec.n_assets
-    roots = []
-    for start in range(0, form.n_weights, n):
-        eigenvalues, vectors = np.linalg.eigh(upper[start : start + n, start : start + n].toarray(), UPLO="U")
-        roots.append((vectors * np.sqrt(eigenvalues.clip(min=0))).T)
-    return sparse.csr_matrix(sparse.block_diag(roots))
+class Mosek(ProgramSolver):
+    backend = Backend("mosek", '".[mosek]"')
+    takes_cones = True
 
+    @functools.cached_property
+    def _roots(self) -> Roots:
+        return Roots(self.structure.P)
 
-def build_task(task: Any, form: Form, values: np.ndarray, linear: np.ndarray, limits: np.ndarray) -> None:
-    """Load one instance. MOSEK allows no quadratic objective beside cones, so there the risk is a cone too."""
-    mosek, h, size = import_backend("mosek", "mosek"), form.spec.horizon, form.n_weights
-    variables = len(linear) + (0 if form.spec.is_quadratic else 1)
-    task.appendvars(variables)
-    task.putvarboundsliceconst(0, size, mosek.boundkey.lo, 0.0, np.inf)
-    task.putvarboundsliceconst(size, variables, mosek.boundkey.fr, -np.inf, np.inf)
-    task.putclist(np.arange(variables, dtype=np.int32), np.append(linear, 1.0)[:variables])
-    task.appendcons(h)
-    budgets = sparse.coo_matrix(form.constraints[:h])
-    task.putaijlist(budgets.row, budgets.col, budgets.data)
-    task.putconboundsliceconst(0, h, mosek.boundkey.fx, 1.0, 1.0)
-    task.putobjsense(mosek.objsense.minimize)
-    if form.spec.is_quadratic:
-        upper = sparse.coo_matrix(form.matrix(values))
-        task.putqobj(upper.col, upper.row, upper.data)
-        return
-    # Affine expressions: the trade cones b - Ax, then the rotated cone (risk, 1, Rz).
-    trade_cones = sparse.coo_matrix(-form.constraints[h + size :])
-    root = sparse.coo_matrix(_square_root(form, values))
-    rows = np.concatenate([trade_cones.row, [3 * size], 3 * size + 2 + root.row]).astype(np.int64)
-    columns = np.concatenate([trade_cones.col, [variables - 1], root.col]).astype(np.int32)
-    task.appendafes(4 * size + 2)
-    task.putafefentrylist(rows, columns, np.concatenate([trade_cones.data, [1.0], root.data]))
-    task.putafegslice(0, 3 * size + 2, np.concatenate([limits[h + size :], [0.0, 1.0]]))
-    task.appendaccsseq([task.appendquadraticconedomain(3)] * size, 3 * size, 0, None)
-    task.appendaccseq(task.appendrquadraticconedomain(size + 2), 3 * size, None)
-
-
-def set_tolerances(task: Any, tol: float) -> None:
-    parameters, wanted = import_backend("mosek", "mosek").dparam, interior_point_tolerances(tol)
-    for family in ("co", "qo"):
-        for measure, source in (("pfeas", "tol_feas"), ("dfeas", "tol_feas"), ("rel_gap", "tol_gap_abs")):
-            task.putdouparam(getattr(parameters, f"intpnt_{family}_tol_{measure}"), wanted[source])
-
-
-def _solve_one(form: Form, tol: float, values: np.ndarray, linear: np.ndarray, limits: np.ndarray) -> Answer:
-    mosek = import_backend("mosek", "mosek")
-    with mosek.Task() as task:
-        build_task(task, form, values, linear, limits)
-        task.putintparam(mosek.iparam.num_threads, 1)  # the batch is what runs in parallel
-        set_tolerances(task, tol)
-        task.optimize()
-        interior = mosek.soltype.itr
-        return Answer(
-            np.array(task.getxx(interior)),
-            np.array(task.getslx(interior))[: form.n_weights],
-            task.getintinf(mosek.iinfitem.intpnt_iter),
-            task.getsolsta(interior) == mosek.solsta.optimal,
+    def build_task(self, task: Any, instance: Instance) -> None:
+        """MOSEK allows no quadratic objective beside cones, so with cones the objective is one too."""
+        mosek, structure, keys = self.backend.load(), self.structure, self.backend.load().boundkey
+        n, equalities, signs = structure.variables, len(instance.b), structure.nonnegative
+        variables, G = n + (structure.cones > 0), structure.G.csr(instance.G)
+        task.appendvars(variables)
+        task.putvarboundsliceconst(0, variables, keys.fr, -np.inf, np.inf)
+        task.putvarboundlistconst(structure.G.columns[:signs].astype(np.int32), keys.lo, 0.0, np.inf)
+        task.putclist(np.arange(variables, dtype=np.int32), np.append(instance.q, 1.0)[:variables])
+        for first, rows in ((0, structure.A.csr(instance.A)), (equalities, G[signs : structure.linear_rows])):
+            entries = rows.tocoo()
+            task.appendcons(rows.shape[0])
+            task.putaijlist(first + entries.row, entries.col, entries.data)
+        upper = np.append(instance.b, instance.h[signs : structure.linear_rows])
+        task.putconboundslice(
+            0, len(upper), [keys.fx] * equalities + [keys.up] * (len(upper) - equalities), upper, upper
         )
+        task.putobjsense(mosek.objsense.minimize)
+        if not structure.cones:
+            triangle = structure.upper_triangle(instance.P).tocoo()
+            task.putqobj(triangle.col, triangle.row, triangle.data)
+            return
+        # Affine expressions: the cones h - Gx, then the rotated cone (objective, 1, Rx).
+        conic, height = (-G[structure.linear_rows :]).tocoo(), CONE_SIZE * structure.cones
+        root, values = self._roots.pattern, self._roots(torch.tensor(instance.P)[None])[0].numpy()
+        used, root_rows = np.unique(root.rows, return_inverse=True)
+        rows = np.concatenate([conic.row, [height], height + 2 + root_rows]).astype(np.int64)
+        columns = np.concatenate([conic.col, [n], root.columns]).astype(np.int32)
+        task.appendafes(height + 2 + len(used))
+        task.putafefentrylist(rows, columns, np.concatenate([conic.data, [1.0], values]))
+        task.putafegslice(0, height + 2, np.append(instance.h[structure.linear_rows :], [0.0, 1.0]))
+        task.appendaccsseq([task.appendquadraticconedomain(CONE_SIZE)] * structure.cones, height, 0, None)
+        task.appendaccseq(task.appendrquadraticconedomain(len(used) + 2), height, None)
 
+    def set_parameters(self, task: Any) -> None:
+        mosek, wanted = self.backend.load(), interior_point_tolerances(self.tol)
+        task.putintparam(mosek.iparam.num_threads, 1)  # the batch is what runs in parallel
+        for family in ("co", "qo"):
+            for measure, source in (("pfeas", "tol_feas"), ("dfeas", "tol_feas"), ("rel_gap", "tol_gap_abs")):
+                task.putdouparam(getattr(mosek.dparam, f"intpnt_{family}_tol_{measure}"), wanted[source])
 
-def solve(spec: ProblemSpec, tol: float, problem: Problem, warm_start: Tensor | None) -> tuple[Solution, SolveInfo]:
-    return solve_each("mosek", _solve_one, spec, tol, problem)
+    def solve(self, instance: Instance) -> Answer:
+        mosek, structure = self.backend.load(), self.structure
+        with mosek.Task() as task:
+            self.build_task(task, instance)
+            self.set_parameters(task)
+            task.optimize()
+            interior = mosek.soltype.itr
+            y, z = np.split(
+                -np.array(task.gety(interior)), [len(instance.b)]
+            )  # MOSEK's multipliers have the other sign
+            on_signs = np.array(task.getslx(interior))[structure.G.columns[: structure.nonnegative]]
+            on_cones = np.array(task.getaccdotys(interior))[: CONE_SIZE * structure.cones] if structure.cones else []
+            return Answer(
+                np.array(task.getxx(interior))[: structure.variables],
+                y,
+                np.concatenate([on_signs, z, on_cones]),
+                task.getintinf(mosek.iinfitem.intpnt_iter),
+                task.getsolsta(interior) == mosek.solsta.optimal,
+            )

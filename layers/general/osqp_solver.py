@@ -1,42 +1,47 @@
-"""The forward solve of a QP by OSQP, an ADMM solver."""
+"""OSQP, an ADMM solver."""
 
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from torch import Tensor
 
-from ...problems import ProblemSpec
-from ...problems.portfolio.inputs import Problem
-from ..base import SolveInfo
-from ..errors import import_backend
-from ..parts import Solution
-from .form import Form
-from .pool import Answer, solve_each
+from ...problems.standard import Instance, Matrix, Structure
+from ..backend import Backend
+from .pool import Answer, ProgramSolver
+
+_FIRST_RHO = 0.1
 
 
-def run_osqp(
-    tol: float,
-    hessian: sparse.csc_matrix,
-    linear: np.ndarray,
-    constraints: sparse.csc_matrix,
-    lower: np.ndarray,
-    upper: np.ndarray,
+def set_up_osqp(
+    tol: float, upper: Matrix, q: np.ndarray, rows: Matrix, low: np.ndarray, high: np.ndarray, polishing: bool = True
 ) -> Any:
-    """Minimise x'Px / 2 + q'x subject to lower <= Ax <= upper. `hessian` is P's upper triangle."""
+    """For: minimise x'Px / 2 + q'x subject to low <= rows @ x <= high. `upper` is P's upper triangle."""
     # Naming the algebra spares a search for CUDA and MKL builds on every call.
-    solver = import_backend("osqp").OSQP(algebra="builtin")
-    settings = {"eps_abs": tol, "eps_rel": tol, "max_iter": 50_000, "polishing": True, "verbose": False}
-    solver.setup(hessian, linear, constraints, lower, upper, **settings)
-    return solver.solve(raise_error=False)
+    solver = Osqp.backend.load().OSQP(algebra="builtin")
+    settings = {"eps_abs": tol, "eps_rel": tol, "max_iter": 50_000, "polishing": polishing, "rho": _FIRST_RHO}
+    solver.setup(upper, q, rows, low, high, verbose=False, warm_starting=False, **settings)
+    return solver
 
 
-def _solve_one(form: Form, tol: float, values: np.ndarray, linear: np.ndarray, limits: np.ndarray) -> Answer:
-    lower = limits.copy()
-    lower[form.bound_rows] = -np.inf
-    result = run_osqp(tol, form.matrix(values), linear, form.constraints, lower, limits)
-    return Answer(result.x, result.y[form.bound_rows], result.info.iter, result.info.status == "solved")
+class Osqp(ProgramSolver):
+    backend = Backend("osqp", "osqp")
+    polishing = True
 
+    def __init__(self, structure: Structure, tol: float) -> None:
+        super().__init__(structure, tol)
+        self.solver, self.rho_moved = None, False
 
-def solve(spec: ProblemSpec, tol: float, problem: Problem, warm_start: Tensor | None) -> tuple[Solution, SolveInfo]:
-    return solve_each("osqp", _solve_one, spec, tol, problem)
+    def solve(self, instance: Instance) -> Answer:
+        structure = self.structure
+        upper, rows = structure.upper_triangle(instance.P), structure.constraints.csc(np.append(instance.A, instance.G))
+        low, high = np.append(instance.b, np.full(len(instance.h), -np.inf)), np.append(instance.b, instance.h)
+        if self.solver is None:
+            self.solver = set_up_osqp(self.tol, upper, instance.q, rows, low, high, self.polishing)
+        else:
+            if self.rho_moved:  # an adapted step size would be something learnt from the last answer
+                self.solver.update_settings(rho=_FIRST_RHO)
+            matrices = {"Px": upper.data, "Ax": rows.data} if {"P", "G", "A"} & set(structure.varying) else {}
+            self.solver.update(q=instance.q, l=low, u=high, **matrices)
+        result = self.solver.solve(raise_error=False)
+        self.rho_moved = result.info.rho_updates > 0
+        y, z = np.split(np.array(result.y), [len(instance.b)])
+        return Answer(np.array(result.x), y, z, result.info.iter, result.info.status == "solved")

@@ -1,64 +1,88 @@
 """Runs a one-instance solver over a batch, on as many threads as PyTorch has."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ...problems import ProblemSpec
-from ...problems.portfolio.inputs import Problem
-from ...problems.portfolio.objective import slope_scale, trades, turnover_curvature, with_next
-from ..base import SolveInfo, gap_info
-from ..parts import Solution
-from .form import SCALED_SLOPE, Form, standard_data, standard_form
+from ...problems.standard import Instance, Program, Structure
+from ..backend import Backend
+from ..errors import LayerUnavailableError
 
 Result = TypeVar("Result")
-_CHUNK_ENTRIES = 2**24
 
 
 class Answer(NamedTuple):
-    primal: np.ndarray  # x
-    dual: np.ndarray  # of the bounds on the weights
+    x: np.ndarray
+    y: np.ndarray  # the multipliers of Ax = b
+    z: np.ndarray  # of Gx <= h
     iterations: int
     solved: bool
 
 
-def in_parallel(function: Callable[[int], Result], count: int) -> list[Result]:
-    """[function(0), ..., function(count - 1)]."""
-    threads = min(torch.get_num_threads(), count)
+def stacked(answers: Sequence[Answer], field: str) -> Tensor:
+    return torch.from_numpy(np.stack([getattr(answer, field) for answer in answers]))
+
+
+class ProgramSolver:
+    """Solves instances of one structure in turn. It may keep its symbolic set-up, but each solve starts cold."""
+
+    backend: ClassVar[Backend]
+    takes_cones: ClassVar[bool] = False
+    releases_lock: ClassVar[bool] = True  # Python's, while it solves
+
+    def __init__(self, structure: Structure, tol: float) -> None:
+        self.structure, self.tol = structure, tol
+
+    @classmethod
+    def require_fit(cls, cones: bool) -> None:
+        if cones and not cls.takes_cones:
+            raise LayerUnavailableError(
+                f"{cls.backend.module} solves only QPs, so it needs turnover='quadratic' or 'l1'"
+            )
+
+    def solve(self, instance: Instance) -> Answer:
+        raise NotImplementedError
+
+
+def is_large(structure: Structure, entries: int = 1000) -> bool:
+    return len(structure.P) + len(structure.constraints) > entries
+
+
+def in_parallel(function: Callable[[int], Result], count: int, worthwhile: bool = True) -> list[Result]:
+    """[function(0), ..., function(count - 1)]. Threads that mostly wait for Python's lock are not `worthwhile`."""
+    threads = min(torch.get_num_threads(), count) if worthwhile else 1
     if threads == 1:
         return [function(index) for index in range(count)]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(function, range(count)))
 
 
-def solve_each(
-    name: str,
-    solve_one: Callable[[Form, float, np.ndarray, np.ndarray, np.ndarray], Answer],
-    spec: ProblemSpec,
-    tol: float,
-    problem: Problem,
-) -> tuple[Solution, SolveInfo]:
-    """Solve a batch with `solve_one(form, tol, values of P's upper triangle, q, b)`."""
-    form, host = standard_form(spec, problem.covariance.shape[1], True), problem.cpu()
-    chunk = torch.get_num_threads() * max(1, _CHUNK_ENTRIES // len(form.source))
-    answers: list[Answer] = []
-    for start in range(0, len(host.forecast), chunk):
-        part = host.take(slice(start, start + chunk))
-        data = [x.numpy() for x in standard_data(form, part.forecast, part.covariance, part.holdings)]
-        answers += in_parallel(lambda b, data=data: solve_one(form, tol, *(x[b] for x in data)), len(data[0]))
+class Pool:
+    """Keeps the idle solvers of the last structure, so that later instances reuse their set-up."""
 
-    def stacked(values: list[np.ndarray]) -> torch.Tensor:
-        return torch.from_numpy(np.stack(values)).to(problem.forecast).view_as(problem.forecast)
+    def __init__(self, solver: type[ProgramSolver]) -> None:
+        self.solver, self.name = solver, solver.backend.module
+        self._idle: dict[tuple[Structure, float], list[ProgramSolver]] = {}
 
-    weights = stacked([answer.primal[: form.n_weights] for answer in answers])
-    dual = stacked([answer.dual for answer in answers])
-    # A weight is held if it outweighs its dual, the two being made comparable by the Hessian's diagonal.
-    curvature = turnover_curvature(spec, trades(weights, problem.holdings))
-    stiffness = SCALED_SLOPE * (1 + with_next(curvature) / slope_scale(spec, problem.covariance))
-    support = (weights * stiffness > dual) | (weights == weights.amax(-1, keepdim=True))
-    info = gap_info(spec, tol, problem, weights, name, torch.tensor([answer.iterations for answer in answers]))
-    info.converged.logical_and_(torch.tensor([answer.solved for answer in answers], device=weights.device))
-    return Solution(weights, support), info
+    def solve(self, tol: float, program: Program) -> list[Answer]:
+        self.solver.require_fit(program.structure.cones > 0)
+        key, instances = (program.structure, tol), program.instances()
+        self._idle = {key: (idle := self._idle.get(key, []))}
+
+        def solve_one(index: int) -> Answer:
+            try:
+                solver = idle.pop()
+            except IndexError:
+                solver = self.solver(*key)
+            answer = solver.solve(instances[index])
+            idle.append(solver)
+            return answer
+
+        return in_parallel(solve_one, len(instances), self.solver.releases_lock and is_large(program.structure))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_idle": {}}

@@ -1,63 +1,84 @@
 """dQP (Magoon et al., 2025): any QP solver forward, then the KKT system reduced to the active set."""
 
 import warnings
+from typing import Any
 
+import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
-from ...problems import ProblemSpec
-from ..base import Layer
-from ..errors import import_backend
-from ..general.form import standard_data, standard_form
-from .dense_qp import entry_positions, require_qp
+from ...problems.standard import Pattern, Program
+from ..backend import Backend
+from ..general.pool import is_large
+from ..qp_layer import Spec
+from ..tolerances import interior_point_tolerances
+from .peer import Peer
+
+_JOBLIB = Backend("joblib", '".[dqp]"')
 
 
-def _as_tensor(matrix: sparse.csc_matrix) -> Tensor:
-    parts = (torch.from_numpy(matrix.indptr).long(), torch.from_numpy(matrix.indices).long())
-    return torch.sparse_csc_tensor(*parts, torch.from_numpy(matrix.data), matrix.get_shape(), check_invariants=False)
+def _matrices(pattern: Pattern, values: Tensor) -> Any:
+    """Sparse CSC tensors: a list, or for one member the tensor itself."""
+    positions = torch.stack(pattern.positions(values))
+
+    def matrix(row: Tensor) -> Tensor:
+        return torch.sparse_coo_tensor(
+            positions, row, pattern.shape, is_coalesced=True, check_invariants=False
+        ).to_sparse_csc()
+
+    shared = values.stride(0) == 0 and not values.requires_grad
+    found = [matrix(values[0])] * len(values) if shared else [matrix(row) for row in values.unbind()]
+    return found if len(found) > 1 else found[0]
 
 
-class DqpLayer(Layer):
+class DqpLayer(Peer):
     """dQP in its sparse mode. `solver` is any sparse solver that qpsolvers knows."""
 
-    def __init__(self, spec: ProblemSpec, tol: float = 1e-6, solver: str = "osqp") -> None:
-        super().__init__(spec, tol)
-        import_backend("dqp.dQP", "dqp")
-        require_qp("dQP", spec)
+    backend = Backend("dqp.dQP", '".[dqp]"')
+    sparse = True
+
+    def __init__(self, spec: Spec, tol: float = 1e-6, solver: str = "osqp", defaults: bool = False) -> None:
+        super().__init__(spec, tol, defaults)
         self.solver = solver
 
-    def solve(self, forecast: Tensor, covariance: Tensor, holdings: Tensor) -> Tensor:
-        dqp, h, members = import_backend("dqp.dQP"), self.spec.horizon, len(forecast)
-        form = standard_form(self.spec, covariance.shape[1], False)
-        values, linear, limits = standard_data(form, forecast, covariance, holdings)
-        threads = min(torch.get_num_threads(), members)
-        settings = dqp.build_settings(
-            solve_type="sparse",
+    def _settings(self, threads: int) -> dict[str, Any]:
+        tuned = self.tuned(
             qp_solver=self.solver,
-            lin_solver="scipy SPLU",
             eps_abs=self.tol,
             eps_rel=self.tol,
+            eps_active=self.tol,
             omp_parallel=threads > 1,
             n_cpu=threads,
-            eps_active=self.tol,
         )
-        if self.solver == "osqp":  # exact zeros, which dQP's test for active bounds needs
-            settings["qp_solver_keywords"]["polishing"] = True
-        positions, shape = entry_positions(form), (form.n_weights, form.n_weights)
+        settings = self.library.build_settings(solve_type="sparse", **tuned)
+        extra = {
+            "osqp": {"polishing": True, "max_iter": 50_000},  # exact zeros, which its test for active rows needs
+            "piqp": {
+                "eps_duality_gap_abs": interior_point_tolerances(self.tol)["tol_gap_abs"],
+                "eps_duality_gap_rel": 1e-14,
+            },
+        }
+        settings["qp_solver_keywords"] |= self.tuned(**extra.get(self.solver, {}))
+        return settings
+
+    def solve_program(self, program: Program) -> Tensor:
+        structure, members = program.structure, len(program.q)
+        rows, G, h = structure.G, program.G, program.h
+        if h.shape[1] == 0:  # dQP needs an inequality
+            rows, G, h = (
+                Pattern(np.zeros(1, int), np.zeros(1, int), (1, structure.variables)),
+                h.new_zeros(members, 1),
+                h.new_ones(members, 1),
+            )
         # dQP asks joblib for processes, but no solver's result can be pickled; threads work.
-        with warnings.catch_warnings(), import_backend("joblib").parallel_config(backend="threading"):
+        with warnings.catch_warnings(), _JOBLIB.load().parallel_config(backend="threading"):
             warnings.filterwarnings("ignore", "Sparse CS[CR] tensor support is in beta")
-            hessians = [
-                torch.sparse_coo_tensor(positions, row, shape, check_invariants=False).to_sparse_csc()
-                for row in values.unbind()
-            ]
-            budgets, bounds = _as_tensor(form.constraints[:h]), _as_tensor(form.constraints[h:])
-            matrices = [hessians, [bounds] * members, [budgets] * members]
-            hessian, bound, budget = (group[0] for group in matrices) if members == 1 else matrices
-            limits = limits.detach()
-            weights = dqp.dQP_layer(settings)(hessian, linear, bound, limits[:, h:], budget, limits[:, :h])[0]
-        return weights.reshape(forecast.shape)
+            equalities = (_matrices(structure.A, program.A), program.b) if program.b.shape[1] else ()
+            threads = min(torch.get_num_threads(), members) if is_large(structure, 20_000) else 1
+            layer = self.library.dQP_layer(self._settings(threads))
+            return layer(_matrices(structure.P, program.P), program.q, _matrices(rows, G), h, *equalities)[0].reshape(
+                program.q.shape
+            )
 
     def describe_solve(self) -> tuple[str, Tensor | None]:
         return f"dqp-{self.solver}", None

@@ -3,60 +3,70 @@
 import os
 from typing import Any
 
+import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
-from ...problems import ProblemSpec
-from ..base import Layer
-from ..errors import import_backend
-from ..general.form import Form, interior_point_tolerances, standard_data, standard_form
+from ...problems.qp import Family
+from ...problems.standard import CONE_SIZE, Program, Structure
+from ..backend import Backend
+from ..qp_layer import Spec
+from ..tolerances import interior_point_tolerances
+from .peer import Peer
 
 
-class MoreauLayer(Layer):
-    """`solver` is Moreau's algorithm: "ipm", "active_set" or "auto"."""
+class MoreauLayer(Peer):
+    """`solver` is Moreau's algorithm: "ipm", "active_set" or "auto". By default, dense QPs get "auto"."""
 
-    def __init__(self, spec: ProblemSpec, tol: float = 1e-6, solver: str = "ipm") -> None:
-        super().__init__(spec, tol)
-        if solver not in ("ipm", "active_set", "auto"):
+    backend = Backend("moreau.torch", '".[moreau]"')
+    sparse = True
+    _takes_cones = True
+
+    def __init__(self, spec: Spec, tol: float = 1e-6, solver: str | None = None, defaults: bool = False) -> None:
+        if solver not in (None, "ipm", "active_set", "auto"):
             raise ValueError(f"solver must be ipm, active_set or auto for moreau, got {solver!r}")
         # Moreau's pool is Rayon's, which reads this once, when it starts.
         os.environ.setdefault("RAYON_NUM_THREADS", str(torch.get_num_threads()))
-        import_backend("moreau.torch", "moreau")
-        self.solver = solver
-        self.solves_on_host = not import_backend("moreau").device_available("cuda")
+        super().__init__(spec, tol, defaults)
+        is_dense = isinstance(spec, Family) and spec.structure.is_dense
+        self.solver = "auto" if defaults else solver or ("auto" if is_dense else "ipm")
+        self.solves_on_host = not self._moreau.device_available("cuda")
         self._iterations: Tensor | None = None
 
-    def _compile(self, form: Form, members: int, device: str) -> tuple[Any, Tensor]:
-        moreau, size = import_backend("moreau"), form.n_weights
-        cones = moreau.Cones(
-            num_zero_cones=self.spec.horizon,
-            num_nonneg_cones=size,
-            so_cone_dims=[] if self.spec.is_quadratic else [3] * size,
-        )
-        method = "qdldl" if device == "cpu" else "auto"  # as fast as the default at N=7, and faster at N=100
-        tolerances = moreau.IPMSettings(direct_solve_method=method, **interior_point_tolerances(self.tol))
-        settings = moreau.Settings(
-            solver=self.solver, device=device, batch_size=members, enable_grad=True, ipm_settings=tolerances
-        )
-        rows = sparse.csr_matrix(form.constraints)
-        # P is symmetric, so its compressed columns are also its compressed rows.
-        structure = (form.pattern.indptr, form.pattern.indices, rows.indptr, rows.indices)
-        indices = [torch.from_numpy(array).long() for array in structure]
-        height, width = form.constraints.get_shape()
-        solver = import_backend("moreau.torch").Solver(width, height, *indices, cones, settings)
-        return solver, torch.from_numpy(rows.data)
+    @property
+    def _moreau(self) -> Any:
+        return Backend("moreau", '".[moreau]"').load()
 
-    def solve(self, forecast: Tensor, covariance: Tensor, holdings: Tensor) -> Tensor:
-        form = standard_form(self.spec, covariance.shape[1], False)
-        key = (len(forecast), forecast.device.type)
+    def _signs(self, structure: Structure) -> int:
+        """How many rows become a direct cone, which needs no slack variable."""
+        return structure.nonnegative if self.solver == "ipm" else 0
+
+    def _compile(self, structure: Structure, members: int, device: str) -> Any:
+        moreau, signs = self._moreau, self._signs(structure)
+        direct = [moreau.DirectConeSpec(kind="nonneg", indices=structure.G.columns[:signs].tolist())] if signs else []
+        cones = moreau.Cones(
+            num_zero_cones=structure.A.shape[0],
+            num_nonneg_cones=structure.linear_rows - signs,
+            so_cone_dims=[CONE_SIZE] * structure.cones,
+            dir_cones=direct,
+        )
+        method = "faer-1t" if device == "cpu" else "auto"  # one thread each, since the batch runs in parallel
+        tolerances = moreau.IPMSettings(direct_solve_method=method, **interior_point_tolerances(self.tol))
+        tuned = self.tuned(solver=self.solver, ipm_settings=tolerances)
+        settings = moreau.Settings(device=device, batch_size=members, enable_grad=True, **tuned)
+        rows = structure.A.above(structure.G.keep_rows(np.arange(structure.G.shape[0]) >= signs)[0])
+        indices = map(torch.from_numpy, (structure.P.row_starts, structure.P.columns, rows.row_starts, rows.columns))
+        return self.library.Solver(*rows.shape[::-1], *indices, cones, settings)
+
+    def solve_program(self, program: Program) -> Tensor:
+        key, signs = (program.structure, len(program.q), program.q.device.type), self._signs(program.structure)
         if key not in self._compiled:
-            self._compiled[key] = self._compile(form, *key)
-        solver, constraints = self._compiled[key]
-        values, linear, limits = standard_data(form, forecast, covariance, holdings)
-        solution = solver.solve(values, constraints.to(values).expand(len(values), -1), linear, limits)
+            self._compiled[key] = self._compile(*key)
+        solver = self._compiled[key]
+        rows, limits = torch.cat([program.A, program.G[:, signs:]], 1), torch.cat([program.b, program.h[:, signs:]], 1)
+        solution = solver.solve(program.P.contiguous(), rows, program.q.contiguous(), limits)
         self._iterations = torch.as_tensor(solver.info.iterations).reshape(-1)
-        return solution.x[..., : form.n_weights].reshape(forecast.shape)
+        return solution.x.reshape(program.q.shape)
 
     def describe_solve(self) -> tuple[str, Tensor | None]:
         return f"moreau-{self.solver}", self._iterations

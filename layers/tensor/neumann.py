@@ -12,11 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...problems import ProblemSpec
 from ...problems.portfolio import objective
 from ...problems.portfolio.inputs import Problem
 from ..base import SolveInfo
-from ..parts import Solution
+from ..parts import Sensitivity, Solution
 
 WEIGHT_FLOOR = 1e-8
 _POWER_STEPS = 20
@@ -42,20 +41,19 @@ def floored(weights: Tensor) -> Tensor:
     return weights / weights.sum(-1, keepdim=True)
 
 
-def best_step_size(spec: ProblemSpec, problem: Problem, z: Tensor) -> Tensor:
+def best_step_size(problem: Problem, z: Tensor) -> Tensor:
     """1 / tau_max, with tau_max the largest eigenvalue of M G, by power iteration. Under 2 / tau_max converges."""
-    curvature = objective.turnover_curvature(spec, objective.trades(z, problem.holdings))
+    curvature = objective.turnover_curvature(problem, z)
     entries = torch.arange(z[0].numel(), dtype=z.dtype, device=z.device).view_as(z[0])
     vector = torch.sin(entries**2 + 1).expand_as(z)
     for _ in range(_POWER_STEPS):
-        product = objective.hessian_product(spec, problem.covariance, curvature, vector / _norm(vector))
+        product = objective.hessian_product(problem, curvature, vector / _norm(vector))
         vector = _times_metric(z, product)
     # At a vertex tau_max is about the floor, and its inverse would magnify the floor into a gradient.
-    return 1 / _norm(vector).maximum(1e-3 * objective.slope_scale(spec, problem.covariance))
+    return 1 / _norm(vector).maximum(1e-3 * objective.slope_scale(problem))
 
 
 def partial_sums(
-    spec: ProblemSpec,
     tol: float,
     problem: Problem,
     weights: Tensor,
@@ -64,37 +62,37 @@ def partial_sums(
 ) -> Iterator[Series]:
     """The partial sums, without end. A member's sum stops once its last term is below `tol` of its first."""
     z = floored(weights)
-    eta = best_step_size(spec, problem, z) if step_size is None else step_size
-    slopes = objective.gradient(spec, z, problem.forecast, problem.covariance, problem.holdings)
+    eta = best_step_size(problem, z) if step_size is None else step_size
+    slopes = objective.gradient(problem, z)
     mapped = torch.softmax(z.log() - eta * slopes, dim=-1)
-    curvature = objective.turnover_curvature(spec, objective.trades(z, problem.holdings))
+    curvature = objective.turnover_curvature(problem, z)
     term = _times_metric(mapped, cotangent)
     first, adjoint = _norm(term), eta * term
     residual, terms = (first > 1e-300).to(first), torch.ones_like(first, dtype=torch.long)
     while True:
         yield Series(adjoint, residual, terms)
         running = residual > tol
-        pulled = term / z - eta * objective.hessian_product(spec, problem.covariance, curvature, term)
+        pulled = term / z - eta * objective.hessian_product(problem, curvature, term)
         term = _times_metric(mapped, pulled)
         adjoint = torch.addcmul(adjoint, term, eta * running.to(term))
         residual, terms = torch.where(running, _norm(term) / first, residual), terms + running
 
 
 def solve(
-    spec: ProblemSpec,
     tol: float,
     problem: Problem,
     solution: Solution,
     cotangent: Tensor,
+    start: Tensor | None,
     *,
     max_terms: int,
     step_size: float | None,
-) -> tuple[Tensor, SolveInfo]:
-    sums = partial_sums(spec, tol, problem, solution.weights, cotangent, step_size)
+) -> Sensitivity:
+    sums = partial_sums(tol, problem, solution.weights, cotangent, step_size)
     series = next(sums)
     for count in range(1, max_terms):
         if count % _TERMS_BETWEEN_SYNCS == 0 and not (series.residual > tol).any():
             break
         series = next(sums)
     residual = series.residual.flatten()
-    return series.adjoint, SolveInfo("neumann", series.terms.flatten(), residual, residual <= tol)
+    return Sensitivity(series.adjoint, SolveInfo("neumann", series.terms.flatten(), residual, residual <= tol))

@@ -2,125 +2,171 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..validation import require_finite, require_tensor
+from .covariance import Covariance, FactorCovariance, Screen, apply, screen_with_lapack, semidefinite
 from .spec import ProblemSpec
 
-# How far below zero an eigenvalue may lie, over the trace. Float64 covariances are often upcast float32
-# ones, so both types get float32's allowance.
-_NEGLIGIBLE = 1e-14
-_ROUNDING = 8 * torch.finfo(torch.float32).eps
 
-Screen = Callable[[Tensor], tuple[Tensor, Tensor]]
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A checked batch, detached and in float64."""
+class Inputs(NamedTuple):
+    """A call's tensors with one batch axis. Only their shapes have been checked."""
 
     forecast: Tensor  # (B, H, N)
-    covariance: Tensor  # (B, 1, N, N) or (B, H, N, N), symmetric and positive semidefinite
+    matrix: Tensor  # the covariance (B, 1 or H, N, N), or its loadings (B, N, K)
+    specific: Tensor | None  # (B, N), beside loadings
     holdings: Tensor  # (B, N)
+    risk_aversion: Tensor | None  # (B, 1, 1)
+    penalty: Tensor | None  # (B, 1, N)
 
-    def take(self, members: slice | Tensor) -> "Problem":
-        return Problem(*(getattr(self, field.name)[members] for field in fields(self)))
+    @property
+    def covariance(self) -> Covariance:
+        return self.matrix if self.specific is None else FactorCovariance(self.matrix, self.specific)
+
+
+class Problem(NamedTuple):
+    """A checked batch in float64. Where the last two come from the spec, their batch axis has length one."""
+
+    spec: ProblemSpec
+    forecast: Tensor  # (B, H, N)
+    covariance: Covariance  # symmetric and positive semidefinite
+    holdings: Tensor  # (B, N)
+    risk_aversion: Tensor  # (B or 1, 1, 1)
+    penalty: Tensor  # (B or 1, 1, N)
+
+    @classmethod
+    def of(cls, spec: ProblemSpec, inputs: Inputs) -> "Problem":
+        """From float64 inputs, with the spec's values where they have none."""
+        forecast, risk_aversion, penalty = inputs.forecast, inputs.risk_aversion, inputs.penalty
+        return cls(
+            spec if penalty is None else spec.penalised,
+            forecast,
+            inputs.covariance,
+            inputs.holdings,
+            forecast.new_full((1, 1, 1), spec.risk_aversion) if risk_aversion is None else risk_aversion,
+            torch.from_numpy(spec.penalties[None, None]).to(forecast.device) if penalty is None else penalty,
+        )
+
+    def map(self, function: Callable[[Tensor], Any]) -> "Problem":
+        return Problem(self.spec, *(apply(function, part) for part in self[1:]))  # pyright: ignore[reportArgumentType]
+
+    def take(self, members: slice) -> "Problem":
+        return self.map(lambda tensor: tensor if len(tensor) == 1 else tensor[members])
 
     def cpu(self) -> "Problem":
-        return Problem(*(getattr(self, field.name).cpu() for field in fields(self)))
+        return self if self.forecast.is_cpu else self.map(Tensor.cpu)
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        region, device = self.spec.region, self.forecast.device
+        return torch.from_numpy(region.lower).to(device), torch.from_numpy(region.upper).to(device)
 
 
-def _require_tensor(name: str, value: object, like: Tensor | None = None) -> Tensor:
-    if not isinstance(value, Tensor):
-        raise ValueError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
-    if value.dtype not in (torch.float32, torch.float64):
-        raise ValueError(f"{name} must be float32 or float64, got {value.dtype}")
-    if like is not None and value.device != like.device:
-        raise ValueError(f"{name} is on {value.device}, but forecast is on {like.device}")
-    return value
+def upcast(value: Any) -> Any:
+    """Under autocast, half-precision tensors become float32, as they do for PyTorch's own linear algebra."""
+    is_half = isinstance(value, Tensor) and value.dtype in (torch.float16, torch.bfloat16)
+    return value.float() if is_half and torch.is_autocast_enabled(value.device.type) else value
 
 
 def _wrong_shape(name: str, value: Tensor, *allowed: tuple[object, ...]) -> ValueError:
-    shapes = " or ".join(str(shape).replace("'", "") for shape in allowed)
+    shapes = " or ".join(dict.fromkeys(str(shape).replace("'", "") for shape in allowed))
     return ValueError(f"{name} must have shape {shapes}, got {tuple(value.shape)}")
 
 
-def require_finite(name: str, batch: Tensor) -> None:
-    # A sum is far cheaper than an elementwise test, and is finite unless something is wrong or huge.
-    if not math.isfinite(batch.sum()):
-        bad = (~batch.isfinite()).flatten(1).any(1).nonzero()
-        if len(bad):
-            raise ValueError(f"{name} has NaN or Inf at batch index {int(bad[0])}")
+def _flat(name: str, value: Any, forecast: Tensor, *shapes: tuple[int, ...]) -> Tensor:
+    """`value` has the batch's axes and then one of `shapes`, or just the first shape. Returns (B, ...)."""
+    value, lead = require_tensor(name, upcast(value), forecast), tuple(forecast.shape[:-2])
+    for shape in shapes:
+        if value.shape == (*lead, *shape):
+            return value if len(lead) == 1 else value.reshape(math.prod(lead), *shape)
+    if value.shape == shapes[0]:
+        return value.expand(math.prod(lead), *value.shape)
+    raise _wrong_shape(name, value, *((*lead, *shape) for shape in shapes), shapes[0])
+
+
+def _as_tensor(value: Any, forecast: Tensor) -> Any:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    return forecast.new_full((), float(value), dtype=torch.float64) if is_number else value
 
 
 def as_batch(
-    spec: ProblemSpec, forecast: Tensor, covariance: Tensor, holdings: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Views of shape (B, H, N), (B, 1 or H, N, N) and (B, N)."""
-    _require_tensor("forecast", forecast)
-    _require_tensor("covariance", covariance, forecast)
-    _require_tensor("holdings", holdings, forecast)
+    spec: ProblemSpec,
+    forecast: Tensor,
+    covariance: Any,
+    holdings: Tensor,
+    risk_aversion: Any = None,
+    penalty: Any = None,
+) -> Inputs:
+    """Views with one batch axis. No value is read, so this can be traced and transformed."""
     h, n = spec.horizon, spec.n_assets
-    if forecast.ndim not in (2, 3) or forecast.shape[-2:] != (h, n):
+    if require_tensor("forecast", forecast).shape[-2:] != (h, n):
         raise _wrong_shape("forecast", forecast, ("B", h, n), (h, n))
-    lead = tuple(forecast.shape[:-2])
-    size = lead[0] if lead else 1
-    if covariance.shape == (*lead, h, n, n):
-        covariance = covariance if lead else covariance[None]
-    elif covariance.shape in ((*lead, n, n), (n, n)):
-        covariance = covariance.expand(size, n, n)[:, None]
+    if isinstance(covariance, FactorCovariance):
+        loadings = require_tensor("loadings", upcast(covariance.loadings))
+        matrix = _flat("loadings", loadings, forecast, (n, loadings.shape[-1] if loadings.ndim else 1))
+        specific = _flat("specific", covariance.specific, forecast, (n,))
     else:
-        raise _wrong_shape("covariance", covariance, (*lead, n, n), (*lead, h, n, n))
-    if holdings.shape not in ((*lead, n), (n,)):
-        raise _wrong_shape("holdings", holdings, (*lead, n))
-    return forecast.expand(size, h, n), covariance, holdings.expand(size, n)
+        matrix, specific = _flat("covariance", covariance, forecast, (n, n), (h, n, n)), None
+        matrix = matrix[:, None] if matrix.ndim == 3 else matrix
+    if risk_aversion is not None:
+        risk_aversion = _flat("risk_aversion", _as_tensor(risk_aversion, forecast), forecast, ())[:, None, None]
+    if (penalty := _as_tensor(penalty, forecast)) is not None:
+        penalty = penalty.expand(n) if isinstance(penalty, Tensor) and penalty.ndim == 0 else penalty
+        penalty = _flat("turnover_penalty", penalty, forecast, (n,), (1,)).expand(-1, n)[:, None]
+    holdings = _flat("holdings", holdings, forecast, (n,))
+    return Inputs(_flat("forecast", forecast, forecast, (h, n)), matrix, specific, holdings, risk_aversion, penalty)
 
 
-def checked_warm_start(warm_start: Tensor | None, forecast: Tensor) -> Tensor | None:
-    """A warm start as a detached float64 batch."""
+def as_warm_start(warm_start: Tensor | None, forecast: Tensor) -> Tensor | None:
+    """Detached, with one batch axis."""
     if warm_start is None:
         return None
-    if _require_tensor("warm_start", warm_start, forecast).shape != forecast.shape:
+    if require_tensor("warm_start", upcast(warm_start), forecast).shape != forecast.shape:
         raise _wrong_shape("warm_start", warm_start, tuple(forecast.shape))
-    batch = warm_start.detach().double().reshape(-1, *forecast.shape[-2:])
-    require_finite("warm_start", batch)
+    return warm_start.detach().double().reshape(math.prod(forecast.shape[:-2]), *forecast.shape[-2:])
+
+
+def _checked(name: str, batch: Any, signed: bool = True) -> Any:
+    if batch is None:
+        return None
+    batch = batch.detach().double().contiguous()
+    require_finite(name, batch)
+    if not signed and batch.min() < 0:
+        raise ValueError(f"{name} is negative at batch index {int((batch < 0).nonzero()[0, 0])}")
     return batch
 
 
-def screen_with_lapack(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """The symmetric part of (B, S, N, N), and which of its matrices are not plainly finite and definite."""
-    symmetric = torch.add(covariance, covariance.mT, out=covariance.new_empty(covariance.shape)).mul_(0.5)
-    return symmetric, (torch.linalg.cholesky_ex(symmetric.mT).info > 0) | ~symmetric.sum((2, 3)).isfinite()
+def checked_problem(spec: ProblemSpec, inputs: Inputs, screen: Screen = screen_with_lapack) -> Problem:
+    """Check the values of a batch from `as_batch`. The result is detached."""
+    if inputs.specific is None:
+        matrix = inputs.matrix.detach()
+        matrix, suspect = screen((matrix[:, :1] if matrix.stride(1) == 0 else matrix).double())  # one copy will do
+        if suspect.any():
+            require_finite("covariance", matrix)
+            matrix = semidefinite(matrix, suspect)
+    else:
+        matrix = _checked("loadings", inputs.matrix)
+    checked = Inputs(
+        _checked("forecast", inputs.forecast),
+        matrix,
+        _checked("specific", inputs.specific, signed=False),
+        _checked("holdings", inputs.holdings),
+        _checked("risk_aversion", inputs.risk_aversion, signed=False),
+        _checked("turnover_penalty", inputs.penalty, signed=False),
+    )
+    return Problem.of(spec, checked)
 
 
-def _semidefinite(symmetric: Tensor, suspect: Tensor) -> Tensor:
-    """Set to zero the eigenvalues that rounding made negative, and refuse worse."""
-    if not suspect.any():
-        return symmetric
-    require_finite("covariance", symmetric)
-    values, vectors = torch.linalg.eigh(symmetric[suspect])
-    size = values.abs().sum(-1)
-    indefinite = values[:, 0] < -_ROUNDING * size
-    if indefinite.any():
-        raise ValueError(
-            f"covariance is not positive semidefinite at batch index {int(suspect.nonzero()[indefinite][0, 0])}: "
-            f"it has an eigenvalue of {float(values[indefinite][0, 0]):.3g}"
-        )
-    negative = values.clamp(max=0) * (values[:, :1] < -_NEGLIGIBLE * size[:, None])
-    excess = (vectors * negative[:, None]) @ vectors.mT
-    symmetric[suspect] -= (excess + excess.mT) / 2
-    return symmetric
-
-
-def checked_problem(
-    forecast: Tensor, covariance: Tensor, holdings: Tensor, screen: Screen = screen_with_lapack
-) -> Problem:
-    """Check the values of a batch from `as_batch`."""
-    if covariance.stride(1) == 0:  # expanded over the stages: one copy will do
-        covariance = covariance[:, :1]
-    forecast, covariance, holdings = (x.detach().double() for x in (forecast, covariance, holdings))
-    require_finite("forecast", forecast)
-    require_finite("holdings", holdings)
-    return Problem(forecast.contiguous(), _semidefinite(*screen(covariance)), holdings.contiguous())
+def differentiable_problem(spec: ProblemSpec, inputs: Inputs) -> Problem:
+    """As `checked_problem`, but gradients flow back to the inputs: to a covariance, through its symmetric part."""
+    checked = checked_problem(spec, inputs).covariance
+    doubles = Inputs(*(part if part is None else part.double() for part in inputs))  # pyright: ignore[reportArgumentType]
+    if isinstance(checked, Tensor):
+        if doubles.matrix.requires_grad:
+            symmetric = (doubles.matrix + doubles.matrix.mT) / 2
+            checked = checked + (symmetric - symmetric.detach())
+        doubles = doubles._replace(matrix=checked)
+    return Problem.of(spec, doubles)

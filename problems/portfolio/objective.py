@@ -1,76 +1,89 @@
-"""The objective and its derivatives, on batches of tensors.
-
-Weights and forecasts are (B, H, N), holdings (B, N), and covariances (B, 1, N, N) or (B, H, N, N).
-"""
+"""The objective and its derivatives, on batches of tensors. Weights are (B, H, N)."""
 
 import torch
 from torch import Tensor
 
-from .spec import ProblemSpec
+from .covariance import Covariance, times, variances
+from .inputs import Problem
 
 
-def trades(weights: Tensor, holdings: Tensor) -> Tensor:
-    """d_k = z_k - z_(k-1)."""
-    return torch.diff(weights, dim=1, prepend=holdings[:, None])
+def trades(weights: Tensor, holdings: Tensor | None = None) -> Tensor:
+    """d_k = z_k - z_(k-1), with z_0 the holdings or zero."""
+    earlier = torch.zeros_like(weights[:, :1]) if holdings is None else holdings[:, None]
+    return weights - torch.cat([earlier, weights[:, :-1]], dim=1)
+
+
+def following(per_trade: Tensor) -> Tensor:
+    """Each stage's next trade's value; zero after the last."""
+    return torch.nn.functional.pad(per_trade[:, 1:], (0, 0, 0, 1))
 
 
 def spread_over_stages(per_trade: Tensor) -> Tensor:
     """The transpose of `trades`: stage k gets trade k's value less trade k + 1's."""
-    return -torch.diff(per_trade, dim=1, append=torch.zeros_like(per_trade[:, :1]))
-
-
-def times_covariance(covariance: Tensor, vectors: Tensor) -> Tensor:
-    """V_k x_k for symmetric V, without repeating a shared V over the stages."""
-    if covariance.shape[1] == 1:
-        return vectors @ covariance[:, 0]
-    return (covariance @ vectors[..., None])[..., 0]
-
-
-def turnover_slope(spec: ProblemSpec, trade: Tensor) -> Tensor:
-    if spec.is_quadratic:
-        return 2 * spec.turnover_penalty * trade
-    return spec.turnover_penalty * trade * torch.rsqrt(trade**2 + spec.smoothing)
-
-
-def turnover_curvature(spec: ProblemSpec, trade: Tensor) -> Tensor:
-    if spec.is_quadratic:
-        return torch.full_like(trade, 2 * spec.turnover_penalty)
-    return spec.turnover_penalty * spec.smoothing * torch.rsqrt(trade**2 + spec.smoothing) ** 3
+    return per_trade - following(per_trade)
 
 
 def with_next(curvature: Tensor) -> Tensor:
     """c_k + c_(k+1): the turnover cost's share of the Hessian's diagonal."""
-    return curvature + torch.nn.functional.pad(curvature[:, 1:], (0, 0, 0, 1))
+    return curvature + following(curvature)
 
 
-def mean_variance_cost(risk_aversion: float, weights: Tensor, returns: Tensor, covariance: Tensor) -> Tensor:
-    """risk_aversion/2 * z'Vz - y'z for each stage: (B, H)."""
-    return ((risk_aversion / 2 * times_covariance(covariance, weights) - returns) * weights).sum(-1)
+def times_risk(problem: Problem, vectors: Tensor) -> Tensor:
+    return problem.risk_aversion * times(problem.covariance, vectors)
 
 
-def gradient(spec: ProblemSpec, weights: Tensor, forecast: Tensor, covariance: Tensor, holdings: Tensor) -> Tensor:
-    turnover = spread_over_stages(turnover_slope(spec, trades(weights, holdings)))
-    return spec.risk_aversion * times_covariance(covariance, weights) - forecast + turnover
+def turnover_curvature(problem: Problem, weights: Tensor) -> Tensor:
+    return problem.penalty * problem.spec.cost.curvature(trades(weights, problem.holdings))
 
 
-def hessian_product(spec: ProblemSpec, covariance: Tensor, curvature: Tensor, vectors: Tensor) -> Tensor:
-    """G u, where `curvature` is the turnover cost's at each trade."""
-    moves = trades(vectors, torch.zeros_like(vectors[:, 0]))
-    return spec.risk_aversion * times_covariance(covariance, vectors) + spread_over_stages(curvature * moves)
-
-
-def slope_scale(spec: ProblemSpec, covariance: Tensor) -> Tensor:
-    """The size of the objective's slopes, apart from the forecast: (B, 1, 1), and never zero."""
-    variance = covariance.diagonal(dim1=-2, dim2=-1).amax((1, 2))
-    scale = spec.risk_aversion * variance + spec.turnover_penalty
-    return torch.where(scale > 0, scale, 1.0)[:, None, None]
-
-
-def optimality_gap(
-    spec: ProblemSpec, weights: Tensor, forecast: Tensor, covariance: Tensor, holdings: Tensor
+def mean_variance_cost(
+    risk_aversion: float | Tensor, weights: Tensor, returns: Tensor, covariance: Covariance
 ) -> Tensor:
-    """The worst stage's gap z'g - min(g) over the slope scale, or its distance off the simplex: (B,)."""
-    slopes = gradient(spec, weights, forecast, covariance, holdings) / slope_scale(spec, covariance)
-    gap = (weights * (slopes - slopes.amin(-1, keepdim=True))).sum(-1).abs()
-    infeasibility = torch.maximum((weights.sum(-1) - 1).abs(), -weights.amin(-1))
-    return torch.maximum(gap, infeasibility).amax(-1)
+    """risk_aversion/2 * z'Vz - y'z for each stage: (B, H)."""
+    return ((risk_aversion / 2 * times(covariance, weights) - returns) * weights).sum(-1)
+
+
+def value(problem: Problem, weights: Tensor) -> Tensor:
+    turnover = problem.penalty * problem.spec.cost.value(trades(weights, problem.holdings))
+    return mean_variance_cost(problem.risk_aversion, weights, problem.forecast, problem.covariance).sum(
+        1
+    ) + turnover.sum((1, 2))
+
+
+def gradient(problem: Problem, weights: Tensor) -> Tensor:
+    slopes = problem.penalty * problem.spec.cost.slope(trades(weights, problem.holdings))
+    return times_risk(problem, weights) - problem.forecast + spread_over_stages(slopes)
+
+
+def hessian_product(problem: Problem, curvature: Tensor, vectors: Tensor) -> Tensor:
+    """G u, where `curvature` is the turnover cost's at each trade."""
+    return times_risk(problem, vectors) + spread_over_stages(curvature * trades(vectors))
+
+
+def slope_scale(problem: Problem) -> Tensor:
+    """The size of the objective's slopes, apart from the forecast: (B, 1, 1), detached, and never zero."""
+    variance = variances(problem.covariance).amax((1, 2), keepdim=True)
+    scale = (problem.risk_aversion * variance + problem.penalty.amax(-1, keepdim=True)).detach()
+    return torch.where(scale > 0, scale, 1.0)
+
+
+def infeasibility(problem: Problem, weights: Tensor) -> Tensor:
+    """The worst breach of a bound or the budget: (B,)."""
+    lower, upper = problem.bounds()
+    outside = torch.maximum(lower - weights, weights - upper).amax(-1)
+    return torch.maximum((weights.sum(-1) - problem.spec.budget).abs(), outside).amax(-1)
+
+
+def optimality_gap(problem: Problem, weights: Tensor) -> Tensor:
+    """For a smooth cost: the most that a stage could gain, to first order, by moving no weight further than 1.
+
+    It is over the slope scale, and no less than the infeasibility: (B,).
+    """
+    lower, upper = problem.bounds()
+    slopes, order = (gradient(problem, weights) / slope_scale(problem)).sort(-1)
+    down, up = ((room.clamp(0, 1)).gather(-1, order) for room in (weights - lower, upper - weights))
+    # The best move buys every asset whose slope is under some price, and sells all above it.
+    short = up.cumsum(-1) < down.sum(-1, keepdim=True) - down.cumsum(-1)
+    excess = slopes - slopes.gather(-1, short.sum(-1, keepdim=True).clamp(max=slopes.shape[-1] - 1))
+    gap = torch.maximum(excess * down, -excess * up).sum(-1).amax(-1)
+    return torch.maximum(gap, infeasibility(problem, weights))

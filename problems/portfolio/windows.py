@@ -2,12 +2,14 @@
 
 import hashlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..market.synthetic import synthetic_returns
 from ..validation import require_count
+from .covariance import FactorCovariance
 from .spec import ProblemSpec
 
 LOOKBACK = 120
@@ -16,6 +18,7 @@ COVARIANCE_DECAY = 0.94
 RIDGE = 1e-6
 FORECAST_NOISE = 0.1  # in standard deviations of the asset's return
 MAX_BATCH_ENTRIES = 10**9
+FORECASTS = {"noisy": (1.0, 1.0), "weak": (0.02, 0.02), "persistent": (1.0, 0.0)}  # multiples of the mean and the noise
 
 
 @dataclass(frozen=True)
@@ -25,9 +28,15 @@ class Windows:
     history: np.ndarray  # (B, 120, N): the returns known at the decision
     future: np.ndarray  # (B, H, N): the returns that followed
     forecast: np.ndarray  # (B, H, N): the history's mean plus noise
-    covariance: np.ndarray  # (B, N, N)
-    holdings: np.ndarray  # (B, N): equal weights
+    covariance: Any  # (B, N, N), or a FactorCovariance of arrays
+    holdings: np.ndarray  # (B, N): equal shares of the budget
     cotangent: np.ndarray  # (B, H, N): standard normal; gradients are those of sum(cotangent * weights)
+
+    def take(self, members: slice) -> "Windows":
+        def part(value: Any) -> Any:
+            return FactorCovariance(*map(part, value)) if isinstance(value, FactorCovariance) else value[members].copy()
+
+        return Windows(*map(part, vars(self).values()))
 
 
 def ewma_covariance(history: np.ndarray) -> np.ndarray:
@@ -39,10 +48,23 @@ def ewma_covariance(history: np.ndarray) -> np.ndarray:
     return deviations.swapaxes(-1, -2) @ deviations + RIDGE * np.eye(history.shape[-1])
 
 
-def check_batch_size(spec: ProblemSpec, count: int) -> None:
+def factor_covariance(history: np.ndarray, factors: int) -> Any:
+    """The first principal components of (..., days, N), and the variance that they leave, plus a ridge."""
+    deviations = (history - history.mean(-2, keepdims=True)) / np.sqrt(history.shape[-2] - 1)
+    mixes = np.linalg.eigh(deviations @ deviations.swapaxes(-1, -2))[1][..., ::-1][..., :factors]  # over the days
+    loadings: Any = deviations.swapaxes(-1, -2) @ mixes
+    return FactorCovariance(loadings, ((deviations**2).sum(-2) - (loadings**2).sum(-1)).clip(min=0) + RIDGE)
+
+
+def estimate_covariance(history: np.ndarray, factors: int) -> Any:
+    """In factors, or dense if there are none."""
+    return factor_covariance(history, factors) if factors else ewma_covariance(history)
+
+
+def check_batch_size(spec: ProblemSpec, count: int, factors: int = 0) -> None:
     """Refuse a batch whose inputs alone would take over 8 GB."""
-    n = spec.n_assets
-    if require_count("windows", count) * n * (LOOKBACK + 3 * spec.horizon + n) > MAX_BATCH_ENTRIES:
+    n, width = spec.n_assets, require_count("factors", factors, least=0, most=LOOKBACK) or spec.n_assets
+    if require_count("windows", count) * n * (LOOKBACK + 3 * spec.horizon + width) > MAX_BATCH_ENTRIES:
         raise ValueError(f"{count:,} windows of N={n}, H={spec.horizon} need over 8 GB; ask for fewer windows")
 
 
@@ -67,27 +89,60 @@ def synthetic_history(spec: ProblemSpec, seed: int) -> pd.DataFrame:
     return synthetic_returns(spec.n_assets, max(4000, 2 * LOOKBACK + spec.horizon), seed)
 
 
-def make_windows(spec: ProblemSpec, count: int, returns: pd.DataFrame | None = None, seed: int = 0) -> Windows:
-    """`count` windows at seeded random dates of `returns` (its first N columns) or of the synthetic market."""
-    check_batch_size(spec, count)
-    n, length = spec.n_assets, LOOKBACK + spec.horizon
+def make_windows(
+    spec: ProblemSpec,
+    count: int,
+    returns: pd.DataFrame | None = None,
+    seed: int = 0,
+    *,
+    factors: int = 0,
+    forecasts: str = "noisy",
+) -> Windows:
+    """`count` windows at seeded random dates of `returns` (its first N columns) or of the synthetic market.
+
+    With `factors`, the covariance has that many. `forecasts` is noisy, weak (times 0.02) or persistent (the mean).
+    """
+    check_batch_size(spec, count, factors)
+    if forecasts not in FORECASTS:
+        raise ValueError(f"forecasts must be one of {', '.join(FORECASTS)}, got {forecasts!r}")
+    rng = np.random.default_rng(require_count("seed", seed, least=0))
+    return _windows(spec, _cut(spec, count, returns, rng, seed), rng, factors, forecasts)
+
+
+def _cut(
+    spec: ProblemSpec, count: int, returns: pd.DataFrame | None, rng: np.random.Generator, seed: int
+) -> np.ndarray:
+    """(count, 120 + H, N) returns."""
     if returns is None:
         returns = synthetic_history(spec, seed)
     starts = usable_starts(spec, returns)
-    rng = np.random.default_rng(require_count("seed", seed, least=0))
     # Drawn as fractions of the history, so that every horizon sees about the same dates.
     chosen = starts[(rng.random(count) * len(starts)).astype(int)]
-    cut = returns.iloc[:, :n].to_numpy(float)[chosen[:, None] + np.arange(length)]
+    return returns.iloc[:, : spec.n_assets].to_numpy(float)[chosen[:, None] + np.arange(LOOKBACK + spec.horizon)]
+
+
+def _windows(spec: ProblemSpec, cut: np.ndarray, rng: np.random.Generator, factors: int, forecasts: str) -> Windows:
+    count, _, n = cut.shape
     history, future = np.ascontiguousarray(cut[:, :LOOKBACK]), np.ascontiguousarray(cut[:, LOOKBACK:])
     noise = FORECAST_NOISE * history.std(axis=1, keepdims=True) * rng.standard_normal(future.shape)
     return Windows(
         history=history,
         future=future,
-        forecast=history.mean(axis=1, keepdims=True) + noise,
-        covariance=ewma_covariance(history),
-        holdings=np.full((count, n), 1 / n),
+        forecast=FORECASTS[forecasts][0] * history.mean(axis=1, keepdims=True) + FORECASTS[forecasts][1] * noise,
+        covariance=estimate_covariance(history, factors),
+        holdings=np.full((count, n), spec.budget / n),
         cotangent=rng.standard_normal(future.shape),
     )
+
+
+def consecutive_windows(
+    spec: ProblemSpec, count: int, returns: pd.DataFrame | None, seed: int, factors: int
+) -> Windows:
+    """As `make_windows`, but a day apart from a seeded random date, as a backtest trains on them."""
+    longer = ProblemSpec(spec.n_assets, spec.horizon + count - 1)
+    (days,) = _cut(longer, 1, returns, np.random.default_rng(seed), seed)
+    cut = days[np.arange(count)[:, None] + np.arange(LOOKBACK + spec.horizon)]
+    return _windows(spec, cut, np.random.default_rng(seed), factors, "noisy")
 
 
 def fingerprint(table: pd.DataFrame) -> str:

@@ -1,0 +1,1 @@
+"""The flags of each command. Nothing here imports anything heavy, so --help is instant."""

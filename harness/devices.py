@@ -1,0 +1,30 @@
+"""All that the harness asks of a device."""
+
+from typing import Any
+
+import torch
+
+from ..layers import LayerUnavailableError
+
+
+def require_device(name: str) -> torch.device:
+    device = torch.device(name)
+    if device.type == "cuda" and not torch.cuda.is_available():
+        why = "PyTorch finds no GPU" if torch.backends.cuda.is_built() else "this PyTorch is a CPU build"
+        raise LayerUnavailableError(f"no CUDA device: {why}")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise LayerUnavailableError(f"no device {name}: there are {torch.cuda.device_count()} GPUs")
+    return device
+
+
+def synchronise(device: torch.device) -> None:
+    if device.type != "cpu":
+        torch.cuda.synchronize(device)
+
+
+def gpu_name(name: str) -> str:
+    return torch.cuda.get_device_name(require_device(name))
+
+
+def peak_memory(device: torch.device) -> dict[str, Any]:
+    return {} if device.type == "cpu" else {"peak_device_mb": torch.cuda.max_memory_allocated(device) / 2**20}

@@ -1,0 +1,114 @@
+"""A fork server: it imports what is slow once, and forks a process for each job.
+
+It is run by its path and imports only the standard library, so it can serve any revision of layerbench.
+"""
+
+import gc
+import importlib
+import os
+import pickle
+import signal
+import socket
+import sys
+import threading
+import warnings
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from typing import Any, NoReturn
+
+
+def _describe(error: Exception) -> tuple[str, str]:
+    """A status and a reason."""
+    message = " ".join(str(error).split())[:500]
+    if any(kind.__name__ == "LayerUnavailableError" for kind in type(error).__mro__):
+        return "unavailable", message
+    exhausted = isinstance(error, MemoryError) or "out of memory" in message or "can't allocate memory" in message
+    return "out_of_memory" if exhausted else "error", f"{type(error).__name__}: {message}"
+
+
+def _work(talk: Connection) -> NoReturn:
+    """Run the calls that arrive, and answer each with (status, value or reason). They share `kept`."""
+    folder, sys.path[:], environment = talk.recv()
+    os.chdir(folder)
+    os.environ.clear()
+    os.environ.update(environment)
+    importlib.invalidate_caches()
+    kept: Any = None
+    while True:
+        request = talk.recv_bytes()
+        try:
+            target, arguments, keep = pickle.loads(request)
+            if target == "serve":
+                serve(socket.socket(fileno=talk.fileno()), *arguments)
+            if isinstance(target, str):
+                target = kept[target] if isinstance(kept, dict) else getattr(kept, target)
+            value = target(*arguments)
+            kept = value if keep else kept
+            talk.send(("done", None if keep else value))
+        except Exception as error:
+            talk.send(_describe(error))
+
+
+def _guard(control: int, talk: int, log: int) -> NoReturn:
+    """Start a worker and report its exit. Its whole group dies with it, or when the client closes `control`."""
+    os.setsid()
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    if (worker := os.fork()) == 0:
+        os.setpgid(0, 0)
+        os.close(control)
+        os.dup2(log, 1)  # solvers print
+        os.dup2(log, 2)
+        if (threads := sys.modules.get("layerbench.layers.compiled.threads")) is not None:
+            threads.trust_openmp()  # the server has never used it
+        _work(Connection(talk))
+    os.close(talk)
+    with suppress(OSError):
+        os.setpgid(worker, worker)
+    client = Connection(control)
+
+    def kill() -> None:
+        with suppress(OSError):
+            os.killpg(worker, signal.SIGKILL)
+
+    try:
+        client.send(worker)
+        threading.Thread(target=lambda: (client.poll(None), kill()), daemon=True).start()
+        code = os.waitstatus_to_exitcode(os.waitpid(worker, 0)[1])
+    finally:
+        kill()
+    client.send(code)
+    os._exit(0)
+
+
+def _threads() -> int:
+    return len(os.listdir("/proc/self/task")) if os.path.isdir("/proc/self/task") else threading.active_count()
+
+
+def serve(listener: socket.socket, modules: list[str]) -> NoReturn:
+    """Import the modules, and say whether that left this process as safe to fork as it was. Then serve."""
+    before = _threads()
+    for name in modules:
+        with suppress(Exception), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            importlib.import_module(name)
+    torch = sys.modules.get("torch")
+    safe = _threads() <= before and not (torch is not None and torch.cuda.is_initialized())
+    gc.freeze()  # a child's collector would otherwise copy every page that holds an object
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    listener.send(b"1" if safe else b"0")
+    while descriptors := socket.recv_fds(listener, 1, 3)[1]:
+        if os.fork() == 0:
+            try:
+                listener.close()
+                _guard(*descriptors)
+            finally:
+                os._exit(1)
+        for descriptor in descriptors:
+            os.close(descriptor)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    connection = Connection(int(sys.argv[1]))
+    sys.path[:], preloaded = connection.recv()
+    serve(socket.socket(fileno=connection.fileno()), preloaded)

@@ -1,0 +1,1 @@
+"""Paired comparison: two revisions or two layers take turns in live processes."""

@@ -1,0 +1,73 @@
+"""One side of a paired comparison, in its own process.
+
+It is loaded by its path into any revision's environment, so it uses only what the first release has.
+"""
+
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from layerbench.harness.profiles import asv_cell
+from layerbench.harness.workload import Workload
+from layerbench.layers import LayerUnavailableError
+
+_TURN_SECONDS = 0.015
+
+
+def _medians(sample: Callable[[], list[float]]) -> list[float]:
+    """Repeat for a moment. A quick first repeat only wakes the threads and fills the caches."""
+    samples = [sample()]
+    if sum(samples[0]) < 10 * _TURN_SECONDS:
+        samples = [sample()]
+        while sum(map(sum, samples)) < _TURN_SECONDS:
+            samples.append(sample())
+    return [statistics.median(column) for column in zip(*samples, strict=True)]
+
+
+class Contestant:
+    def __init__(self, settings: dict[str, Any], data: Any) -> None:
+        cell_type = type(asv_cell("mdfp", 1, 1, "quadratic", "cpu"))
+        try:
+            cell = cell_type(**settings)
+        except (TypeError, ValueError) as error:
+            raise LayerUnavailableError(f"this revision does not know the cell: {error}") from error
+        torch.set_num_threads(cell.threads)
+        self.workload = Workload(cell, data)
+
+    def answer(self) -> tuple[Any, dict[str, Any]]:
+        """The weights and the gradients, as arrays. It is also the warm-up."""
+        weights = self.workload.forward()
+        names = getattr(self.workload, "wanted", ("forecast", "covariance", "holdings"))
+        arrays = [
+            part if part is None else part.detach().cpu().double().numpy()
+            for part in (weights, *self.workload.backward(weights))
+        ]
+        return arrays[0], dict(zip(names, arrays[1:], strict=True))
+
+    def _pass(self) -> list[float]:
+        start = time.perf_counter()
+        weights = self.workload.forward()
+        middle = time.perf_counter()
+        self.workload.backward(weights)
+        return [middle - start, time.perf_counter() - middle]
+
+    def _epoch(self) -> list[float]:
+        start = time.perf_counter()
+        self.workload.epoch()
+        return [time.perf_counter() - start]
+
+    def turn(self, with_epoch: bool) -> dict[str, float]:
+        forward, backward = _medians(self._pass)
+        times = {"forward": forward, "backward": backward, "both": forward + backward}
+        return (
+            times | {"epoch": _medians(self._epoch)[0]}
+            if with_epoch and getattr(self.workload, "trains", True)
+            else times
+        )
+
+    def modules(self) -> list[str]:
+        return list(sys.modules)

@@ -1,0 +1,53 @@
+"""The ratios that a run publishes: `mdfp` paired with the fastest peer that is right, under each set of conditions."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+
+from ...problems.storage import read_json, write_json
+from ..cell import Cell
+from ..records import Record, is_peer
+from ..run import Progress
+from ..settings import RunSettings
+from .comparison import Arena, Entrant, Row
+
+_FORMAT = "layerbench-ratio"
+_FEWEST_PAIRS = 3
+
+
+def _rivals(cells: Sequence[Cell], records: Sequence[Record]) -> dict[Cell, str]:
+    """For each `ok` cell of mdfp, the fastest peer that is `ok`, or failing that the fastest that finished."""
+    rivals = {}
+    for cell, record in zip(cells, records, strict=True):
+        if cell.layer == "mdfp" and record["status"] == "ok" and not cell.stress:
+            peers = [
+                (other["status"] != "ok", other["forward_s"] + other["backward_s"], twin.layer)
+                for twin, other in zip(cells, records, strict=True)
+                if is_peer(twin.layer) and "backward_s" in other and twin.settings | {"layer": "mdfp"} == cell.settings
+            ]
+            rivals |= {cell: min(peers)[2]} if peers else {}
+    return rivals
+
+
+def measure_ratios(
+    cells: Sequence[Cell],
+    records: Sequence[Record],
+    settings: RunSettings,
+    folder: Path,
+    budget: float,
+    progress: Progress,
+) -> None:
+    """Measure those that `folder` lacks."""
+    rivals = _rivals(cells, records)
+    with closing(Arena(settings)) as arena:
+        for done, (cell, rival) in enumerate(rivals.items()):
+            if not (path := folder / "ratios" / f"{cell.key}.json").exists():
+                progress(done, len(rivals), f"{cell}, paired with {rival}")
+                row = arena.compare(
+                    [Entrant(name, name) for name in ("mdfp", rival)], cell, ["both"], 1, budget, _FEWEST_PAIRS
+                )
+                write_json(path, _FORMAT, row)
+
+
+def read_ratios(folder: Path) -> list[Row]:
+    return [read_json(path, _FORMAT) for path in sorted((folder / "ratios").glob("*.json"))]

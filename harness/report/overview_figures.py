@@ -1,0 +1,69 @@
+"""Figures that sum up many problems: the performance profile over files, and the map of regimes."""
+
+import numpy as np
+import pandas as pd
+import seaborn as sns
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from .answers import judged_files
+from .style import layer_styles, log_axis, panels, themed
+from .tables import describe_conditions, gains, groups
+
+_REGIME = ["risk_aversion", "forecasts", "turnover_penalty"]
+
+
+@themed
+def performance_profile(table: pd.DataFrame) -> Figure | None:
+    """Dolan and Moré's: the share of the files on which a layer is right within a factor of the fastest right one."""
+    table = judged_files(table)
+    if not any(table["status"] == "ok"):
+        return None
+    machines = groups(table, ["hardware", "device", "dtype", "tol", "threads"])
+    figure, all_axes = panels(len(machines), size=(8.5, 4.6))
+    styles = layer_styles(table["layer"])
+    for axes, (key, rows) in zip(all_axes, machines, strict=True):
+        times = rows["layer_s"].where(rows["status"] == "ok")
+        factors = times / times.groupby(rows["problem"]).transform("min")
+        end = 2 * max(factors.dropna(), default=1.0)
+        for (layer,), own in groups(rows.assign(factor=factors), ["layer"]):
+            within = np.sort(own["factor"].dropna().to_numpy())
+            shares = 100 * np.append(np.arange(len(within) + 1), len(within)) / len(own)
+            axes.step([1, *within, end], shares, where="post", label=layer, **styles[layer])
+        log_axis(axes.xaxis)
+        axes.set(xlabel="time over the fastest right layer's", ylabel="% of the files", xlim=(1, end), ylim=(0, 100))
+        axes.set_title(f"{rows['problem'].nunique()} files; {key[0]}", fontsize="medium")
+    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+@themed
+def regime_map(table: pd.DataFrame) -> Figure | None:
+    """mdfp's gain over the best peer, where the forecasts and the penalty were both varied."""
+    if (found := gains(table)).empty:
+        return None
+    facets = [
+        (title, rows) for title, rows in describe_conditions(found, _REGIME) if (rows[_REGIME[1:]].nunique() > 1).all()
+    ]
+    if not facets:
+        return None
+    figure, all_axes = panels(len(facets), size=(6.0, 4.0))
+    everything = np.concatenate([rows["gain"] for _, rows in facets])
+    for axes, (title, rows) in zip(all_axes, facets, strict=True):
+        labels = [
+            f"{kind}, risk aversion {aversion:g}"
+            for aversion, kind in zip(rows["risk_aversion"], rows["forecasts"], strict=True)
+        ]
+        grid = rows.assign(regime=labels).pivot_table("gain", "regime", "turnover_penalty", sort=False)
+        sns.heatmap(
+            grid,
+            ax=axes,
+            annot=True,
+            fmt=",.0f",
+            cmap="crest",
+            norm=LogNorm(everything.min(), everything.max()),
+            cbar=False,
+        )
+        axes.set(xlabel="turnover penalty", ylabel="")
+        axes.set_title(title, fontsize="medium")
+    return figure

@@ -1,0 +1,72 @@
+"""The tables of paired comparisons."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ...problems.storage import write_atomically, write_csv
+from ..compare import PHASES
+from ..records import describe_problem, with_bounds
+from .formats import as_markdown
+
+Rows = Sequence[dict[str, Any]]
+
+
+def _ratio(row: dict[str, Any], phase: str) -> str:
+    ratio, low, high = (row.get(f"{phase}_{part}", float("nan")) for part in ("ratio", "low", "high"))
+    style = ",.0f" if ratio >= 20 else ".1f" if ratio >= 3 else ".3f" if ratio > 0.1 else ".2g"
+    return (
+        "" if pd.isna(ratio) else f"{ratio:{style}} ({low:{style}} to {high if high < 1e9 else float('inf'):{style}})"
+    )
+
+
+def _records(rows: Rows) -> list[dict[str, Any]]:
+    return with_bounds(pd.DataFrame(rows)).to_dict("records") if rows else []
+
+
+def heading(rows: Rows) -> str:
+    return f"Time of {rows[0]['B']} over {rows[0]['A']}. All the intervals hold together with 95% confidence."
+
+
+def comparison(rows: Rows) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"layer": row["layer"], "problem": describe_problem(row)}
+        | {phase: _ratio(row, phase) for phase in PHASES}
+        | {f"{kind} error {side}": row.get(f"{side}_{kind}_error") for kind in ("weight", "gradient") for side in "AB"}
+        | {"pairs": row.get("pairs"), "verdict": ": ".join(filter(None, (row["verdict"], row["reason"])))}
+        for row in _records(rows)
+    )
+
+
+def tally(rows: Rows) -> str:
+    counts = Counter(row["verdict"] for row in rows)
+    advice = "; raise --budget-seconds, or quieten the machine" if counts["cannot tell"] else ""
+    return f"{len(rows)} cells: " + ", ".join(f"{count} {verdict}" for verdict, count in counts.items()) + advice
+
+
+def ratios(rows: Rows) -> pd.DataFrame:
+    """From `run --intervals`."""
+    return pd.DataFrame(
+        {"problem": describe_problem(row), "windows": row["windows"], "mdfp ms": 1e3 * row.get("A_s", float("nan"))}
+        | {
+            "mdfp gradient error": row.get("A_gradient_error"),
+            "best peer": row["B"],
+            "its gradient error": row.get("B_gradient_error"),
+        }
+        | {"speed-up (95% interval)": _ratio(row, "both") or row["reason"]}
+        for row in _records(rows)
+    )
+
+
+def require_free(folder: Path | None) -> None:
+    if folder is not None and (folder.is_file() or (folder / "paired.csv").exists()):
+        raise ValueError(f"{folder} is a file or holds a comparison, which would be overwritten; choose another --out")
+
+
+def write_comparison(folder: Path | None, rows: Rows) -> None:
+    if folder is not None:
+        write_csv(folder / "paired.csv", pd.DataFrame(rows).drop(columns="versions"))
+        write_atomically(folder / "paired.md", f"{heading(rows)}\n\n{as_markdown(comparison(rows))}\n{tally(rows)}\n")

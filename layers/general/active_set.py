@@ -1,0 +1,53 @@
+"""A general layer made of a forward solver and one linear system on the active set."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...problems.standard import Instance, Program, Structure
+from ..qp_layer import QPLayer, Spec
+from . import make_pool
+from .face import Face, solve_directly
+from .gradients import attach, part_gradients
+from .pool import Answer, in_parallel, is_large, stacked
+
+
+class ActiveSetLayer(QPLayer):
+    """Differentiates by a direct solve of the KKT system, reduced to the active set."""
+
+    sparse = True
+
+    def __init__(self, spec: Spec, tol: float, solver: str) -> None:
+        super().__init__(spec, tol)
+        self.pool = make_pool(solver, cones=False)
+        self._iterations: Tensor | None = None
+
+    def find_face(self, structure: Structure, instance: Instance, answer: Answer) -> Face:
+        return Face(structure, instance, answer.z > np.maximum(instance.h - structure.G.csr(instance.G) @ answer.x, 0))
+
+    def solve_saddle(self, *system: Any) -> np.ndarray:
+        return solve_directly(*system)
+
+    def solve_program(self, program: Program) -> Tensor:
+        answers, instances, structure = self.pool.solve(self.tol, program), program.instances(), program.structure
+        x, self._iterations = stacked(answers, "x"), stacked(answers, "iterations")
+
+        def gradients(cotangent: Tensor, wanted: Any) -> list[Tensor | None]:
+            size = cotangent.abs().amax(1, keepdim=True).clamp(min=1e-300)
+            pulls, zeros = (cotangent / size).numpy(), np.zeros(structure.constraints.shape[0])
+
+            def solve_one(b: int) -> tuple[np.ndarray, np.ndarray]:
+                return self.find_face(structure, instances[b], answers[b]).solve(pulls[b], zeros, self.solve_saddle)
+
+            solved = in_parallel(solve_one, len(x), is_large(structure, 20_000))
+            u, w = (torch.from_numpy(np.stack(column)) * size for column in zip(*solved, strict=True))
+            return part_gradients(
+                structure, wanted, x, torch.cat([stacked(answers, "y"), stacked(answers, "z")], 1), u, w
+            )
+
+        return attach(x, gradients, *program.parts)
+
+    def describe_solve(self) -> tuple[str, Tensor | None]:
+        return self.pool.name, self._iterations

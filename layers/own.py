@@ -1,0 +1,55 @@
+"""Our own layers: `mdfp`, `kkt`, and the paper's `mdfp-paper`."""
+
+from functools import partial
+
+from torch import Tensor
+
+from ..problems import ProblemSpec
+from ..problems.portfolio.inputs import Inputs
+from ..problems.validation import require_count, require_number
+from .base import Layer
+from .compiled import engine as compiled
+from .errors import LayerUnavailableError
+from .general.active_set import ActiveSetLayer
+from .implicit import ImplicitLayer
+from .qp_layer import Spec
+from .tensor import adjoint as tensor_adjoint
+from .tensor import neumann
+
+
+def _structured(spec: ProblemSpec, tol: float, solver: str, direct: bool) -> Layer:
+    adjoint = partial(tensor_adjoint.solve if solver == "torch" else compiled.adjoint, direct=direct)
+    return ImplicitLayer(spec, tol, solver=solver, adjoint=adjoint, strict=True)
+
+
+def mdfp(spec: ProblemSpec, tol: float, solver: str = "structured") -> Layer:
+    return _structured(spec, tol, solver, direct=False)
+
+
+def kkt(spec: Spec, tol: float, solver: str | None = None) -> Layer:
+    if isinstance(spec, ProblemSpec):
+        return _structured(spec, tol, solver or "structured", direct=True)
+    return ActiveSetLayer(spec, tol, solver or "piqp")
+
+
+class MdfpPaper(ImplicitLayer):
+    """Mirror descent with the entropy lives on the simplex, so this takes only the paper's own problem."""
+
+    takes_extensions = False
+
+    def __init__(
+        self,
+        spec: ProblemSpec,
+        tol: float,
+        solver: str = "conic",
+        max_terms: int = 1000,
+        step_size: float | None = None,
+    ) -> None:
+        step_size = None if step_size is None else require_number("step_size", step_size, positive=True)
+        adjoint = partial(neumann.solve, max_terms=require_count("max_terms", max_terms), step_size=step_size)
+        super().__init__(spec, tol, solver=solver, adjoint=adjoint, strict=False)
+
+    def _evaluate(self, inputs: Inputs, warm_start: Tensor | None, chained: bool = False) -> Tensor:
+        if inputs.risk_aversion is not None or inputs.penalty is not None:
+            raise LayerUnavailableError("mdfp-paper takes risk_aversion and turnover_penalty only from its spec")
+        return super()._evaluate(inputs, warm_start, chained)

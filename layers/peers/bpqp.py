@@ -1,0 +1,62 @@
+"""BPQP (Pan et al., 2024), reimplemented. The gradient is the solution of a second QP, which OSQP solves:
+
+    minimise u'Gu / 2 - v'u  subject to the active constraints, made homogeneous,
+
+with G the Hessian and v the cotangent. Variables on active bounds are left out: the same QP, and far smaller.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ...problems import ProblemSpec
+from ...problems.standard import Instance, Matrix, Structure
+from ..base import Layer
+from ..general import SOLVERS
+from ..general.active_set import ActiveSetLayer
+from ..general.face import Face
+from ..general.osqp_solver import Osqp, set_up_osqp
+from ..general.pool import Answer, Pool
+from ..implicit import ImplicitLayer
+from ..qp_layer import Spec
+from . import bpqp_portfolio
+
+
+class Bpqp(ActiveSetLayer):
+    polishing = True
+
+    def solve_saddle(self, P: Matrix, C: Matrix, right: np.ndarray, start: Any) -> np.ndarray:  # pyright: ignore[reportIncompatibleMethodOverride]
+        top, bottom = np.split(right, [P.shape[0]])
+        solver = set_up_osqp(self.tol, sparse.triu(P, format="csc"), -top, C.tocsc(), bottom, bottom, self.polishing)
+        result = solver.solve(raise_error=False)
+        return np.append(result.x, result.y)
+
+
+class _Unpolished(Osqp):
+    polishing = False
+
+
+class BpqpAsPublished(Bpqp):
+    """The settings of its authors' code: OSQP at 1e-5 without a polish, and active bounds kept as constraints."""
+
+    polishing = False
+
+    def __init__(self, spec: Spec) -> None:
+        super().__init__(spec, 1e-5, "osqp")
+        self.pool = Pool(_Unpolished)
+
+    def find_face(self, structure: Structure, instance: Instance, answer: Answer) -> Face:
+        return Face(structure, instance, instance.h - structure.G.csr(instance.G) @ answer.x < 1e-4, eliminate=False)
+
+
+def build(spec: Spec, tol: float, solver: str | None = None, defaults: bool = False) -> Layer:
+    if defaults:
+        return BpqpAsPublished(spec)
+    if not isinstance(spec, ProblemSpec):
+        return Bpqp(spec, tol, solver or "piqp")
+    # A penalty may come with the call, so the solver must suit the named cost even if the spec has no penalty.
+    solver = solver or ("piqp" if spec.penalised.is_quadratic else "conic")
+    layer = ImplicitLayer(spec, tol, solver=solver, adjoint=bpqp_portfolio.solve, strict=False)
+    layer.is_general = solver in SOLVERS
+    return layer

@@ -1,0 +1,61 @@
+"""Lagrangian proximal gradient descent (Paulus et al., 2024) in diffcp: the gradient from two perturbed solves."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...problems.standard import CONE_SIZE, Program
+from ..backend import Backend
+from ..general.clarabel_solver import tuned_settings
+from ..general.gradients import attach, part_gradients
+from ..general.pool import in_parallel
+from .peer import Peer
+
+
+class LpgdLayer(Peer):
+    """diffcp is called directly, because only so does it take P as it is."""
+
+    backend = Backend("diffcp", "diffcp")
+    sparse = True
+    _takes_cones = True
+
+    def solve_program(self, program: Program) -> Tensor:
+        structure, instances = program.structure, program.instances()
+        cones = {"z": structure.A.shape[0], "l": structure.linear_rows, "q": [CONE_SIZE] * structure.cones}
+        # The step has no default. It balances the solver's error over the step against the kinks within it.
+        step = {"tau": 10 * self.tol, "rho": 0.0}
+        settings = self.tuned(solve_method="Clarabel", **tuned_settings(self.tol, structure.staged)) or {
+            "solve_method": "SCS"
+        }
+
+        def solve_one(b: int) -> Any:
+            own = instances[b]
+            rows, limits = structure.constraints.csc(np.append(own.A, own.G)), np.append(own.b, own.h)
+            return self.library.solve_and_derivative(
+                rows,
+                limits,
+                own.q,
+                cones,
+                P=structure.upper_triangle(own.P),
+                mode="lpgd",
+                derivative_kwargs=step,
+                **settings,
+            )
+
+        solved = in_parallel(solve_one, len(instances))
+        x, dual = (torch.from_numpy(np.stack([member[at] for member in solved])) for at in (0, 1))
+
+        def gradients(cotangent: Tensor, wanted: Any) -> list[Tensor | None]:
+            size = cotangent.abs().amax(1, keepdim=True).clamp(min=1e-300)
+            pulls, zeros = (cotangent / size).numpy(), np.zeros(dual.shape[1])
+            found = in_parallel(lambda b: solved[b][4](pulls[b], zeros, zeros), len(solved))
+            to_limits, to_q = (torch.from_numpy(np.stack([member[at] for member in found])) * size for at in (1, 2))
+            # diffcp's own gradient to P holds only the diagonal, so the matrices' come from the vectors'.
+            return part_gradients(structure, wanted, x, dual, -to_q, to_limits)
+
+        return attach(x, gradients, *program.parts)
+
+    def describe_solve(self) -> tuple[str, Tensor | None]:
+        return "scs+lpgd" if self.defaults else "clarabel+lpgd", None

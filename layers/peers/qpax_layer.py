@@ -1,0 +1,55 @@
+"""qpax (Tracy and Manchester, 2024): an interior-point method in JAX, differentiated at a relaxed solution."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..backend import Backend
+from ..general.gradients import attach
+from ..tolerances import interior_point_tolerances
+from .peer import Peer, with_an_inequality
+
+_JAX = Backend("jax", '".[qpax]"')
+
+
+class QpaxLayer(Peer):
+    """Tensors cross to JAX and back by DLPack, without a copy."""
+
+    backend = Backend("qpax", '".[qpax]"')
+    _dense_copies = 10
+
+    def _compile(self) -> tuple[Any, Any]:
+        jax, gap = _JAX.load(), interior_point_tolerances(self.tol)["tol_gap_abs"]
+        # Its default relaxation of 1e-3 smooths the gradient on purpose, and its default backend gets G's wrong.
+        solve = jax.vmap(
+            partial(
+                self.library.solve_qp_primal, **self.tuned(backend="i", solver_tol=gap, target_kappa=gap, max_iter=50)
+            )
+        )
+        return jax.jit(lambda *parts: jax.vjp(solve, *parts)), jax.jit(lambda pullback, cotangent: pullback(cotangent))
+
+    def solve(self, P: Tensor, q: Tensor, G: Tensor, h: Tensor, A: Tensor, b: Tensor) -> Tensor:
+        jax, parts = _JAX.load(), (P, q, A, b, *with_an_inequality(G, h))
+        if "passes" not in self._compiled:
+            self._compiled["passes"] = self._compile()
+        forward, backward = self._compiled["passes"]
+
+        def to_jax(tensor: Tensor) -> Any:
+            return jax.dlpack.from_dlpack(tensor.detach().contiguous())
+
+        with jax.enable_x64(True):
+            x, pullback = jax.block_until_ready(forward(*map(to_jax, parts)))
+
+        def gradients(cotangent: Tensor, wanted: Any) -> list[Tensor | None]:
+            with jax.enable_x64(True):
+                found = jax.block_until_ready(backward(pullback, to_jax(cotangent)))
+            return [
+                torch.from_dlpack(gradient) if needed else None for gradient, needed in zip(found, wanted, strict=True)
+            ]
+
+        return attach(torch.from_dlpack(x), gradients, *parts)
+
+    def describe_solve(self) -> tuple[str, Tensor | None]:
+        return "qpax", None

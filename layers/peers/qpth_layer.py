@@ -1,0 +1,33 @@
+"""qpth (Amos and Kolter, 2017): a batched interior-point method in PyTorch."""
+
+import torch
+from torch import Tensor
+
+from ..backend import Backend
+from ..tolerances import interior_point_tolerances
+from .peer import Peer, with_an_inequality
+
+_RIDGE = 1e-9  # over P's largest entry
+_MKL_BATCH_LIMIT = 150  # from this order, PyTorch's batched LU returns bad pivots once its threads have been set
+
+
+class QpthLayer(Peer):
+    # It declares numpy < 2, but runs on numpy 2.
+    backend = Backend("qpth.qp", "--no-deps qpth")
+    solves_on_host = False
+    _dense_copies = 12
+
+    def solve(self, P: Tensor, q: Tensor, G: Tensor, h: Tensor, A: Tensor, b: Tensor) -> Tensor:
+        if q.is_cpu and len(q) > 1 and max(q.shape[1], h.shape[1], b.shape[1]) >= _MKL_BATCH_LIMIT:
+            return torch.cat(
+                [self.solve(*member) for member in zip(*(x.split(1) for x in (P, q, G, h, A, b)), strict=True)]
+            )
+        if not self.defaults:  # it needs a definite P
+            P = P + torch.diag_embed(_RIDGE * P.detach().abs().amax((1, 2))[:, None].expand_as(q))
+        gap = interior_point_tolerances(self.tol)["tol_gap_abs"]
+        function = self.library.QPFunction(verbose=-1, **self.tuned(eps=gap, maxIter=50, check_Q_spd=False))
+        equalities = (A, b) if b.shape[1] else (q.new_empty(0), q.new_empty(0))
+        return function(P, q, *with_an_inequality(G, h), *equalities)
+
+    def describe_solve(self) -> tuple[str, Tensor | None]:
+        return "qpth", None

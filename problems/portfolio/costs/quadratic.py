@@ -1,0 +1,18 @@
+"""c(d) = d^2."""
+
+from .cost import ConicForm, Cost, Values
+
+
+class Quadratic(Cost):
+    @property
+    def conic_form(self) -> ConicForm:
+        return ConicForm(square=1.0)
+
+    def value(self, trade: Values) -> Values:
+        return trade**2
+
+    def slope(self, trade: Values) -> Values:
+        return 2 * trade
+
+    def curvature(self, trade: Values) -> Values:
+        return 0 * trade + 2

@@ -1,0 +1,41 @@
+"""Euclidean projection onto the simplex, which is the sparsemax layer."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from ..standard import Pattern, Program, Structure
+from ..validation import require_count
+from .family import MAX_VARIABLES, Family
+
+
+@dataclass(frozen=True)
+class Projection(Family):
+    """Minimise |x - point|^2 / 2 subject to x >= 0 and sum(x) = 1."""
+
+    feeds: ClassVar[dict[str, tuple[str, ...]]] = {"point": ("q",)}
+    predicted: ClassVar[str] = "point"
+
+    variables: int = 100
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("variables", self.variables, most=MAX_VARIABLES)
+
+    @cached_property
+    def structure(self) -> Structure:
+        diagonal, total = Pattern.of(sparse.eye(self.variables))[0], Pattern.of(np.ones((1, self.variables)))[0]
+        return Structure(diagonal, diagonal, total, varying=("q",), nonnegative=self.variables)
+
+    def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        return (rng.standard_normal(self.variables) / self.variables**0.5,)
+
+    def program(self, *inputs: Tensor) -> Program:
+        (point,) = inputs
+        ones = torch.ones_like(point)
+        return Program(self.structure, ones, -point, -ones, 0 * ones, ones, ones[:, :1])

@@ -1,0 +1,88 @@
+"""Random QPs, built backwards from their solution so that the active set is known."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..standard import Pattern, Structure
+from ..validation import require_count, require_number
+from .family import require_size
+from .whole import WholeQP
+
+
+@dataclass(frozen=True)
+class RandomQP(WholeQP):
+    """P has the condition number `condition`, and `active_share` of the inequalities are strictly active.
+
+    Each row of each matrix has `density * variables` entries, and at least two. P is block diagonal; a
+    constraint's entries are adjacent, and straddle the blocks. `constraints` and `equalities` are counts,
+    and default to the variables and a tenth of them.
+    """
+
+    variables: int = 50
+    constraints: int | None = None
+    equalities: int | None = None
+    density: float = 1.0
+    condition: float = 100.0
+    active_share: float = 0.3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        n = require_count("variables", self.variables, least=2)
+        for name in ("constraints", "equalities"):
+            require_count(name, getattr(self, name) or 0, least=0)
+        for name in ("density", "active_share"):
+            if require_number(name, getattr(self, name), positive=name == "density") > 1:
+                raise ValueError(f"{name} must be at most 1, got {getattr(self, name)!r}")
+        if not 1 <= require_number("condition", self.condition) <= 1e12:
+            raise ValueError(f"condition must be from 1 to 1e12, got {self.condition!r}")
+        inequalities, equalities, active = self._counts
+        require_size(n, inequalities + equalities, (n + inequalities + equalities) * self._width)
+        if active + equalities > n:
+            raise ValueError(
+                f"{active} active inequalities and {equalities} equalities cannot be independent in {n} variables; "
+                "lower active_share, constraints or equalities"
+            )
+
+    @property
+    def _counts(self) -> tuple[int, int, int]:
+        inequalities = self.variables if self.constraints is None else self.constraints
+        equalities = self.variables // 10 if self.equalities is None else self.equalities
+        return inequalities, equalities, round(self.active_share * inequalities)
+
+    @property
+    def _width(self) -> int:
+        return max(2, round(self.density * self.variables))
+
+    def _band(self, height: int) -> Pattern:
+        first = np.linspace(0, self.variables - self._width, height).round().astype(np.int64)
+        columns = (first[:, None] + np.arange(self._width)).ravel()
+        return Pattern(np.repeat(np.arange(height), self._width), columns, (height, self.variables))
+
+    @cached_property
+    def _blocks(self) -> list[np.ndarray]:
+        return np.split(np.arange(self.variables), range(self._width, self.variables, self._width))
+
+    @cached_property
+    def structure(self) -> Structure:
+        rows = np.concatenate([np.repeat(block, len(block)) for block in self._blocks])
+        columns = np.concatenate([np.tile(block, len(block)) for block in self._blocks])
+        return Structure(Pattern(rows, columns, (self.variables,) * 2), *map(self._band, self._counts[:2]))
+
+    def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        structure, (inequalities, equalities, active) = self.structure, self._counts
+        spectrum = rng.permutation(np.geomspace(self.condition**-0.5, self.condition**0.5, self.variables))
+        blocks = []
+        for block in self._blocks:
+            rotation = np.linalg.qr(rng.standard_normal((len(block),) * 2))[0]
+            blocks.append(((rotation * spectrum[block]) @ rotation.T).ravel())
+        P = np.concatenate(blocks)
+        G, A = (rng.standard_normal(len(pattern)) / self._width**0.5 for pattern in (structure.G, structure.A))
+        # Spread evenly, since a cluster of active rows in a narrow band would be dependent.
+        chosen = np.zeros(inequalities, bool)
+        chosen[((np.arange(active) + rng.random()) * inequalities / max(active, 1)).astype(int)] = True
+        x, margins = rng.standard_normal(self.variables), rng.uniform(0.1, 1, inequalities)
+        below, level = structure.G.csr(G), structure.A.csr(A)
+        q = -(structure.P.csr(P) @ x + below.T @ (margins * chosen) + level.T @ rng.standard_normal(equalities))
+        return P, q, G, below @ x + margins * ~chosen, A, level @ x

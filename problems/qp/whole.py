@@ -1,0 +1,23 @@
+"""Families whose inputs are the six parts of standard form themselves."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..standard import PARTS, Program
+from .family import Family
+
+
+@dataclass(frozen=True)
+class WholeQP(Family):
+    """P, G and A are given by their values on the structure. Only P's symmetric part counts."""
+
+    feeds: ClassVar[dict[str, tuple[str, ...]]] = {part: (part,) for part in PARTS}
+    predicted: ClassVar[str] = "q"
+
+    def program(self, *inputs: Tensor) -> Program:
+        values, *others = inputs
+        mirror = torch.from_numpy(self.structure.P.by_column).to(values.device)
+        return Program(self.structure, (values + values.index_select(1, mirror)) / 2, *others)

@@ -1,0 +1,187 @@
+"""Standard form: minimise x'Px / 2 + q'x subject to Gx <= h and Ax = b.
+
+A batch shares one sparsity structure, and each matrix is the vector of its values on that structure.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+PARTS = ("P", "q", "G", "h", "A", "b")
+CONE_SIZE = 3
+Matrix = Any  # a SciPy sparse matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where a matrix has entries, in order of row and then column."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> tuple["Pattern", np.ndarray]:
+        """The pattern of a dense or sparse matrix's non-zeros, and its values."""
+        rows: Matrix = sparse.csr_matrix(matrix, dtype=float, copy=True)
+        rows.sum_duplicates()
+        rows.eliminate_zeros()
+        return cls(rows.tocoo().row.astype(np.int64), rows.indices.astype(np.int64), rows.shape), rows.data
+
+    @classmethod
+    def covering(cls, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> tuple["Pattern", np.ndarray]:
+        """The pattern of these positions, which may repeat, and the place of each in it."""
+        keys, places = np.unique(rows * shape[1] + columns, return_inverse=True)
+        return cls(keys // shape[1], keys % shape[1], shape), places
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def row_starts(self) -> np.ndarray:
+        return np.searchsorted(self.rows, np.arange(self.shape[0] + 1))
+
+    @cached_property
+    def by_column(self) -> np.ndarray:
+        """The entries in order of column. In a symmetric pattern, that is each entry's mirror image."""
+        return np.argsort(self.columns, kind="stable")
+
+    @cached_property
+    def _column_index(self) -> tuple[np.ndarray, np.ndarray]:
+        starts = np.searchsorted(self.columns[self.by_column], np.arange(self.shape[1] + 1))
+        return self.rows[self.by_column].astype(np.int32), starts.astype(np.int32)
+
+    def csr(self, values: np.ndarray) -> Matrix:
+        return sparse.csr_matrix((values, self.columns, self.row_starts), shape=self.shape)
+
+    def csc(self, values: np.ndarray) -> Matrix:
+        return sparse.csc_matrix((values[self.by_column], *self._column_index), shape=self.shape)
+
+    def above(self, other: "Pattern") -> "Pattern":
+        """The two stacked. Its values are this one's, then the other's."""
+        rows, height = np.append(self.rows, other.rows + self.shape[0]), self.shape[0] + other.shape[0]
+        return Pattern(rows, np.append(self.columns, other.columns), (height, self.shape[1]))
+
+    def keep_rows(self, kept: np.ndarray) -> tuple["Pattern", np.ndarray]:
+        """The pattern of the rows in a mask, and which entries those hold."""
+        entries = np.flatnonzero(kept[self.rows])
+        rows = (np.cumsum(kept) - 1)[self.rows[entries]]
+        return Pattern(rows, self.columns[entries], (int(kept.sum()), self.shape[1])), entries
+
+    def positions(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.from_numpy(self.rows).to(like.device), torch.from_numpy(self.columns).to(like.device)
+
+    def dense(self, values: Tensor) -> Tensor:
+        """(B, rows, columns) from (B, entries)."""
+        rows, columns = self.positions(values)
+        flat = values.new_zeros(len(values), self.shape[0] * self.shape[1])
+        return flat.index_copy(1, rows * self.shape[1] + columns, values).view(len(values), *self.shape)
+
+    def coo(self, values: Tensor) -> Tensor:
+        """As `dense`, but a sparse COO tensor."""
+        members = torch.arange(len(values), device=values.device).repeat_interleave(len(self))
+        indices = torch.stack([members, *(part.repeat(len(values)) for part in self.positions(values))])
+        shape = (len(values), *self.shape)
+        return torch.sparse_coo_tensor(indices, values.flatten(), shape, is_coalesced=True, check_invariants=False)
+
+    def times(self, values: Tensor, vectors: Tensor) -> Tensor:
+        """Each member's matrix times its vector."""
+        rows, columns = self.positions(values)
+        return values.new_zeros(len(values), self.shape[0]).index_add(1, rows, values * vectors[:, columns])
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """What every instance shares. P's pattern is symmetric."""
+
+    P: Pattern
+    G: Pattern
+    A: Pattern
+    varying: tuple[str, ...] = PARTS
+    """The parts that depend on the inputs. The others are the same in every instance."""
+    nonnegative: int = 0
+    """How many of G's first rows always say -x_i <= 0."""
+    cones: int = 0
+    """How many triples of G's last rows put h - Gx in a second-order cone instead. A QP has none."""
+    staged: bool = False
+    """Whether the variables come in stages, each tied only to its neighbours."""
+
+    @property
+    def variables(self) -> int:
+        return self.P.shape[0]
+
+    @property
+    def linear_rows(self) -> int:
+        return self.G.shape[0] - CONE_SIZE * self.cones
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether dense linear algebra suits it better than sparse."""
+        return len(self.P) > 0.6 * self.variables**2
+
+    @cached_property
+    def constraints(self) -> Pattern:
+        """A above G, as conic solvers take them."""
+        return self.A.above(self.G)
+
+    @cached_property
+    def _upper(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        entries = np.flatnonzero(self.P.columns <= self.P.rows)  # the lower rows are the upper columns
+        starts = np.searchsorted(self.P.rows[entries], np.arange(self.variables + 1))
+        return entries, self.P.columns[entries].astype(np.int32), starts.astype(np.int32)
+
+    def upper_triangle(self, values: np.ndarray) -> Matrix:
+        """Of P, in compressed columns."""
+        entries, *index = self._upper
+        return sparse.csc_matrix((values[entries], *index), shape=self.P.shape)
+
+
+class Instance(NamedTuple):
+    """One member of a `Program`, as arrays."""
+
+    P: np.ndarray
+    q: np.ndarray
+    G: np.ndarray
+    h: np.ndarray
+    A: np.ndarray
+    b: np.ndarray
+
+
+class Program(NamedTuple):
+    """A batch in float64. Each part is (B, entries), and P is symmetric."""
+
+    structure: Structure
+    P: Tensor
+    q: Tensor
+    G: Tensor
+    h: Tensor
+    A: Tensor
+    b: Tensor
+
+    @property
+    def parts(self) -> tuple[Tensor, ...]:
+        return self.P, self.q, self.G, self.h, self.A, self.b
+
+    def instances(self) -> list[Instance]:
+        return [Instance(*member) for member in zip(*(part.detach().cpu().numpy() for part in self.parts), strict=True)]
+
+    def objective(self, x: Tensor) -> Tensor:
+        return ((self.structure.P.times(self.P, x) / 2 + self.q) * x).sum(1)
+
+    def violation(self, x: Tensor) -> Tensor:
+        """Each member's worst breach of a linear constraint, over the size of that row's terms or 1."""
+        structure, values, limits = self.structure, torch.cat([self.A, self.G], 1), torch.cat([self.b, self.h], 1)
+        sizes = structure.constraints.times(values.abs(), x.abs()).clamp(min=1)
+        excess, equalities = (structure.constraints.times(values, x) - limits) / sizes, self.b.shape[1]
+        breaches = [excess[:, : equalities + structure.linear_rows], -excess[:, :equalities], x[:, :1] * 0]
+        return torch.cat(breaches, 1).amax(1)
+
+
+def repeated(values: np.ndarray, like: Tensor) -> Tensor:
+    """A constant part, for each member of the batch `like`."""
+    return torch.from_numpy(values).to(like).expand(len(like), -1)

@@ -1,0 +1,91 @@
+import math
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT
+
+from layerbench.harness.paired import revisions
+from layerbench.harness.paired.intervals import Interval, interval
+
+SMALL = "--assets 4 --horizons 3 --windows 2"
+
+
+def git(*arguments):
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
+    return subprocess.run(["git", *identity, *arguments], check=True, capture_output=True, text=True).stdout
+
+
+@pytest.mark.parametrize("comparisons", [1, 12])
+def test_the_intervals_hold_together_19_times_in_20(comparisons):
+    trials = np.random.default_rng(0).normal(math.log(1.1), 0.02, (600, comparisons, 5))
+    covered = [
+        all(found.low < 1.1 < found.high for found in (interval(pairs, comparisons) for pairs in trial))
+        for trial in trials
+    ]
+    assert 0.93 < np.mean(covered) < 0.98
+
+
+def test_verdicts():
+    verdicts = [Interval(1.1, *ends).verdict for ends in ((1.06, 1.2), (1.0, 1.2), (0.5, 1.05))]
+    assert verdicts == ["slower", "cannot tell", "not slower"]
+    assert interval([5.0], 1).verdict == "cannot tell"
+
+
+def test_two_layers(cli, monkeypatch):
+    """The slowdown is 300-fold, so that no machine is too noisy for the verdict."""
+    monkeypatch.setenv("SLOWDOWN", "300")
+    code, out, _ = cli(f"compare --paired faulty:Wrapped faulty:Slower {SMALL} --budget-seconds 8 --out out")
+    assert code == 1 and "worse: slower forward" in out and "slower forward" in Path("out/paired.md").read_text()
+    (row,) = pd.read_csv("out/paired.csv").to_dict("records")
+    assert 1.05 < row["forward_low"] < row["forward_ratio"] < row["forward_high"] and row["B_gradient_error"] < 1e-5
+    assert "would be overwritten" in cli("compare --paired mdfp kkt --out out")[2]
+
+
+@pytest.mark.parametrize(
+    "layers, code, words",
+    [
+        ("mdfp kkt", 0, "1 cannot tell"),
+        ("kkt faulty:ScaledGradient", 1, "larger gradient error"),
+        ("kkt faulty:Crashes", 1, "signal 9"),
+        ("bpqp@osqp kkt", 2, "no cell could be compared"),
+    ],
+)
+def test_one_pair_tells_of_errors_but_not_of_time(cli, layers, code, words):
+    found = cli(f"compare --paired {layers} {SMALL} --budget-seconds 0.1")
+    assert found[0] == code and words in found[1] + found[2]
+
+
+def test_two_revisions_of_a_users_repository(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    Path("repo").mkdir()
+    monkeypatch.chdir("repo")
+    git("init")
+    for layer in ("Wrapped", "ScaledGradient"):
+        Path("revised.py").write_text(f"from faulty import {layer} as Mine\n")
+        git("add", ".")
+        git("commit", "-m", layer)
+    Path("revised.py").write_text("from faulty import Crashes as Mine\n")
+    code, out, _ = cli(f"compare --paired HEAD~1 HEAD --layers revised:Mine {SMALL} --budget-seconds 0.1")
+    assert code == 1 and "larger gradient error" in out and "signal" not in out
+    assert "Crashes" in Path("revised.py").read_text() and git("stash", "list") == ""
+
+
+def test_the_release_is_a_valid_revision(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.chdir(ROOT)
+    try:
+        revisions.resolve("16851fe")
+    except ValueError:
+        pytest.skip("this checkout has no history")
+    code, out, _ = cli(f"compare --paired 16851fe . --layers bpqp --problem portfolio,mpc {SMALL} --budget-seconds 0.1")
+    assert code == 0 and "1 cannot tell" in out and "16851fe: unavailable: this revision does not know" in out
+
+
+def test_a_run_pairs_mdfp_with_its_best_peer(cli):
+    command = f"run {SMALL} --layers mdfp,faulty:ScaledGradient,bpqp --sample-seconds 0 --intervals --budget-seconds 0.1 --out out"
+    assert cli(command)[0] == 0 and cli("report out")[0] == 0
+    (row,) = pd.read_csv("out/report/tables/ratios.csv").to_dict("records")
+    assert row["best peer"] == "bpqp" and " to " in row["speed-up (95% interval)"]
