@@ -47,7 +47,7 @@ def _as_batch(windows: Windows, like: Tensor) -> Batch:
 
 
 def record_training(cell: Cell, returns: pd.DataFrame | None) -> Windows:
-    """The forecasts and chained holdings that IPMO feeds its layer in the last epoch of a refit, on consecutive days."""
+    """The forecasts and chained holdings that IPMO feeds its layer in the last epoch of a refit."""
     windows = consecutive_windows(cell.spec, max(cell.windows + 1, 16), returns, cell.seed, cell.factors)
     torch.manual_seed(cell.seed)
     model, batch = (

@@ -117,12 +117,12 @@ class _Adjoint(torch.autograd.Function):
     def vmap(info: Any, in_dims: Any, *arguments: Any) -> Any:
         return _mapped(_Adjoint.apply, info.batch_size, in_dims, arguments)
 
-    backward = staticmethod(_first_order_only)
-    jvp = staticmethod(_first_order_only)
+    backward: Any = staticmethod(_first_order_only)
+    jvp: Any = staticmethod(_first_order_only)
 
 
 def _eager_adjoint(layer: Steps, cotangent: Tensor, *others: Any) -> Any:
-    functorch: Any = torch._C._functorch
+    functorch = torch._C._functorch  # pyright: ignore[reportAttributeAccessIssue]
     if functorch.is_legacy_batchedtensor(cotangent):
         return _OPERATORS.adjoint(layer.handle, cotangent, *others)
     if torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
@@ -184,7 +184,8 @@ _INPUTS = "Tensor forecast, Tensor matrix, Tensor? specific, Tensor holdings, Te
 _LIBRARY = torch.library.Library("layerbench", "FRAGMENT")
 _LIBRARY.define(f"solve(int handle, bool chained, Tensor? warm_start, {_INPUTS}) -> (Tensor, Tensor, Tensor, Tensor)")
 _LIBRARY.define(
-    f"adjoint(int handle, Tensor cotangent, Tensor? start, Tensor weights, Tensor support, {_INPUTS}) -> (Tensor, Tensor)"
+    "adjoint(int handle, Tensor cotangent, Tensor? start, Tensor weights, Tensor support, "
+    f"{_INPUTS}) -> (Tensor, Tensor)"
 )
 for _name, _run, _shapes in (
     ("solve", _solve_operator, _solve_shapes),

@@ -84,7 +84,7 @@ class Layer(nn.Module):
         any number of axes. `warm_start` holds weights near the answer; layers that cannot use them ignore them.
         risk_aversion, () or (B,), and turnover_penalty, (), (N,), (B, 1) or (B, N), replace the spec's.
         """
-        if torch.jit.is_tracing():
+        if torch.jit.is_tracing():  # pyright: ignore[reportPrivateImportUsage]
             raise LayerUnavailableError("layerbench layers do not support torch.jit.trace; use torch.compile")
         forecast = upcast(forecast)
         inputs = as_batch(self.spec, forecast, covariance, holdings, risk_aversion, turnover_penalty)

@@ -10,7 +10,7 @@ from ..problems import ProblemSpec
 from ..problems.portfolio.covariance import screen_with_lapack
 from ..problems.portfolio.inputs import Inputs, Problem, checked_problem
 from ..problems.portfolio.objective import turnover_curvature
-from ..problems.validation import require_finite
+from ..problems.tensors import require_finite
 from . import autograd
 from .base import Layer, SolveInfo
 from .compiled import engine as compiled

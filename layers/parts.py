@@ -19,7 +19,7 @@ class Solution(NamedTuple):
 class Sensitivity(NamedTuple):
     adjoint: Tensor  # (B, H, N): the gradient of v'z with respect to the forecast
     info: SolveInfo
-    first_ties: Tensor | None = None  # (B, N): the gradient to the holdings, where the cost has a kink
+    to_holdings: Tensor | None = None  # (B, N); for a smooth cost it follows from the adjoint, and may be left out
 
 
 Solver = Callable[[float, Problem, Tensor | None], tuple[Solution, SolveInfo]]

@@ -21,7 +21,11 @@ Spec = ProblemSpec | Family
 
 def problem_size(spec: Spec) -> tuple[int, int]:
     """Variables and constraints."""
-    return size_of(spec) if isinstance(spec, ProblemSpec) else spec.structure.constraints.shape[::-1]
+    return (
+        size_of(spec)
+        if isinstance(spec, ProblemSpec)
+        else (spec.structure.variables, spec.structure.constraints.shape[0])
+    )
 
 
 def require_dense_memory(layer: str, entries: float) -> None:
@@ -29,7 +33,8 @@ def require_dense_memory(layer: str, entries: float) -> None:
     needed, allowed = 8 * entries, psutil.virtual_memory().total / 2
     if needed > allowed:
         raise LayerUnavailableError(
-            f"{layer} is dense: it needs {needed / 1e9:.0f} GB, and half of this machine's memory is {allowed / 1e9:.0f} GB"
+            f"{layer} is dense: it needs {needed / 1e9:.0f} GB, "
+            f"and half of this machine's memory is {allowed / 1e9:.0f} GB"
         )
 
 
@@ -93,7 +98,7 @@ class QPLayer(Layer):
     def _solution(self, program: Program) -> Tensor:
         self._require_qp(program.structure.cones == 0)
         self._require_memory(*program.structure.constraints.shape[::-1], members=len(program.q))
-        parts = dict(zip(PARTS, program.parts, strict=True))
+        parts: dict[str, Tensor] = dict(zip(PARTS, program.parts, strict=True))
         if ignored := [name for name, part in parts.items() if part.requires_grad and name not in self.differentiates]:
             warnings.warn(f"{type(self).__name__} gives no gradient through {', '.join(ignored)}", stacklevel=2)
         x = self.solve_program(program._replace(**{name: parts[name].detach() for name in ignored}))

@@ -43,4 +43,6 @@ class ThroughStandardForm:
 def find_solver(name: str, spec: ProblemSpec) -> Solver:
     if name not in (*OWN_SOLVERS, *SOLVERS):
         raise ValueError(f"solver must be one of {', '.join((*OWN_SOLVERS, *SOLVERS))}, got {name!r}")
+    if name == "structured":
+        compiled.require_kernel(spec)
     return OWN_SOLVERS.get(name) or ThroughStandardForm(make_pool(name, cones=not spec.is_quadratic))

@@ -48,3 +48,9 @@ def test_the_documented_example_is_a_correct_layer(cli, monkeypatch):
         "run --layers unrolled:Unrolled --turnover quadratic --assets 7 --horizons 10 --epochs 1 --sample-seconds 0"
     )
     assert code == 0 and " ok " in out
+
+
+def test_the_oracle_can_be_kept_for_some_random_problems(cli):
+    code, out, _ = cli("check faulty:ScaledGradient --random 4 --oracle-every 4")
+    assert code == 1 and "1 judged by the oracle" in out and "3 passed, 1 failed" in out
+    assert "0 passed, 3 failed" in cli("check faulty:OffSimplex --random 3 --seed 1 --oracle-every 4")[1]

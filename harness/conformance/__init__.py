@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -55,7 +56,12 @@ def takes_general_qps(subject: Subject) -> bool:
 
 
 def run_random(
-    subject: Subject, count: int, markets: list[pd.DataFrame], first: int = 0, beyond_paper: bool = False
+    subject: Subject,
+    count: int,
+    markets: list[pd.DataFrame],
+    first: int = 0,
+    beyond_paper: bool = False,
+    oracle_every: int = 1,
 ) -> Iterator[tuple[bool, str | None]]:
     """For `count` seeds from `first`: whether the oracle judged the problem, and its fault or None."""
     for seed in range(first, first + count):
@@ -64,8 +70,12 @@ def run_random(
             subject.layer(case)
         except LayerUnavailableError:  # a QP layer gets the problem with a cost that it can take
             case = case.changed(spec=replace(case.spec, turnover="quadratic"))
-        judged = suits_the_oracle(case)
-        fault = _fault(subject.require_correct if judged else subject.require_optimal, case, may_refuse=True)
+        judged = suits_the_oracle(case) and seed % oracle_every == 0
+        fault = _fault(
+            subject.require_correct if judged else partial(subject.require_optimal, ask_oracle=False),
+            case,
+            may_refuse=True,
+        )
         yield (
             judged,
             fault and f"seed {seed}, N={case.spec.n_assets} H={case.spec.horizon} {case.spec.turnover}: {fault}",

@@ -1,5 +1,7 @@
 """Checks that the answers are right, on ordinary problems and on hard ones."""
 
+from typing import Any
+
 import torch
 
 from ...problems.portfolio.windows import RIDGE
@@ -50,7 +52,7 @@ def vertex_solution(subject: Subject) -> None:
     subject.require_correct(case)
 
 
-def _singular(subject: Subject, **fields: float) -> Case:
+def _singular(subject: Subject, **fields: Any) -> Case:
     case = subject.case(n=25, h=2, members=2, seed=0, **fields)
     return case.changed(covariance=case.covariance - RIDGE * torch.eye(25, dtype=torch.float64).to(case.covariance))
 

@@ -141,12 +141,17 @@ class Subject:
             measure_errors(reference, distances(reference, weights), judged), 4 * torch.finfo(weights.dtype).eps
         )
 
-    def require_optimal(self, case: Case) -> None:
-        """For problems with many minimisers or no gradient: the weights are one of them, and all is finite."""
+    def require_optimal(self, case: Case, ask_oracle: bool = True) -> None:
+        """For problems with many minimisers or no gradient: the weights are one of them, and all is finite.
+
+        Under the exact L1 cost the gap would need multipliers, so without the oracle only feasibility is judged.
+        """
         weights, case = self.run(case)[0].cpu().double(), case.map(Tensor.cpu)
         costs = (case.costs.get(name) for name in ("risk_aversion", "turnover_penalty"))
         problem = checked_problem(case.spec, as_batch(case.spec, case.forecast, case.covariance, case.holdings, *costs))
-        if problem.spec.cost.has_kink:  # the gap would need multipliers
+        if problem.spec.cost.has_kink and not ask_oracle:
+            gaps = objective.infeasibility(problem, weights)
+        elif problem.spec.cost.has_kink:
             best = torch.from_numpy(
                 reference_weights(case.spec, {name: as_array(value) for name, value in case.named.items()})
             )

@@ -95,6 +95,12 @@ def _gradients(
         "turnover_penalty": lambda: -(moves(u) * ~point.tied * problem.cost.slope(moves(z, problem.holdings))).sum(0),
     }
     gradients = {name: formulas[name]() for name in own}
+    if "turnover_penalty" in own and problem.cost.has_kink:
+        # A trade that is zero at no cost would be tied by any penalty at all.
+        on_kink = (
+            (np.abs(moves(z, problem.holdings)) < WEAK) & ~point.tied & (np.abs(moves(u)) > 1e-9 * np.abs(u).max())
+        )
+        gradients["turnover_penalty"][on_kink.any(axis=0) & (problem.penalty == 0)] = np.nan
     if "covariance" in own:  # only the symmetric part is defined
         gradients["covariance"] = (gradients["covariance"] + gradients["covariance"].swapaxes(-1, -2)) / 2
     return gradients, residual
@@ -147,7 +153,8 @@ def solve_reference(spec: ProblemSpec, inputs: Arrays, cotangent: np.ndarray) ->
     weights, margins = np.array(weights), np.array(margins)
     return Reference(
         weights,
-        *({name: np.array([member[name] for member in column]) for name in inputs} for column in (gradients, floors)),
+        {name: np.array([member[name] for member in gradients]) for name in inputs},
+        {name: np.array([member[name] for member in floors]) for name in inputs},
         np.array(residuals),
         margins,
         unique=np.ones(len(rows), bool),

@@ -1,108 +1,84 @@
-"""Primal-dual active-set Newton: solve the model on a face, swap the entries with the wrong sign, repeat.
+"""Primal-dual active-set Newton for a smooth cost: solve the model on a face, swap what has the wrong sign, repeat.
 
-A step costs the cube of the assets *held*, and the answer has exact zeros. The method can cycle, so it
-gives up when it stops making progress, and `forward` turns to the interior-point method.
+A step costs little if few assets are held, and the answer lies exactly on its bounds. The method can cycle,
+so it gives up when it stops making progress, and `forward` turns to the interior-point method.
 """
 
 import numpy as np
 
-from . import riccati
-from .lanes import LANES, above, first, kernel, largest, load, maximum, splat, store, total, unit
-from .model import evaluate_gradient, kkt_residual, linearise, update_dual
-from .workspace import Face, Objective, Workspace, fill
+from . import face, system
+from .job import KINKED, LANES, QUADRATIC
+from .lanes import above, inlined, kernel, largest, load, maximum, splat, store, total, where
+from .model import ON_BOUND, evaluate_gradient, kkt_residual, linearise, update_base
+from .workspace import Work, combine, fill
 
-_SMOOTHING_DECAY = 0.25
-_ENTRY_SHARE = 0.25  # of the stage's worst reduced cost; admitting every candidate inflates the blocks
-_PATIENCE = 7
+_PATIENCE = 7  # steps without progress
+_ROUGH_DIGITS, _FINE_DIGITS = 1.5, 3.0  # asked of conjugate gradients while the face changes, and once it stays
 
 
-@kernel
-def snap_to_face(face: Face, z: np.ndarray) -> None:
-    """Zero the weights off the face, and let each stage's largest weight restore the budget."""
-    for k in range(1, z.shape[0] - 1):
-        invested = splat(0.0)
-        for j in range(0, z.shape[1], LANES):
-            kept = load(z, (k, j)) * load(face.free, (k, j)) + 0.0  # adding zero turns -0.0 into 0.0
-            store(z, (k, j), kept)
-            invested += kept
-        anchor = face.asset[k, face.size[k] - 1]
-        j = anchor & -LANES
-        store(z, (k, j), load(z, (k, j)) + unit(anchor - j) * (1.0 - total(invested)))
+@inlined
+def smoothing_decay(work: Work) -> float:
+    """On the way to the exact L1 cost it is slower, so that the face keeps up."""
+    return 0.4 if work.cost == KINKED else 0.25
 
 
 @kernel
-def _exchange(face: Face, z: np.ndarray, gradient: np.ndarray, n: int, slack: float, careful: bool) -> int:
-    """Drop negative weights and admit assets with negative reduced cost. Returns how many changed.
+def _exchange(work: Work, careful: bool) -> int:
+    """Drop the weights beyond a bound and admit those that would gain by leaving one. Returns how many changed.
 
-    When `careful`, nothing enters until nothing is negative, which breaks most cycles.
+    When `careful`, nothing enters until nothing is beyond a bound, which breaks most cycles.
     """
-    admit = 1.0
-    if careful:
-        negative = splat(0.0)
-        for k in range(1, z.shape[0] - 1):
-            for j in range(0, z.shape[1], LANES):
-                negative += above(0.0, load(z, (k, j)))
-        admit = 0.0 if total(negative) > 0.0 else 1.0
-    changes = splat(0.0)
-    for k in range(1, z.shape[0] - 1):
-        price = gradient[k, face.asset[k, face.size[k] - 1]]
-        best_gain = splat(0.0)
-        for j in range(0, z.shape[1], LANES):
-            outside = first(n - j) - load(face.free, (k, j))
-            best_gain = maximum(best_gain, (price - load(gradient, (k, j))) * outside)
-        threshold = max(_ENTRY_SHARE * largest(best_gain), slack)
-        for j in range(0, z.shape[1], LANES):
-            free = load(face.free, (k, j))
-            entering = above(price - load(gradient, (k, j)), threshold) * (first(n - j) - free) * admit
-            leaving = above(0.0, load(z, (k, j)))
-            store(face.free, (k, j), free + entering - leaving)
+    z, gradient, free, lower, upper, gains = work.weights, work.gradient, work.free, work.lower, work.upper, work.line
+    admit, changes, slack = 0.0 if careful and face.count_outside(work) > 0.0 else 1.0, splat(0.0), 0.25 * work.target
+    # Entry takes this share of the stage's best gain: admitting every candidate inflates the blocks.
+    share = 0.5 if work.cost == QUADRATIC else 0.0 if work.cost == KINKED else 0.25
+    for k in range(1, work.horizon + 1):
+        price, best = gradient[k, work.anchor[k]], splat(0.0)
+        for j in range(0, work.n, LANES):
+            discount = (price - load(gradient, (k, j))) * (1.0 - load(free, (k, j)))
+            gain = where(load(upper, j) - load(z, (k, j)), discount, 0.0) - where(
+                load(z, (k, j)) - load(lower, j), discount, 0.0
+            )
+            store(gains, j, gain)
+            best = maximum(best, gain)
+        threshold = max(share * largest(best), slack)
+        for j in range(0, work.n, LANES):
+            entering = above(load(gains, j), threshold) * admit
+            leaving = above(maximum(load(lower, j) - load(z, (k, j)), load(z, (k, j)) - load(upper, j)), ON_BOUND)
+            store(free, (k, j), load(free, (k, j)) + entering - leaving)
             changes += entering + leaving
     return int(total(changes))
 
 
 @kernel
-def _add(z: np.ndarray, step: np.ndarray) -> None:
-    for k in range(1, z.shape[0] - 1):
-        for j in range(0, z.shape[1], LANES):
-            store(z, (k, j), load(z, (k, j)) + load(step, (k, j)))
-
-
-@kernel
-def iterate(
-    work: Workspace, objective: Objective, smoothing: float, damping: float, target: float, limit: int
-) -> tuple[int, float]:
-    """Run from the face, weights, model and dual in `work`, narrowing `smoothing` to the objective's.
+def iterate(work: Work, smoothing: float, final: float, limit: int) -> tuple[int, float]:
+    """Run from the face, weights and model in `work`, narrowing `smoothing` to `final`.
 
     Returns the Newton steps taken and the KKT residual, which is infinite if the method gave up.
     """
-    model, face, z, gradient = work.model, work.face, work.weights, work.gradient
-    dual, packed, n = work.spare[0], work.spare[1], model.risk.shape[1]
-    fill(work.diagonal, damping)
-    steps, changes, fewest, stalled, careful = 0, -1, z.size, 0, False
+    fill(work.diagonal, work.damping)
+    steps, changes, fewest, stalled, careful, residual = 0, -1, work.weights.size, 0, False, np.inf
     while True:
         if changes != 0:
-            riccati.list_face(face, z, n)
-        snap_to_face(face, z)
-        evaluate_gradient(model, face, z, gradient)
-        final = smoothing <= objective.smoothing
-        if final and changes == 0:
-            residual = kkt_residual(z, gradient, n)
-            if residual <= target:
-                return steps, residual
+            face.choose_anchors(work)
+        face.snap(work)
+        evaluate_gradient(work, 1.0)
+        is_final = smoothing <= final
+        residual = kkt_residual(work) if is_final and changes == 0 else np.inf
         if stalled > _PATIENCE and not careful:
-            careful, fewest, stalled = True, z.size, 0
-        if steps >= limit or stalled > _PATIENCE:
-            return steps, np.inf
-        riccati.factor(model, face, work.diagonal, damping)
-        riccati.solve(model.curvature, face, gradient, work.step, packed)
-        _add(z, work.step)
-        steps += 1
-        evaluate_gradient(model, face, z, gradient)
-        changes = _exchange(face, z, gradient, n, 0.25 * target, careful)
-        if final:
+            careful, fewest, stalled = True, work.weights.size, 0
+        if residual <= work.target or steps >= limit or stalled > _PATIENCE:
+            break
+        digits = _FINE_DIGITS if changes == 0 or work.cost == QUADRATIC else _ROUGH_DIGITS
+        system.newton(work, work.gradient, -1.0, work.step, 10.0**-digits, digits, False)
+        combine(work.weights, work.weights, work.step, 1.0)
+        update_base(work)
+        evaluate_gradient(work, 1.0)
+        steps, changes = steps + 1, _exchange(work, careful)
+        if is_final:
             stalled = 0 if changes < fewest else stalled + 1
             fewest = min(fewest, changes)
-        if not objective.quadratic:
-            smoothing = max(smoothing * _SMOOTHING_DECAY, objective.smoothing)
-            update_dual(model, objective.penalty, z, 1.0, dual)
-            linearise(model, objective.penalty, smoothing, z, dual)
+        if work.cost != QUADRATIC:
+            smoothing = max(smoothing * smoothing_decay(work), final)
+            linearise(work, smoothing, work.weights, 1.0)
+    return steps, residual

@@ -1,65 +1,102 @@
-"""The adjoint of one instance: u minimises u'Gu / 2 - v'u over the moves on the support that sum to zero."""
+"""The adjoint of one instance: u minimises u'Gu / 2 - v'u over the moves on the face that keep each budget."""
 
 import numpy as np
 
-from ..tolerances import DAMPING
-from . import conjugate, riccati
-from .lanes import kernel
-from .model import expand_exactly
-from .workspace import Objective, Workspace, copy_in, fill, set_risk
+from . import face, system, ties
+from .job import KINKED, LANES
+from .lanes import kernel, largest, load, magnitude, maximum, splat
+from .model import evaluate_gradient, expand_exactly, set_parabola, update_base
+from .workspace import Work, combine, copy_rows, fill, scale_into
+
+_MOST_REFINEMENTS = 12
 
 
 @kernel
-def prepare(
-    work: Workspace,
-    objective: Objective,
-    covariance: np.ndarray,
-    holdings: np.ndarray,
-    weights: np.ndarray,
-    support: np.ndarray,
-) -> float:
-    """Load the Hessian at `weights` (H, N) and list the support. Returns the damping."""
-    scale = set_risk(work, objective, covariance, holdings)
-    damping = DAMPING * (scale if scale > 0.0 else 1.0)
-    copy_in(work.weights, weights)
-    copy_in(work.face.free, support)
-    fill(work.diagonal, damping)
-    expand_exactly(work.model, objective, work.weights, work.spare[0])
-    riccati.list_face(work.face, work.weights, holdings.size)
-    return damping
+def _largest_entry(grid: np.ndarray) -> float:
+    size = splat(0.0)
+    for k in range(1, grid.shape[0] - 1):
+        for j in range(0, grid.shape[1], LANES):
+            size = maximum(size, magnitude(load(grid, (k, j))))
+    return largest(size)
+
+
+@kernel
+def _set_face(work: Work, weights: np.ndarray, support: np.ndarray) -> None:
+    """Load the Hessian at `weights`, and the face."""
+    copy_rows(work.weights, 1, weights, 1.0)
+    fill(work.free, 0.0)
+    for k in range(work.horizon):
+        row, slack = work.free[k + 1], support[k]
+        for i in range(work.n):
+            row[i] = slack[i]
+    fill(work.diagonal, work.damping)
+    if work.cost == KINKED:
+        set_parabola(work, 0.0)
+        ties.tie_small_trades(work, 0.0)
+        ties.set_springs(work, True)
+    else:
+        expand_exactly(work, work.smoothing)
+    fill(work.gradient, 0.0)
+    face.choose_anchors(work)
+
+
+@kernel
+def _refine_ties(work: Work, tol: float) -> tuple[int, float]:
+    """With u as the weights, v as the forecast and the ties' forces as offsets, this is the forward Newton step."""
+    fill(work.weights, 0.0)
+    fill(work.offset, 0.0)
+    steps, residual = 0, np.inf
+    for count in range(_MOST_REFINEMENTS):
+        update_base(work)
+        evaluate_gradient(work, 1.0)
+        steps += system.newton(work, work.gradient, -1.0, work.step, 1e-7, 0.0 if count else 14.0, False)[0]
+        ties.take_over_forces(work, work.weights)
+        combine(work.weights, work.weights, work.step, 1.0)
+        residual = _largest_entry(work.step) / max(_largest_entry(work.weights), 1e-3 / work.scale)
+        if count and residual <= tol:
+            break
+    scale_into(work.step, work.weights, 1.0)
+    return steps, residual
 
 
 @kernel
 def solve(
-    work: Workspace,
-    cotangent: np.ndarray,
-    direct: bool,
+    work: Work,
     tol: float,
-    damping: float,
-    packed: conjugate.Packed,
+    direct: bool,
+    weights: np.ndarray,
+    support: np.ndarray,
+    cotangent: np.ndarray,
+    start: np.ndarray,
     adjoint: np.ndarray,
 ) -> tuple[int, float]:
-    """Write u into `adjoint` (H, N), by a Riccati sweep or by conjugate gradients.
+    """Write u into `adjoint` (H, N), and the gradient to the holdings into `start`, which holds their move.
 
-    Returns the steps and the relative residual; a direct solve reports one step and no residual.
+    Returns the steps and the relative residual. A `direct` solve is one sweep, and reports no residual.
     """
-    horizon, n = cotangent.shape
-    size = 0.0  # v is scaled to one, so that no square of it overflows or vanishes
-    for k in range(horizon):
-        for i in range(n):
-            size = max(size, abs(cotangent[k, i]))
-    size = max(size, 1e-300)
-    factor = (-1.0 if direct else 1.0) / size
-    for k in range(horizon):
-        for i in range(n):
-            work.gradient[k + 1, i] = cotangent[k, i] * factor
-    steps, residual = 1, 0.0
-    if direct:
-        riccati.factor(work.model, work.face, work.diagonal, damping)
-        riccati.solve(work.model.curvature, work.face, work.gradient, work.step, work.spare[1])
+    work.scale = work.scale if work.scale > 0.0 else 1.0
+    _set_face(work, weights, support)
+    copy_rows(work.forecast, 1, cotangent, 1.0)
+    size = max(
+        _largest_entry(work.forecast), 1e-300
+    )  # v is scaled to one, so that no square of it overflows or vanishes
+    for i in range(work.n):
+        size = max(size, abs(start[i]) * work.scale)
+    scale_into(work.forecast, work.forecast, 1.0 / size)
+    if work.cost == KINKED:
+        for i in range(work.n):
+            work.weights[0, i] = start[i] / size
+        steps, residual = _refine_ties(work, tol)
     else:
-        steps, residual = conjugate.solve(work, work.gradient, tol, packed)
-    for k in range(horizon):
-        for i in range(n):
-            adjoint[k, i] = work.step[k + 1, i] * size
+        steps, residual = system.newton(
+            work, work.forecast, 1.0, work.step, tol, np.inf if direct else -np.log10(tol), not direct
+        )
+    for i in range(work.n):
+        start[i] = size * (
+            work.offset[1, i] * support[0, i] if work.cost == KINKED else work.curvature[1, i] * work.step[1, i]
+        )
+    for k in range(work.horizon):
+        row, moves = adjoint[k], work.step[k + 1]
+        for i in range(work.n):
+            row[i] = moves[i] * size
     return steps, residual

@@ -1,84 +1,89 @@
-"""The compiled entry points. Each thread takes the next instance from a shared counter."""
+"""The compiled entry point. Importing this loads it from the disk cache, or compiles it."""
 
 import hashlib
 from pathlib import Path
 from typing import Any
 
-from numba import njit, prange
+import numpy as np
 
-from . import backward, conjugate, forward, screening
-from .lanes import LANES, allocating, padded, take_ticket
-from .workspace import Objective, aligned, allocate
+from . import backward, forward, screening
+from .cache import cached_cfunc
+from .job import LANES, SCREEN, SOLVE, Job
+from .lanes import kernel, padded
+from .pointers import array_at, by_reference, take_ticket
+from .workspace import carve, load_member
+
+_RECORD = np.dtype([(name, np.int64) for name in Job._fields])
+_NEXT_MEMBER, _NEXT_THREAD = Job._fields.index("next_member"), Job._fields.index("next_thread")
 
 
-@allocating
-def _solve_share(counter: Any, objective: Objective, options: Any, inputs: Any, outputs: Any) -> None:
-    tol, warm, chained = options
-    forecast, covariance, holdings = inputs
-    weights, report = outputs
-    work = allocate(forecast.shape[1], forecast.shape[2], covariance.shape[1])
-    b = take_ticket(counter)
-    while b < len(forecast):
-        if chained and b > 0:
-            for i in range(forecast.shape[2]):  # on entry, the share of each weight that carries over
-                holdings[b, i] *= weights[b - 1, 0, i]
-        report[b, 0], report[b, 1], report[b, 2] = forward.solve(
-            work, objective, tol, forecast[b], covariance[b], holdings[b], warm, weights[b]
-        )
+@kernel
+def _screen_share(job: Any, thread: int, counter: np.ndarray) -> None:
+    n, members = job.n, job.members
+    matrices, symmetric = (
+        array_at(job.matrix, (members, n, n), np.float64),
+        array_at(job.result, (members, n, n), np.float64),
+    )
+    upper = array_at(job.memory + 8 * thread * job.memory_each, (n + 1, padded(n) + LANES), np.float64)
+    suspect = array_at(job.report, members, np.uint8)
+    while True:
         b = take_ticket(counter)
-
-
-@allocating
-def _adjoint_share(counter: Any, objective: Objective, options: Any, inputs: Any, outputs: Any) -> None:
-    tol, direct = options
-    covariance, holdings, weights, support, cotangent = inputs
-    adjoint, report = outputs
-    work = allocate(weights.shape[1], weights.shape[2], covariance.shape[1])
-    packed = conjugate.allocate(weights.shape[1], weights.shape[2])
-    b = take_ticket(counter)
-    while b < len(weights):
-        damping = backward.prepare(work, objective, covariance[b], holdings[b], weights[b], support[b])
-        steps, residual = backward.solve(work, cotangent[b], direct, tol, damping, packed, adjoint[b])
-        report[b, 0], report[b, 1], report[b, 2] = steps, residual, residual <= tol
-        b = take_ticket(counter)
-
-
-@allocating
-def _screen_share(counter: Any, matrices: Any, symmetric: Any, suspect: Any) -> None:
-    n = matrices.shape[1]
-    upper = aligned((n + 1) * (padded(n) + LANES)).reshape(n + 1, padded(n) + LANES)
-    b = take_ticket(counter)
-    while b < len(matrices):
+        if b >= members:
+            return
         screening.symmetrise(matrices[b], symmetric[b])
         suspect[b] = not screening.is_definite(symmetric[b], upper)
+
+
+@kernel
+def _solve_share(job: Any, thread: int, counter: np.ndarray) -> None:
+    """Each thread takes the next member from the shared counter."""
+    work, shape, tol = (
+        by_reference(carve(job, thread)),
+        (job.members, job.horizon, job.n),
+        array_at(job.numbers, 1, np.float64)[0],
+    )
+    given, weights = array_at(job.forecast, shape, np.float64), array_at(job.weights, shape, np.float64)
+    holdings, start = (
+        array_at(job.holdings, (job.members, job.n), np.float64),
+        array_at(job.start, (job.members, job.n), np.float64),
+    )
+    support, result = array_at(job.support, shape, np.uint8), array_at(job.result, shape, np.float64)
+    report = array_at(job.report, (3, job.members), np.float64)
+    while True:
         b = take_ticket(counter)
+        if b >= job.members:
+            return
+        if job.chained and b > 0:
+            for i in range(job.n):  # on entry, the share of each weight that carries over
+                holdings[b, i] *= weights[b - 1, 0, i]
+        load_member(work, job, b)
+        if job.task == SOLVE:
+            report[0, b], report[1, b], report[2, b] = forward.solve(work, tol, given[b], job.warm > 0, weights[b])
+            for k in range(job.horizon):
+                slack, row, lower, upper = support[b, k], weights[b, k], work.lower, work.upper
+                for i in range(job.n):
+                    slack[i] = (lower[i] < row[i]) & (row[i] < upper[i])
+        else:
+            steps, residual = backward.solve(
+                work, tol, job.direct > 0, weights[b], support[b], given[b], start[b], result[b]
+            )
+            report[0, b], report[1, b], report[2, b] = steps, residual, residual <= tol
 
 
-def _entry_points(sources: str) -> tuple[Any, Any, Any]:
+def _entry_point(sources: int) -> Any:
     # Numba's disk cache watches only this file, but its key covers closure variables. Closing over a
     # digest of all the kernels keeps an edit to any of them from running stale code.
+    def share(address: Any) -> None:
+        job, counters = array_at(address, 1, _RECORD)[0], array_at(address, _NEXT_THREAD + 1, np.int64)
+        thread = take_ticket(counters[_NEXT_THREAD:])
+        if job.task == SCREEN:
+            _screen_share(job, thread, counters[_NEXT_MEMBER:])
+        elif sources:
+            _solve_share(job, thread, counters[_NEXT_MEMBER:])
 
-    @njit(parallel=True, cache=True, nogil=True)
-    def solve(threads: int, counter: Any, objective: Objective, options: Any, inputs: Any, outputs: Any) -> str:
-        for _ in prange(threads):
-            _solve_share(counter, objective, options, inputs, outputs)
-        return sources
-
-    @njit(parallel=True, cache=True, nogil=True)
-    def adjoint(threads: int, counter: Any, objective: Objective, options: Any, inputs: Any, outputs: Any) -> str:
-        for _ in prange(threads):
-            _adjoint_share(counter, objective, options, inputs, outputs)
-        return sources
-
-    @njit(parallel=True, cache=True, nogil=True)
-    def screen(threads: int, counter: Any, matrices: Any, symmetric: Any, suspect: Any) -> str:
-        for _ in prange(threads):
-            _screen_share(counter, matrices, symmetric, suspect)
-        return sources
-
-    return solve, adjoint, screen
+    return share
 
 
 _HERE = Path(__file__).parent
 _SOURCES = b"".join(path.read_bytes() for path in [*sorted(_HERE.glob("*.py")), _HERE.parent / "tolerances.py"])
-solve, adjoint, screen = _entry_points(hashlib.sha256(_SOURCES).hexdigest())
+share = cached_cfunc(_entry_point(int(hashlib.sha256(_SOURCES).hexdigest()[:15], 16) | 1))

@@ -1,173 +1,162 @@
-"""The structured solver for one instance: a warm start, a cold start, then the safeguard, as needed."""
+"""The structured solver for one instance: a warm start, a cold start, then the interior-point method, as needed."""
 
 import numpy as np
 
-from ..tolerances import DAMPING, RESIDUAL_PER_TOL, ROUNDING, WIDEST_SMOOTHING
-from . import active_set, interior, riccati
-from .lanes import LANES, kernel
-from .model import evaluate_gradient, expand_exactly, kkt_residual, linearise
-from .workspace import Objective, Workspace, copy_in, copy_out, fill, set_forecast, set_risk
+from ..tolerances import DAMPING, NEGLIGIBLE_WEIGHT, RESIDUAL_PER_TOL, ROUNDING, WIDEST_SMOOTHING
+from . import active_set, face, interior, starts, ties
+from .job import KINKED, LANES, QUADRATIC, SMOOTH
+from .lanes import first, kernel, largest, load, magnitude, maximum, splat, store, where
+from .model import ON_BOUND, evaluate_gradient, expand_exactly, kkt_residual, linearise, set_parabola, update_base
+from .workspace import HUGE, Work, copy_rows, scale_into
 
+_WARM, _COLD, _INTERIOR, _CAUTIOUS = range(4)
 _MAX_ACTIVE_SET_STEPS = 60
+_MAX_CAUTIOUS_STEPS = 1000  # each may fix only one weight or trade
+_MANY_STICKY = 0.3  # with this share of assets not worth trading, the holdings are the better guess
+_NEAR_KINK = 3e-8  # the smoothing from which the exact L1 cost takes over
 
 
 @kernel
-def _guess_face(work: Workspace, objective: Objective, scale: float) -> None:
-    """Start each stage on its best few assets, by forecast less a share of variance."""
-    model, free, n = work.model, work.face.free, work.model.risk.shape[1]
-    score, best = work.step, work.face.asset
-    fill(free, 0.0)
-    fill(work.weights, 0.0)
-    for k in range(1, free.shape[0] - 1):
-        s, count = min(k, model.risk.shape[0]) - 1, 0
-        for i in range(n):
-            value = model.forecast[k, i] - 0.25 * model.risk[s, i, i]
-            if model.forecast[k, i] < -8.0 * scale or (count == LANES and value <= score[k, LANES - 1]):
-                continue
-            p = min(count, LANES - 1)
-            while n > LANES and p > 0 and score[k, p - 1] < value:
-                score[k, p], best[k, p] = score[k, p - 1], best[k, p - 1]
-                p -= 1
-            score[k, p], best[k, p] = value, i
-            count = min(count + 1, LANES)
-        for p in range(count):
-            free[k, best[k, p]] = 1.0
-            work.weights[k, best[k, p]] = 1.0 / count
-    fill(work.spare[0], 0.0)
-    fill(model.offset, 0.0)
-    widest = max(WIDEST_SMOOTHING, objective.smoothing)
-    fill(model.curvature, objective.penalty * (2.0 if objective.quadratic else 1.0 / np.sqrt(widest)))
+def _set_forecast(work: Work, forecast: np.ndarray) -> float:
+    """Load forecasts (H, N) less each stage's best, which moves no weight. Returns their widest spread."""
+    grid, spread = work.forecast, splat(0.0)
+    copy_rows(grid, 1, forecast, 1.0)
+    for k in range(1, work.horizon + 1):
+        best = splat(-HUGE)
+        for j in range(0, work.n, LANES):
+            best = maximum(best, where(first(work.n - j), load(grid, (k, j)), -HUGE))
+        top = largest(best)
+        for j in range(0, work.n, LANES):
+            store(grid, (k, j), (load(grid, (k, j)) - top) * first(work.n - j))
+            spread = maximum(spread, 0.0 - load(grid, (k, j)))
+    return largest(spread)
 
 
 @kernel
-def _adopt_weights(work: Workspace, objective: Objective) -> None:
-    """Start from the weights in `work`, on the face of those that are positive."""
-    z, n = work.weights, work.model.risk.shape[1]
-    for k in range(1, z.shape[0] - 1):
-        invested = 0.0
-        for i in range(n):
-            z[k, i] = z[k, i] if z[k, i] > 0.0 else 0.0
-            invested += z[k, i]
-        for i in range(n):
-            z[k, i] = z[k, i] / invested if 0.0 < invested < np.inf else 1.0 / n
-            work.face.free[k, i] = z[k, i] > 0.0
-    expand_exactly(work.model, objective, z, work.spare[0])
+def _set_target(work: Work, tol: float, spread: float) -> None:
+    scale, reach, dearest = max(work.scale, 1e-6 * spread), 1.0, 0.0
+    work.scale = scale if scale > 0.0 else 1.0
+    for i in range(work.n):
+        reach, dearest = max(reach, abs(work.weights[0, i])), max(dearest, work.penalty[i])
+    stiffness = dearest * (1.0 / np.sqrt(work.smoothing) if work.cost == SMOOTH else reach)
+    work.damping, work.target = (
+        DAMPING * work.scale,
+        max(RESIDUAL_PER_TOL * tol * work.scale, ROUNDING * (work.scale + stiffness)),
+    )
 
 
 @kernel
-def _relax_dual(work: Workspace, objective: Objective) -> None:
-    """Give large trades some curvature, so that the first step from a warm start does not overshoot."""
-    if not objective.quadratic:
-        dual = work.spare[0]
-        for k in range(1, dual.shape[0] - 1):
-            for i in range(dual.shape[1]):
-                dual[k, i] *= 0.97
-        linearise(work.model, objective.penalty, objective.smoothing, work.weights, dual)
+def _write_weights(work: Work, weights: np.ndarray) -> None:
+    """A weight within rounding of a bound, or under the exact L1 cost of the weight before, is made equal to it."""
+    z, lower, upper, near = work.weights, work.lower, work.upper, 2 * NEGLIGIBLE_WEIGHT if work.cost == KINKED else -1.0
+    for k in range(1, work.horizon + 1):
+        for j in range(0, work.n, LANES):
+            weight, earlier = load(z, (k, j)), load(z, (k - 1, j))
+            weight = where(magnitude(weight - earlier) - near, weight, earlier)
+            weight = where(weight - load(lower, j) - ON_BOUND, weight, load(lower, j))
+            store(z, (k, j), where(load(upper, j) - weight - ON_BOUND, weight, load(upper, j)))
+        for i in range(work.n):
+            weights[k - 1, i] = z[k, i]
 
 
 @kernel
-def _choose_held(work: Workspace, chosen: np.ndarray) -> None:
-    """Add to `chosen` every asset on the face at some stage."""
-    for k in range(1, work.weights.shape[0] - 1):
-        for i in range(work.model.risk.shape[1]):
-            chosen[i] = max(chosen[i], work.face.free[k, i])
+def _begin_warm(work: Work, weights: np.ndarray) -> None:
+    copy_rows(work.weights, 1, weights, 1.0)
+    face.adopt_weights(work)
+    expand_exactly(work, work.smoothing if work.cost == SMOOTH else 1e-20)
+    if work.cost == SMOOTH:  # large trades get some curvature, so that the first step does not overshoot
+        scale_into(work.estimate, work.estimate, 0.97)
+        linearise(work, work.smoothing, work.weights, 0.0)
 
 
 @kernel
-def _choose_attractive(work: Workspace, chosen: np.ndarray) -> bool:
-    """Add to `chosen` every asset with a negative reduced cost at some stage. True if there was one."""
-    found = False
-    for k in range(1, work.weights.shape[0] - 1):
-        price = work.gradient[k, work.face.asset[k, work.face.size[k] - 1]]
-        for i in range(work.model.risk.shape[1]):
-            if chosen[i] == 0.0 and work.gradient[k, i] < price:
-                chosen[i], found = 1.0, True
-    return found
+def _begin_cold(work: Work) -> float:
+    """Returns the smoothing to start with."""
+    smoothing = max(WIDEST_SMOOTHING, work.smoothing if work.cost == SMOOTH else 0.0)
+    if work.cost != QUADRATIC and starts.sticky_share(work) > _MANY_STICKY:
+        smoothing = max(1.0 / work.n**2, work.smoothing if work.cost == SMOOTH else 0.0)
+        starts.keep_holdings(work)
+        face.adopt_weights(work)
+    else:
+        starts.guess_face(work, 2.0 if work.cost == QUADRATIC else 1.0 / np.sqrt(smoothing))
+    set_parabola(work, 2.0 if work.cost == QUADRATIC else 1.0 / np.sqrt(smoothing))
+    return 0.0 if work.cost == QUADRATIC else smoothing
 
 
 @kernel
-def _zero_dominated(work: Workspace, scale: float) -> None:
-    """Zero each weight that is smaller than its dual, the two being made comparable by the curvature."""
-    z, s, c = work.weights, work.spare[2], work.model.curvature
-    for k in range(1, z.shape[0] - 1):
-        for i in range(z.shape[1]):
-            if z[k, i] * (scale + c[k, i] + c[k + 1, i]) < s[k, i]:
-                z[k, i] = 0.0
+def _begin_inside(work: Work, spread: float, cautious: bool) -> int:
+    """The interior-point method, on a working set that grows until no other asset is attractive."""
+    steps, growing = 0, True
+    starts.choose_held(work)
+    for i in range(work.n if cautious else 0):
+        work.chosen[i] = 1.0
+    while growing:
+        starts.centre_working_set(work)
+        steps += interior.iterate(work, spread, cautious)
+        growing = starts.choose_attractive(work)
+    interior.settle(work)
+    face.adopt_weights(work)
+    if work.cost != KINKED:
+        expand_exactly(work, work.smoothing)
+    scale_into(work.saved, work.weights, 1.0)
+    return steps
 
 
 @kernel
-def _safeguard(
-    work: Workspace, objective: Objective, scale: float, spread: float, target: float, out: np.ndarray
-) -> tuple[int, float]:
-    """Interior point on a growing working set, then the active-set finish. `out` is scratch, (H, N)."""
-    chosen, n = work.spare[1, 0], out.shape[1]  # row 0 of a scratch grid is never a stage
-    for i in range(n):
-        chosen[i] = 0.0
-    _choose_held(work, chosen)
-    steps, residual = 0, np.inf
-    for cautious in (False, True):  # long steps first; short ones if those found the wrong support
-        growing = True
-        while growing:
-            steps += interior.iterate(work, objective, chosen, scale, spread, cautious)
-            growing = _choose_attractive(work, chosen)
-        _zero_dominated(work, scale)
-        _adopt_weights(work, objective)
-        copy_out(work.weights, out)
-        more, residual = active_set.iterate(
-            work, objective, objective.smoothing, DAMPING * scale, target, _MAX_ACTIVE_SET_STEPS
-        )
-        steps += more
-        if not residual <= target:  # on a flat objective Newton can wander away from a good point
-            copy_in(work.weights, out)
-            _adopt_weights(work, objective)
-            riccati.list_face(work.face, work.weights, n)
-            evaluate_gradient(work.model, work.face, work.weights, work.gradient)
-            residual = kkt_residual(work.weights, work.gradient, n)
-        if residual <= target:
-            break
-    return steps, residual
+def _residual_of_saved(work: Work) -> float:
+    """On a flat objective, Newton's method can wander away from a good interior point."""
+    scale_into(work.weights, work.saved, 1.0)
+    face.adopt_weights(work)
+    face.choose_anchors(work)
+    face.snap(work)
+    expand_exactly(work, work.smoothing)
+    update_base(work)
+    evaluate_gradient(work, 1.0)
+    return kkt_residual(work)
 
 
 @kernel
-def solve(
-    work: Workspace,
-    objective: Objective,
-    tol: float,
-    forecast: np.ndarray,
-    covariance: np.ndarray,
-    holdings: np.ndarray,
-    warm: bool,
-    weights: np.ndarray,
-) -> tuple[int, float, bool]:
+def _finish_kinked(work: Work, attempt: int, smoothing: float) -> tuple[int, float]:
+    """From a cold start, the exact L1 cost is approached through the smooth one, which needs only to come close."""
+    steps = 0
+    if attempt == _COLD:
+        narrowings = int(np.log(_NEAR_KINK / smoothing) / np.log(active_set.smoothing_decay(work)))
+        steps = active_set.iterate(work, smoothing, _NEAR_KINK, narrowings + 3)[0]
+    if attempt <= _COLD:
+        ties.tie_small_trades(work, 3.0 * np.sqrt(_NEAR_KINK) if attempt == _COLD else NEGLIGIBLE_WEIGHT)
+    # Cautious steps are many, which matters less where each is cheap or the face is nearly known.
+    patience = 0 if attempt > _COLD or work.n <= LANES else 3
+    more, residual = ties.iterate(work, _MAX_CAUTIOUS_STEPS if attempt > _COLD else _MAX_ACTIVE_SET_STEPS, patience)
+    return steps + more, residual
+
+
+@kernel
+def solve(work: Work, tol: float, forecast: np.ndarray, warm: bool, weights: np.ndarray) -> tuple[int, float, bool]:
     """Solve into `weights` (H, N), which hold the starting point if `warm`.
 
     Returns the Newton steps, the KKT residual over the objective's scale, and whether it met the target.
     """
-    spread = set_forecast(work.model.forecast, forecast)
-    scale = max(set_risk(work, objective, covariance, holdings), 1e-6 * spread)
-    scale = scale if scale > 0.0 else 1.0
-    reach = 1.0
-    for i in range(holdings.size):
-        reach = max(reach, abs(holdings[i]))
-    stiffness = objective.penalty * (reach if objective.quadratic else 1.0 / np.sqrt(objective.smoothing))
-    target = max(RESIDUAL_PER_TOL * tol * scale, ROUNDING * (scale + stiffness))
-
-    steps, residual = 0, np.inf
-    for attempt in range(0 if warm else 1, 2):
-        smoothing = objective.smoothing
-        if attempt == 0:
-            copy_in(work.weights, weights)
-            _adopt_weights(work, objective)
-            _relax_dual(work, objective)
+    spread = _set_forecast(work, forecast)
+    _set_target(work, tol, spread)
+    final, steps, residual = work.smoothing if work.cost == SMOOTH else 0.0, 0, np.inf
+    for attempt in range(_WARM if warm else _COLD, _CAUTIOUS + 1):
+        smoothing = final
+        if attempt == _WARM:
+            _begin_warm(work, weights)
+        elif attempt == _COLD:
+            smoothing = _begin_cold(work)
         else:
-            _guess_face(work, objective, scale)
-            smoothing = smoothing if objective.quadratic else max(smoothing, WIDEST_SMOOTHING)
-        more, residual = active_set.iterate(work, objective, smoothing, DAMPING * scale, target, _MAX_ACTIVE_SET_STEPS)
+            steps += _begin_inside(work, spread, attempt == _CAUTIOUS)
+        update_base(work)
+        evaluate_gradient(work, 1.0 if work.cost != KINKED else 0.0)
+        if work.cost == KINKED:
+            more, residual = _finish_kinked(work, attempt, smoothing)
+        else:
+            more, residual = active_set.iterate(work, smoothing, final, _MAX_ACTIVE_SET_STEPS)
+            if attempt > _COLD and not residual <= work.target:
+                residual = _residual_of_saved(work)
         steps += more
-        if residual <= target:
+        if residual <= work.target:
             break
-    if not residual <= target:
-        more, residual = _safeguard(work, objective, scale, spread, target, weights)
-        steps += more
-    copy_out(work.weights, weights)
-    return steps, residual / scale, residual <= target < np.inf
+    _write_weights(work, weights)
+    return steps, residual / work.scale, residual <= work.target < np.inf

@@ -1,147 +1,236 @@
-"""Mehrotra's primal-dual interior-point method over a working set of assets: the safeguard.
+"""Mehrotra's primal-dual interior-point method over a working set of assets.
 
-It finds the support; `active_set` then finishes on it. s is the dual of z >= 0, and mu the mean of z * s.
+It finds the face; an active-set method then finishes on it. Each entry has up to four slacks, each with a
+multiplier: to its floor and its cap, and under the exact L1 cost its purchase and its sale. Where there is
+no such slack, it is 1 and its multiplier 0. mu is the mean of slack * multiplier.
 """
+
+from typing import Any
 
 import numpy as np
 
-from ..tolerances import DAMPING, WIDEST_SMOOTHING
-from . import riccati
-from .lanes import LANES, kernel, largest, load, maximum, splat, store, total
-from .model import evaluate_gradient, kkt_residual, linearise, update_dual
-from .workspace import Objective, Workspace, fill
+from ..tolerances import WIDEST_SMOOTHING
+from . import face, system
+from .job import KINKED, LANES, SMOOTH
+from .lanes import above, inlined, kernel, largest, load, maximum, splat, store, total, where
+from .model import evaluate_gradient, linearise, set_parabola, update_base
+from .workspace import HUGE, Work, combine, scale_into, tie_stiffness, trade_at
 
+SLACK, DUAL, SLACK_STEP, DUAL_STEP = range(4)
+FLOOR, CAP, PURCHASE, SALE = range(4)
 _STEP_TO_BOUND = 0.99
 _MAX_STEPS = 300
 
 
+@inlined
+def _kinds(work: Work) -> int:
+    """How many of the four kinds of slack are in use."""
+    capped = False
+    for i in range(work.n):
+        capped |= work.upper[i] < HUGE
+    return 4 if work.cost == KINKED else 2 if capped else 1
+
+
 @kernel
-def _direction(work: Workspace, goal: float, corrected: bool) -> float:
-    """Newton step towards z * s = goal, into `step` and `spare[3]`. Returns the longest feasible length."""
-    z, dz, free = work.weights, work.step, work.face.free
-    s, ds = work.spare[2], work.spare[3]
-    slope = work.diagonal  # free to reuse: the factorisation has consumed it
-    for k in range(1, z.shape[0] - 1):
-        for j in range(0, z.shape[1], LANES):
-            inside = load(free, (k, j))
-            second_order = load(dz, (k, j)) * load(ds, (k, j)) * (1.0 if corrected else 0.0)
-            barrier = (goal - second_order) * inside / (load(z, (k, j)) + (1.0 - inside))
-            store(ds, (k, j), barrier)
-            store(slope, (k, j), load(work.gradient, (k, j)) - barrier)
-    riccati.solve(work.model.curvature, work.face, slope, dz, work.spare[1])
-    shrink = splat(1e-3)
-    for k in range(1, z.shape[0] - 1):
-        for j in range(0, z.shape[1], LANES):
-            outside = 1.0 - load(free, (k, j))
-            relative = load(dz, (k, j)) / (load(z, (k, j)) + outside)
-            change = load(ds, (k, j)) - load(s, (k, j)) * (1.0 + relative)
-            store(ds, (k, j), change)
-            shrink = maximum(maximum(shrink, 0.0 - relative), (0.0 - change) / (load(s, (k, j)) + outside))
+def _start(work: Work, kinds: int, dual_size: float) -> float:
+    """From the weights in `line`, strictly inside the bounds on the working set. Returns the count of slacks."""
+    z, pairs, count, share = work.weights, work.pairs, splat(0.0), 0.0
+    for i in range(work.n):
+        share += work.chosen[i]
+    for k in range(1, work.horizon + 1):
+        for j in range(0, work.n, LANES):
+            store(z, (k, j), load(work.line, j))
+            store(work.free, (k, j), load(work.chosen, j))
+            for kind in range(kinds):
+                if kind <= CAP:
+                    slack = (
+                        load(z, (k, j)) - load(work.lower, j)
+                        if kind == FLOOR
+                        else load(work.upper, j) - load(z, (k, j))
+                    )
+                    dual = where(above(1e200, slack) * load(work.chosen, j), dual_size / share / slack, 0.0)
+                else:
+                    slack = maximum(trade_at(z, k, j) * (1.0 if kind == PURCHASE else -1.0), 0.0) + 1.0 / share
+                    dual = load(work.penalty, j) * load(work.chosen, j)
+                store(pairs, (SLACK, kind, k, j), where(dual, slack, 1.0))
+                store(pairs, (DUAL, kind, k, j), dual)
+                store(pairs, (SLACK_STEP, kind, k, j), 0.0)
+                store(pairs, (DUAL_STEP, kind, k, j), 0.0)
+                count += above(dual, 0.0)
+    return max(total(count), 1.0)
+
+
+@kernel
+def _gap(work: Work, kinds: int, length: float, taken: bool) -> float:
+    """The sum of slack * multiplier after a step of this length, which may be `taken`."""
+    pairs, gap = work.pairs, splat(0.0)
+    for kind in range(kinds):
+        for k in range(1, work.horizon + 1):
+            for j in range(0, work.n, LANES):
+                slack = load(pairs, (SLACK, kind, k, j)) + load(pairs, (SLACK_STEP, kind, k, j)) * length
+                dual = load(pairs, (DUAL, kind, k, j)) + load(pairs, (DUAL_STEP, kind, k, j)) * length
+                gap += slack * dual
+                if taken:
+                    store(pairs, (SLACK, kind, k, j), slack)
+                    store(pairs, (DUAL, kind, k, j), dual)
+    return total(gap)
+
+
+@inlined
+def _over_dual(pairs: np.ndarray, value: Any, kind: int, k: int, j: int) -> Any:
+    dual = load(pairs, (DUAL, kind, k, j))
+    return where(dual, value / dual, 0.0)
+
+
+@kernel
+def _set_barrier(work: Work, kinds: int) -> float:
+    """The barrier's curvature; and under the exact L1 cost, the model. Returns the dual residual, at a smooth cost."""
+    pairs, diagonal, worst, give = work.pairs, work.diagonal, splat(0.0), 1.0 / tie_stiffness(work)
+    for k in range(1, work.horizon + 1):
+        top, bottom = splat(-HUGE), splat(-HUGE)
+        for j in range(0, work.n, LANES):
+            floor, cap = load(pairs, (DUAL, FLOOR, k, j)), load(pairs, (DUAL, CAP, k, j)) if kinds > CAP else splat(0.0)
+            stiffness = floor / load(pairs, (SLACK, FLOOR, k, j)) + work.damping
+            store(diagonal, (k, j), stiffness + cap / load(pairs, (SLACK, CAP, k, j)) if kinds > CAP else stiffness)
+            reduced, free = load(work.gradient, (k, j)) - floor + cap, load(work.free, (k, j))
+            top, bottom = maximum(top, where(free, reduced, -HUGE)), maximum(bottom, where(free, 0.0 - reduced, -HUGE))
+            if kinds > PURCHASE:
+                buying, selling = load(pairs, (DUAL, PURCHASE, k, j)), load(pairs, (DUAL, SALE, k, j))
+                softness = load(pairs, (SLACK, PURCHASE, k, j)) / buying + load(pairs, (SLACK, SALE, k, j)) / selling
+                store(work.curvature, (k, j), where(buying, 1.0 / (softness + give), 0.0))
+                store(work.offset, (k, j), (selling - buying) * 0.5)
+        worst = maximum(worst, largest(top) + largest(bottom))
+    return largest(worst)
+
+
+@kernel
+def _set_pull(work: Work, kinds: int, goal: float, corrected: float) -> None:
+    """The right side of the Newton system for slack * multiplier = goal. Each SLACK_STEP gets its own goal."""
+    pairs, pull, leads = work.pairs, work.pull, work.saved
+    for k in range(work.horizon, 0, -1):
+        for j in range(0, work.n, LANES):
+            value, lead = 0.0 - load(work.gradient, (k, j)), trade_at(work.weights, k, j)
+            for kind in range(kinds):
+                second_order = load(pairs, (SLACK_STEP, kind, k, j)) * load(pairs, (DUAL_STEP, kind, k, j)) * corrected
+                own = where(load(pairs, (DUAL, kind, k, j)), goal - second_order, 0.0) * (-1.0 if kind & 1 else 1.0)
+                store(pairs, (SLACK_STEP, kind, k, j), own * (-1.0 if kind & 1 else 1.0))
+                if kind <= CAP:
+                    value += own / load(pairs, (SLACK, kind, k, j))
+                else:
+                    lead -= _over_dual(pairs, own, kind, k, j)
+            if kinds > PURCHASE:  # the change in the slope if the trade stays as it is
+                store(leads, (k, j), lead * load(work.curvature, (k, j)))
+                value += load(leads, (k + 1, j)) - load(leads, (k, j))
+            store(pull, (k, j), value)
+
+
+@kernel
+def _follow(work: Work, kinds: int) -> float:
+    """The steps of the slacks and multipliers that go with `step`. Returns the longest feasible length."""
+    pairs, step, shrink = work.pairs, work.step, splat(1e-3)
+    for kind in range(kinds):
+        sign = -1.0 if kind & 1 else 1.0
+        for k in range(1, work.horizon + 1):
+            for j in range(0, work.n, LANES):
+                slack, dual, goal = (
+                    load(pairs, (SLACK, kind, k, j)),
+                    load(pairs, (DUAL, kind, k, j)),
+                    load(pairs, (SLACK_STEP, kind, k, j)),
+                )
+                inverse = where(dual, 1.0 / (slack * dual), 0.0)
+                if kind <= CAP:
+                    slack_step = where(dual, load(step, (k, j)) * sign, 0.0)
+                    dual_step = (goal - dual * slack_step) * (inverse * dual) - dual
+                else:
+                    dual_step = (load(work.saved, (k, j)) + load(work.curvature, (k, j)) * trade_at(step, k, j)) * -sign
+                    slack_step = where(dual, (goal - slack * dual_step) * (inverse * slack) - slack, 0.0)
+                store(pairs, (SLACK_STEP, kind, k, j), slack_step)
+                store(pairs, (DUAL_STEP, kind, k, j), dual_step)
+                shrink = maximum(shrink, maximum(0.0 - slack_step * dual, 0.0 - dual_step * slack) * inverse)
     return 1.0 / largest(shrink)
 
 
 @kernel
-def _gap(work: Workspace, length: float) -> float:
-    """The sum of z * s after a step of this length."""
-    z, s, ds, gap = work.weights, work.spare[2], work.spare[3], splat(0.0)
-    for k in range(1, z.shape[0] - 1):
-        for j in range(0, z.shape[1], LANES):
-            moved = load(z, (k, j)) + load(work.step, (k, j)) * length
-            gap += moved * (load(s, (k, j)) + load(ds, (k, j)) * length)
-    return total(gap)
+def _settle(work: Work, kinds: int) -> None:
+    """Put on its bound each weight whose multiplier outweighs its slack times the curvature; tie likewise."""
+    pairs, z, c = work.pairs, work.weights, work.curvature
+    for k in range(1, work.horizon + 1):
+        for j in range(0, work.n, LANES):
+            stiffness = splat(work.scale) if kinds > PURCHASE else work.scale + load(c, (k, j)) + load(c, (k + 1, j))
+            weight, tied, p = load(z, (k, j)), splat(1.0), load(work.penalty, j)
+            for kind in range(kinds):
+                active = above(load(pairs, (DUAL, kind, k, j)), load(pairs, (SLACK, kind, k, j)) * stiffness)
+                if kind <= CAP:
+                    weight = where(active, load(work.lower if kind == FLOOR else work.upper, j), weight)
+                else:
+                    tied *= active
+            store(z, (k, j), weight)
+            if kinds > PURCHASE:
+                slope = load(work.offset, (k, j))
+                store(work.tied, (k, j), tied)
+                store(work.offset, (k, j), where(tied, slope, where(slope, p, 0.0 - p)))
 
 
 @kernel
-def _advance(work: Workspace, length: float) -> None:
-    """Take the step, and leave in `step` the point that a full one would have reached."""
-    z, s, ds = work.weights, work.spare[2], work.spare[3]
-    for k in range(z.shape[0] - 1):
-        for j in range(0, z.shape[1], LANES):
-            now, move = load(z, (k, j)), load(work.step, (k, j))
-            store(work.step, (k, j), now + move)
-            store(z, (k, j), now + move * length)
-            store(s, (k, j), load(s, (k, j)) + load(ds, (k, j)) * length)
-
-
-@kernel
-def _set_barrier_curvature(work: Workspace, damping: float) -> None:
-    z, s = work.weights, work.spare[2]
-    for k in range(1, z.shape[0] - 1):
-        for j in range(0, z.shape[1], LANES):
-            outside = 1.0 - load(work.face.free, (k, j))
-            store(work.diagonal, (k, j), load(s, (k, j)) / (load(z, (k, j)) + outside) + damping)
-
-
-@kernel
-def _dual_residual(work: Workspace, n: int) -> float:
-    """The spread of gradient - s over each stage's working set, which is zero on the central path."""
-    z, s, reduced = work.weights, work.spare[2], work.diagonal
-    for k in range(1, z.shape[0] - 1):
-        for i in range(n):
-            reduced[k, i] = work.gradient[k, i] - s[k, i] if work.face.free[k, i] > 0.0 else 1e200
-    return kkt_residual(z, reduced, n)
-
-
-@kernel
-def _start(work: Workspace, chosen: np.ndarray, n: int, dual_size: float) -> float:
-    """Equal weights on the chosen assets. Returns the number of variables."""
-    count, horizon = 0.0, work.weights.shape[0] - 2
-    for i in range(n):
-        count += chosen[i]
-    for k in range(1, horizon + 1):
-        for i in range(n):
-            work.face.free[k, i] = chosen[i]
-            work.weights[k, i] = chosen[i] / count
-            work.spare[2, k, i] = chosen[i] * dual_size
-    fill(work.spare[0], 0.0)
-    fill(work.spare[3], 0.0)
-    fill(work.step, 0.0)
-    return count * horizon
-
-
-@kernel
-def iterate(
-    work: Workspace,
-    objective: Objective,
-    chosen: np.ndarray,
-    scale: float,
-    spread: float,
-    cautious: bool,
-) -> int:
-    """Solve over the assets with `chosen[i] == 1`, leaving z in `weights` and s in `spare[2]`.
-
-    `cautious` keeps close to the central path. Returns the Newton steps taken.
-    """
-    model, face, z, dual = work.model, work.face, work.weights, work.spare[0]
-    n, steps, smoothing = model.risk.shape[1], 0, max(WIDEST_SMOOTHING, objective.smoothing)
-    variables, damping = _start(work, chosen, n, scale + spread), DAMPING * scale
+def iterate(work: Work, spread: float, cautious: bool) -> int:
+    """Solve over the assets in `chosen`, from the portfolio in `line`. `cautious` keeps close to the central path."""
+    kinds, steps, smoothing, scale, dearest = _kinds(work), 0, max(WIDEST_SMOOTHING, work.smoothing), work.scale, 1e-300
+    for i in range(work.n):
+        dearest = max(dearest, work.penalty[i])
+    count = _start(work, kinds, scale + spread)
+    set_parabola(work, 2.0)
     least_centring, lag, final_gap = (0.5, 0.1, 1e-25 * scale) if cautious else (0.0, 1e-4, 1e-17 * scale)
+    mu, length, tol = (
+        _gap(work, kinds, 0.0, False) / count,
+        0.0,
+        1e-8 if cautious or kinds > PURCHASE else 1e-2,
+    )
+    scale_into(work.pull, work.weights, 1.0)
     while True:
-        mu = _gap(work, 0.0) / variables
-        if not objective.quadratic:
+        narrowing = work.cost == SMOOTH and smoothing > work.smoothing
+        if work.cost == SMOOTH:
             # The cone program's own central path smooths the cost by about (mu / penalty)^2.
-            smoothing = max(min(smoothing, (10.0 * mu / objective.penalty) ** 2), 0.1 * smoothing)
-            smoothing = max(smoothing, objective.smoothing)
-            linearise(model, objective.penalty, smoothing, z, dual)
-        riccati.list_face(face, z, n)
-        evaluate_gradient(model, face, z, work.gradient)
-        if steps == _MAX_STEPS or not mu > final_gap:
-            return steps
-        # Closing the gap ahead of the nonlinear residual would pin z to the wrong bounds.
-        lagging = 0.0
-        if not objective.quadratic:
-            residual = _dual_residual(work, n)
-            lagging = lag * residual if residual > 1e-9 * (scale + spread) else 0.0
-            lagging = max(lagging, 0.1 * mu if smoothing > objective.smoothing else 0.0)
-        _set_barrier_curvature(work, damping)
-        riccati.factor(model, face, work.diagonal, damping)
-        length = min(1.0, _direction(work, 0.0, False))
-        centring = min(1.0, _gap(work, length) / (mu * variables)) ** 3
-        goal = max(max(centring, least_centring) * mu, min(lagging, mu))
-        length = min(1.0, _STEP_TO_BOUND * _direction(work, goal, length > 0.1))
-        _advance(work, length)
-        if not objective.quadratic:
-            update_dual(model, objective.penalty, work.step, length, dual)
-        for i in range(n):
-            work.step[0, i] = 0.0
-        steps += 1
+            smoothing = max(
+                min(smoothing, (10.0 * mu / dearest) ** 2), (0.5 if cautious else 0.1) * smoothing, work.smoothing
+            )
+            for i in range(work.n):
+                work.pull[0, i] = work.weights[0, i]
+            linearise(work, smoothing, work.pull, length)
+            for i in range(work.n):
+                work.pull[0, i] = 0.0
+        if kinds > PURCHASE:
+            _set_barrier(work, kinds)
+        update_base(work)
+        evaluate_gradient(work, 0.0 if kinds > PURCHASE else 1.0)
+        residual = 0.0 if kinds > PURCHASE else _set_barrier(work, kinds)
+        face.choose_anchors(work)
+        unfinished = mu > final_gap or (mu == 0.0 and (narrowing or residual > 1e-6 * scale))
+        if steps == _MAX_STEPS or not unfinished:
+            break
+        # Closing the gap ahead of the nonlinear residual would pin the weights to the wrong bounds.
+        lagging = lag * residual if work.cost == SMOOTH and residual > 1e-9 * (scale + spread) else 0.0
+        lagging, goal = max(lagging, 0.1 * mu if narrowing else 0.0), 0.0
+        for predicting in (True, False):
+            _set_pull(work, kinds, goal, 1.0 if length > 0.1 and not predicting else 0.0)
+            digits = -2.0 * np.log10(tol) if predicting else 0.0
+            system.newton(work, work.pull, 1.0, work.step, tol * (3.0 if predicting else 1.0), digits, False)
+            length = min(1.0, (1.0 if predicting else _STEP_TO_BOUND) * _follow(work, kinds))
+            if predicting and mu > 0.0:
+                centring = min(1.0, _gap(work, kinds, length, False) / (mu * count)) ** 3
+                goal = max(max(centring, least_centring) * mu, min(lagging, mu))
+        combine(work.pull, work.weights, work.step, 1.0)  # the point that a full step would reach
+        combine(work.weights, work.weights, work.step, length)
+        mu, steps = _gap(work, kinds, length, True) / count, steps + 1
+    return steps
+
+
+@kernel
+def price(work: Work, k: int) -> float:
+    """The multiplier of stage k's budget."""
+    i, duals = work.anchor[k], work.pairs[DUAL]
+    return work.gradient[k, i] - duals[FLOOR, k, i] + (duals[CAP, k, i] if work.upper[i] < HUGE else 0.0)
+
+
+@kernel
+def settle(work: Work) -> None:
+    _settle(work, _kinds(work))

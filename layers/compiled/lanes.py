@@ -15,7 +15,9 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic as numba_intrinsic
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-LANES = 8
+from .job import LANES
+from .pipeline import KernelCompiler
+
 Function = Callable[..., Any]
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -24,20 +26,24 @@ _FUSED = ("contract",)
 _ZERO, _ONE = ir.Constant(_VECTOR, [0.0] * LANES), ir.Constant(_VECTOR, [1.0] * LANES)
 
 
-def compiled(**options: Any) -> Callable[[Function], Function]:
-    """A decorator for functions that only other compiled code calls."""
+def _compiled(**options: Any) -> Callable[[Function], Function]:
+    """A decorator for functions that only other compiled code calls.
+
+    Kernels never allocate, so they can do without reference counts, which would dominate small calls.
+    """
     decorate: Any = njit
-    return decorate(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
+    options["pipeline_class"] = KernelCompiler
+    return decorate(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **options)
 
 
 def intrinsic(function: Function) -> Function:
     return cast(Function, numba_intrinsic(function))
 
 
-allocating = compiled()
-# Kernels never allocate, so they can do without reference counts, which would dominate small calls.
-kernel = compiled(_nrt=False)
-inlined = compiled(_nrt=False, forceinline=True)
+kernel = _compiled()
+inlined = _compiled(forceinline=True)
+# Only a function that is merged into its caller before typing can return arrays without reference counts.
+merged = _compiled(inline="always")
 
 
 class _LanesType(types.Type):
@@ -222,14 +228,41 @@ def largest(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def take_ticket(typing: Any, counter: Any) -> Any:
-    """Atomically return `counter[0]` and add one to it."""
+def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
+    """a where the mask is above zero, else b."""
+    return _lanes(mask, a, b), _elementwise(
+        lambda builder, m, x, y: builder.select(builder.fcmp_ordered(">", m, _ZERO), x, y)
+    )
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        view = context.make_array(signature.args[0])(context, builder, args[0])
-        return builder.atomic_rmw("add", view.data, ir.IntType(64)(1), "monotonic")
 
-    return types.int64(counter), generate
+@intrinsic
+def bits(typing: Any, mask: Any) -> Any:
+    """An integer with bit i set where lane i is above zero."""
+
+    def emit(builder: Any, vector: Any) -> Any:
+        return builder.zext(
+            builder.bitcast(builder.fcmp_ordered(">", vector, _ZERO), ir.IntType(LANES)), ir.IntType(64)
+        )
+
+    return types.int64(mask), _elementwise(emit)
+
+
+@intrinsic
+def lowest(typing: Any, value: Any) -> Any:
+    """The position of the lowest set bit."""
+    return types.int64(types.int64), lambda context, builder, signature, args: builder.cttz(args[0], ir.IntType(1)(0))
+
+
+@intrinsic
+def magnitude(typing: Any, vector: Any) -> Any:
+    return _lanes(vector), _elementwise(_unary("fabs"))
+
+
+@intrinsic
+def clip(typing: Any, value: Any, low: Any, high: Any) -> Any:
+    return _lanes(value, low, high), _elementwise(
+        lambda builder, x, a, b: _choose("<")(builder, _choose(">")(builder, x, a), b)
+    )
 
 
 @inlined

@@ -2,85 +2,104 @@
 
 import numpy as np
 
-from .lanes import LANES, above, first, kernel, largest, load, maximum, minimum, splat, sqrt, store
-from .workspace import Face, Model, Objective, fill
+from ..tolerances import NEGLIGIBLE_WEIGHT
+from .job import LANES, QUADRATIC
+from .lanes import clip, kernel, largest, load, maximum, splat, sqrt, store, total, where
+from .products import add_risk
+from .workspace import HUGE, Work, scale_into, trade_at
 
-_DUAL_STEP_TO_BOUND = 0.8
-_HUGE = 1e300
-
-
-@kernel
-def update_dual(model: Model, penalty: float, trial: np.ndarray, pace: float, dual: np.ndarray) -> None:
-    """Move w, the estimate of d / sqrt(d^2 + smoothing), towards the model's slope at `trial`; |w| < 1."""
-    for k in range(1, trial.shape[0] - 1):
-        for j in range(0, trial.shape[1], LANES):
-            trade = load(trial, (k, j)) - load(trial, (k - 1, j))
-            slope = load(model.offset, (k, j)) + load(model.curvature, (k, j)) * trade
-            w = load(dual, (k, j))
-            move = (slope * (1.0 / penalty) - w) * pace
-            move = minimum(maximum(move, (-1.0 - w) * _DUAL_STEP_TO_BOUND), (1.0 - w) * _DUAL_STEP_TO_BOUND)
-            store(dual, (k, j), w + move)
+ON_BOUND = NEGLIGIBLE_WEIGHT / 10
+_STEP_TO_BOUND = 0.8
 
 
 @kernel
-def linearise(model: Model, penalty: float, smoothing: float, z: np.ndarray, dual: np.ndarray) -> None:
-    """Fit the smooth L1 cost at z: exact slope, and curvature penalty * (1 - w d / rho) / rho."""
-    for k in range(1, z.shape[0] - 1):
-        for j in range(0, z.shape[1], LANES):
-            trade = load(z, (k, j)) - load(z, (k - 1, j))
+def update_base(work: Work) -> None:
+    scale_into(work.base, work.forecast, -1.0)
+    add_risk(work, work.weights, work.base)
+
+
+@kernel
+def linearise(work: Work, smoothing: float, trial: np.ndarray, pace: float) -> None:
+    """Fit the smooth L1 cost at the weights: exact slope, and curvature penalty * (1 - w d / rho) / rho.
+
+    First w, the estimate of d / rho, moves by `pace` towards the old model's slope at `trial`; |w| < 1.
+    """
+    z, offset, c, estimate, penalty, inverse = (
+        work.weights,
+        work.offset,
+        work.curvature,
+        work.estimate,
+        work.penalty,
+        work.inverse_penalty,
+    )
+    for k in range(1, work.horizon + 1):
+        for j in range(0, work.n, LANES):
+            w, trade = load(estimate, (k, j)), trade_at(z, k, j)
+            wanted = (load(offset, (k, j)) + load(c, (k, j)) * trade_at(trial, k, j)) * load(inverse, j)
+            w += clip((wanted - w) * pace, (-1.0 - w) * _STEP_TO_BOUND, (1.0 - w) * _STEP_TO_BOUND)
             inverse_rho = 1.0 / sqrt(trade * trade + smoothing)
             slope = trade * inverse_rho
-            curvature = (1.0 - load(dual, (k, j)) * slope) * inverse_rho * penalty
-            store(model.curvature, (k, j), curvature)
-            store(model.offset, (k, j), slope * penalty - curvature * trade)
+            curvature = (1.0 - w * slope) * inverse_rho * load(penalty, j)
+            store(estimate, (k, j), w)
+            store(c, (k, j), curvature)
+            store(offset, (k, j), slope * load(penalty, j) - curvature * trade)
 
 
 @kernel
-def expand_exactly(model: Model, objective: Objective, z: np.ndarray, dual: np.ndarray) -> None:
-    """Make the model the second-order Taylor expansion at z, and w its exact value there."""
-    if objective.quadratic:
-        fill(model.offset, 0.0)
-        fill(model.curvature, 2.0 * objective.penalty)
+def set_parabola(work: Work, curvature: float) -> None:
+    """Make the model's cost curvature * penalty * d^2 / 2."""
+    for k in range(1, work.horizon + 1):
+        for j in range(0, work.n, LANES):
+            store(work.curvature, (k, j), load(work.penalty, j) * curvature)
+            store(work.offset, (k, j), 0.0)
+            store(work.estimate, (k, j), 0.0)
+
+
+@kernel
+def expand_exactly(work: Work, smoothing: float) -> None:
+    """Make the model the second-order Taylor expansion at the weights, and w its exact value there."""
+    if work.cost == QUADRATIC:
+        set_parabola(work, 2.0)
         return
-    for k in range(1, z.shape[0] - 1):
-        for j in range(0, z.shape[1], LANES):
-            trade = load(z, (k, j)) - load(z, (k - 1, j))
-            inverse_rho = 1.0 / sqrt(trade * trade + objective.smoothing)
-            curvature = inverse_rho * inverse_rho * inverse_rho * (objective.penalty * objective.smoothing)
-            store(dual, (k, j), trade * inverse_rho)
-            store(model.curvature, (k, j), curvature)
-            store(model.offset, (k, j), trade * (inverse_rho * objective.penalty - curvature))
+    z, offset, c, estimate, penalty = work.weights, work.offset, work.curvature, work.estimate, work.penalty
+    for k in range(1, work.horizon + 1):
+        for j in range(0, work.n, LANES):
+            trade = trade_at(z, k, j)
+            inverse_rho = 1.0 / sqrt(trade * trade + smoothing)
+            curvature = inverse_rho * inverse_rho * inverse_rho * load(penalty, j) * smoothing
+            store(estimate, (k, j), trade * inverse_rho)
+            store(c, (k, j), curvature)
+            store(offset, (k, j), trade * (inverse_rho * load(penalty, j) - curvature))
 
 
 @kernel
-def evaluate_gradient(model: Model, face: Face, z: np.ndarray, gradient: np.ndarray) -> None:
-    """The model's gradient, for every asset, at a point z that is zero off the face."""
-    offset, c = model.offset, model.curvature
-    for k in range(1, z.shape[0] - 1):
-        s = min(k, model.risk.shape[0]) - 1
-        for j in range(0, z.shape[1], LANES):
-            now = load(z, (k, j))
-            arriving = load(offset, (k, j)) + load(c, (k, j)) * (now - load(z, (k - 1, j)))
-            leaving = load(offset, (k + 1, j)) + load(c, (k + 1, j)) * (load(z, (k + 1, j)) - now)
-            slope = arriving - leaving - load(model.forecast, (k, j))
-            for p in range(face.size[k]):
-                i = face.asset[k, p]
-                slope += load(model.risk, (s, i, j)) * z[k, i]
-            store(gradient, (k, j), slope)
+def evaluate_gradient(work: Work, curved: float) -> None:
+    """The model's gradient at the weights, whose `base` is up to date. With `curved` 0, the slopes are the offsets."""
+    z, offset, c, base, gradient = work.weights, work.offset, work.curvature, work.base, work.gradient
+    for k in range(1, work.horizon + 1):
+        for j in range(0, work.n, LANES):
+            bent = load(c, (k, j)) * trade_at(z, k, j) - load(c, (k + 1, j)) * trade_at(z, k + 1, j)
+            store(
+                gradient, (k, j), load(base, (k, j)) + load(offset, (k, j)) - load(offset, (k + 1, j)) + bent * curved
+            )
 
 
 @kernel
-def kkt_residual(z: np.ndarray, gradient: np.ndarray, n: int) -> float:
-    """The most by which a held asset's slope exceeds the smallest slope of its stage. Zero at the optimum."""
-    worst = 0.0
-    for k in range(1, z.shape[0] - 1):
-        highest_held, minus_lowest = splat(-_HUGE), splat(-_HUGE)
-        for j in range(0, z.shape[1], LANES):
-            slope = load(gradient, (k, j))
-            highest_held = maximum(highest_held, slope - (1.0 - above(load(z, (k, j)), 0.0)) * _HUGE)
-            minus_lowest = maximum(minus_lowest, (first(n - j) - 1.0) * _HUGE - slope)
-        spread = largest(highest_held) + largest(minus_lowest)
-        if not spread >= 0.0:  # NaN, or a stage that holds nothing
+def kkt_residual(work: Work) -> float:
+    """The most by which the slope of an asset that can be sold exceeds that of one that can be bought, in a stage."""
+    z, gradient, lower, upper, worst = work.weights, work.gradient, work.lower, work.upper, 0.0
+    for k in range(1, work.horizon + 1):
+        dearest, minus_cheapest, outside, anything = splat(-HUGE), splat(-HUGE), splat(0.0), splat(0.0)
+        for j in range(0, work.n, LANES):
+            slope, below, above = (
+                load(gradient, (k, j)),
+                load(z, (k, j)) - load(lower, j),
+                load(upper, j) - load(z, (k, j)),
+            )
+            dearest = maximum(dearest, where(below - ON_BOUND, slope, -HUGE))
+            minus_cheapest = maximum(minus_cheapest, where(above - ON_BOUND, 0.0 - slope, -HUGE))
+            outside, anything = maximum(outside, maximum(0.0 - below, 0.0 - above)), anything + slope
+        if largest(outside) > 2 * ON_BOUND or not abs(total(anything)) < np.inf:
             return np.inf
-        worst = max(worst, spread)
+        worst = max(worst, largest(dearest) + largest(minus_cheapest))
     return worst

@@ -5,92 +5,87 @@ stages are eliminated, is
 
     A_k = risk_k + diag(c_k + c_(k+1) + diagonal_k) - diag(c_k) P_(k-1) diag(c_k),
 
-and P_k is the inverse of A_k on the moves that stay on the face and sum to zero.
+and P_k is the inverse of A_k on the moves that stay on the face and sum to zero. Blocks hold only the assets
+on the face; `narrow` has the same sweep for problems that fit one vector.
 """
-
-from typing import Any
 
 import numpy as np
 
-from .lanes import LANES, first, gather, inlined, kernel, load, padded, splat, store, unit
-from .workspace import Face, Model
+from . import narrow
+from .inverse import eliminate, invert
+from .job import LANES
+from .lanes import bits, first, gather, inlined, kernel, load, lowest, padded, splat, store, unit
+from .workspace import Work
 
 
 @kernel
-def list_face(face: Face, weights: np.ndarray, n: int) -> None:
-    """Build the lists of a face from its mask."""
-    asset, slot = face.asset, face.slot
-    for k in range(1, weights.shape[0] - 1):
-        size, anchor, heaviest = 0, 0, -np.inf
-        for i in range(n):
-            is_free = face.free[k, i] > 0.0
-            weight = weights[k, i] if is_free else -np.inf
-            anchor = size if weight > heaviest else anchor
-            heaviest = max(heaviest, weight)
-            asset[k, size] = i
-            slot[k, i] = size * is_free
-            size += is_free
-        last = size - 1
-        asset[k, anchor], asset[k, last] = asset[k, last], asset[k, anchor]
-        slot[k, asset[k, anchor]], slot[k, asset[k, last]] = anchor, last
-        for p in range(padded(size)):
-            face.before[k, p] = slot[k - 1, asset[k, p]]
-        face.size[k] = size
-        face.start[k + 1] = face.start[k] + size * padded(size)
+def _list_face(work: Work) -> None:
+    asset, slot, before, free = work.asset, work.slot, work.before, work.free
+    for k in range(1, work.horizon + 1):
+        size, anchor = 0, work.anchor[k]
+        for j in range(0, work.n, LANES):
+            present = bits(load(free, (k, j)) - unit(anchor - j))
+            while present:
+                i = j + lowest(present)
+                asset[k, size], slot[k, i], size, present = i, size, size + 1, present & (present - 1)
+        slot[k, anchor] = size
+        for p in range(size, padded(size + 1)):
+            asset[k, p] = anchor
+        for p in range(padded(size + 1)):
+            i = asset[k, p]
+            before[k, p] = slot[k - 1, i] * (free[k - 1, i] > 0.0)
+        work.start[k + 1] = work.start[k] + (size + 1) * padded(size + 1)
 
 
-@inlined
-def gather_block(model: Model, face: Face, diagonal: np.ndarray, k: int, width: int) -> None:
-    """Write stage k's diagonal block of G, on the face, into `face.blocks`."""
-    s, size, c = min(k, model.risk.shape[0]) - 1, face.size[k], model.curvature
-    for p in range(size):
-        i = face.asset[k, p]
-        own = c[k, i] + c[k + 1, i] + diagonal[k, i]
-        for j in range(0, width, LANES):
-            row = gather(model.risk, (s, i, 0), face.asset, (k, j)) + unit(p - j) * own
-            store(face.blocks, face.start[k] + p * width + j, row * first(size - j))
-
-
-@inlined
-def _eliminate_previous(c: np.ndarray, face: Face, k: int, width: int) -> None:
-    """Subtract diag(c_k) P_(k-1) diag(c_k) from stage k's block."""
-    blocks, previous_width = face.blocks, padded(face.size[k - 1])
+@kernel
+def _add_loadings(work: Work, k: int, width: int) -> None:
+    """Add the factors' share of the risk to stage k's block."""
+    blocks, asset, transposed, size, start = work.blocks, work.asset, work.transposed, work.size[k], work.start[k]
     for j in range(0, width, LANES):
-        link = gather(c, (k, 0), face.asset, (k, j)) * gather(face.free, (k - 1, 0), face.asset, (k, j))
-        for p in range(face.size[k]):
-            i, at = face.asset[k, p], face.start[k] + p * width + j
-            row = gather(blocks, face.start[k - 1] + face.before[k, p] * previous_width, face.before, (k, j))
-            store(blocks, at, load(blocks, at) - row * link * (c[k, i] * face.free[k - 1, i]))
+        for f in range(work.factors):
+            loadings = gather(transposed, (f, 0), asset, (k, j)) * first(size - j)
+            for p in range(size):
+                store(
+                    blocks,
+                    start + p * width + j,
+                    load(blocks, start + p * width + j) + loadings * transposed[f, asset[k, p]],
+                )
 
 
 @inlined
-def _invert(blocks: np.ndarray, start: int, size: int, width: int, floor: float) -> None:
-    """Invert a positive definite matrix in place (Gauss-Jordan). No pivot is let fall below `floor`."""
-    for p in range(size):
-        pivot_row = start + p * width
-        inverse = 1.0 / max(blocks[pivot_row + p], floor)
-        home = p & -LANES
-        here = unit(p - home)
-        others = 1.0 - here
-        scaled = (load(blocks, pivot_row + home) * others + here) * inverse
-        for q in range(size):
-            row = start + q * width
-            factor = blocks[row + p]
-            if width > LANES and q != p:
-                for j in range(0, width, LANES):
-                    if j != home:
-                        change = load(blocks, pivot_row + j) * (factor * inverse)
-                        store(blocks, row + j, load(blocks, row + j) - change)
-            store(blocks, row + home, load(blocks, row + home) * others - scaled * factor)
-        for j in range(0, width, LANES):
-            store(blocks, pivot_row + j, load(blocks, pivot_row + j) * inverse)
-        store(blocks, pivot_row + home, scaled)
+def _gather_block(work: Work, k: int, width: int) -> None:
+    """Write A_k into `blocks`."""
+    blocks, asset, before, risk, c, free = work.blocks, work.asset, work.before, work.risk, work.curvature, work.free
+    s, size, start, diagonal, specific = (
+        min(k, len(risk)) - 1,
+        work.size[k],
+        work.start[k],
+        work.diagonal,
+        work.specific,
+    )
+    earlier, earlier_width, factored = work.start[k - 1], padded(work.size[k - 1]), work.factors >= 0
+    for j in range(0, width, LANES):
+        link, inside = gather(c, (k, 0), asset, (k, j)) * gather(free, (k - 1, 0), asset, (k, j)), first(size - j)
+        for p in range(size):
+            i = asset[k, p]
+            row = unit(p - j) * (c[k, i] + c[k + 1, i] + diagonal[k, i] + specific[i])
+            if not factored:
+                row += gather(risk, (s, i, 0), asset, (k, j))
+            if k > 1:
+                row -= (
+                    gather(blocks, earlier + before[k, p] * earlier_width, before, (k, j))
+                    * link
+                    * (c[k, i] * free[k - 1, i])
+                )
+            store(blocks, start + p * width + j, row * inside)
+    if factored:
+        _add_loadings(work, k, width)
 
 
 @inlined
-def _invert_on_budget(blocks: np.ndarray, start: int, size: int, width: int, floor: float) -> None:
+def _invert_on_budget(work: Work, start: int, size: int, width: int) -> None:
     """Replace A by Z (Z'AZ)^-1 Z', where Z lets the last entry pay for the moves of the others."""
-    last = size - 1
+    blocks, last, panel, floor = work.blocks, size - 1, work.panel, work.damping
     last_row = start + last * width
     for p in range(last):
         row = start + p * width
@@ -98,7 +93,11 @@ def _invert_on_budget(blocks: np.ndarray, start: int, size: int, width: int, flo
         for j in range(0, width, LANES):
             reduced = load(blocks, row + j) - load(blocks, last_row + j) - shift
             store(blocks, row + j, reduced * first(last - j))
-    _invert(blocks, start, last, width, floor)
+    if width == LANES:
+        for p in range(last):
+            eliminate(blocks, start, last, LANES, p, floor, panel)
+    else:
+        invert(blocks, start, last, width, floor, panel)
     for j in range(0, width, LANES):
         column_sum = splat(0.0)
         for p in range(last):
@@ -111,49 +110,57 @@ def _invert_on_budget(blocks: np.ndarray, start: int, size: int, width: int, flo
     blocks[last_row + last] = corner
 
 
-@inlined
-def _factor_stage(model: Model, face: Face, diagonal: Any, k: int, width: int, floor: float) -> None:
-    gather_block(model, face, diagonal, k, width)
-    if k > 1:
-        _eliminate_previous(model.curvature, face, k, width)
-    _invert_on_budget(face.blocks, face.start[k], face.size[k], width, floor)
-
-
 @kernel
-def factor(model: Model, face: Face, diagonal: np.ndarray, floor: float) -> None:
-    """Leave P_1..P_H in `face.blocks`."""
-    for k in range(1, diagonal.shape[0] - 1):
-        if face.size[k] <= LANES:  # a constant width lets LLVM drop every inner loop
-            _factor_stage(model, face, diagonal, k, LANES, floor)
+def factor(work: Work) -> None:
+    """Leave P_1..P_H in `blocks`."""
+    if narrow.fits(work):
+        narrow.factor(work)
+        return
+    _list_face(work)
+    for k in range(1, work.horizon + 1):
+        size = work.size[k]
+        if size <= LANES:  # a constant width lets LLVM drop every inner loop
+            _gather_block(work, k, LANES)
+            _invert_on_budget(work, work.start[k], size, LANES)
         else:
-            _factor_stage(model, face, diagonal, k, padded(face.size[k]), floor)
+            _gather_block(work, k, padded(size))
+            _invert_on_budget(work, work.start[k], size, padded(size))
+
+
+@inlined
+def _add_block_times(
+    blocks: np.ndarray, start: int, size: int, forces: np.ndarray, packed: np.ndarray, k: int, kept: bool
+) -> None:
+    """packed[k] = P_k forces, plus itself if `kept`."""
+    width = padded(size)
+    for j in range(0, width, LANES):
+        move = load(packed, (k, j)) if kept else splat(0.0)
+        for p in range(size):
+            move += load(blocks, start + p * width + j) * forces[p]
+        store(packed, (k, j), move)
 
 
 @kernel
-def solve(c: np.ndarray, face: Face, slope: np.ndarray, step: np.ndarray, packed: np.ndarray) -> None:
-    """Minimise step'G step / 2 + slope'step over the moves on a factored face. All arrays are grids."""
-    horizon, blocks = step.shape[0] - 2, face.blocks
-    for k in range(1, horizon + 1):
-        size, width = face.size[k], padded(face.size[k])
-        anchor_slope = slope[k, face.asset[k, size - 1]]  # P ignores constants; removing one saves digits
+def solve(work: Work, pull: np.ndarray, sign: float, step: np.ndarray) -> None:
+    """Minimise step'G step / 2 - sign * pull'step over the moves on the factored face."""
+    if narrow.fits(work):
+        narrow.solve(work, pull, sign, step)
+        return
+    c, blocks, asset, packed, forces = work.curvature, work.blocks, work.asset, work.scratch, work.line
+    for k in range(1, work.horizon + 1):
+        size, level = work.size[k], pull[k, work.anchor[k]]  # P ignores constants; removing one saves digits
+        for p in range(size):
+            i = asset[k, p]
+            forces[p] = c[k, i] * step[k - 1, i] + sign * (pull[k, i] - level)
+        _add_block_times(blocks, work.start[k], size, forces, packed, k, False)
         for j in range(0, step.shape[1], LANES):
             store(step, (k, j), 0.0)
-        for j in range(0, width, LANES):
-            move = splat(0.0)
-            for p in range(size):
-                i = face.asset[k, p]
-                pull = c[k, i] * step[k - 1, i] - (slope[k, i] - anchor_slope)
-                move += load(blocks, face.start[k] + p * width + j) * pull
-            store(packed, (k, j), move)
         for p in range(size):
-            step[k, face.asset[k, p]] = packed[k, p]
-    for k in range(horizon - 1, 0, -1):
-        size, width = face.size[k], padded(face.size[k])
-        for j in range(0, width, LANES):
-            move = load(packed, (k, j))
-            for p in range(size):
-                i = face.asset[k, p]
-                move += load(blocks, face.start[k] + p * width + j) * (c[k + 1, i] * step[k + 1, i])
-            store(packed, (k, j), move)
+            step[k, asset[k, p]] = packed[k, p]
+    for k in range(work.horizon - 1, 0, -1):
+        size = work.size[k]
         for p in range(size):
-            step[k, face.asset[k, p]] = packed[k, p]
+            forces[p] = c[k + 1, asset[k, p]] * step[k + 1, asset[k, p]]
+        _add_block_times(blocks, work.start[k], size, forces, packed, k, True)
+        for p in range(size):
+            step[k, asset[k, p]] = packed[k, p]

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .lanes import LANES, kernel, load, padded, splat, store
+from .job import LANES
+from .lanes import kernel, load, padded, splat, store
 
 
 @kernel

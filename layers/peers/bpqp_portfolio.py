@@ -47,7 +47,7 @@ def _hessian(problem: Problem, aversion: np.ndarray, curvature: np.ndarray, supp
 
 
 def _runs(tied: Tensor, support: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Tied weights move as one. Returns where each run begins, which weights can move, and which follow the holdings."""
+    """Tied weights move as one. Returns where each run begins, which can move, and which follow the holdings."""
     stages = torch.arange(1, tied.shape[1] + 1)[:, None]
     first = (stages * ~tied).cummax(1).values
     pinned = (

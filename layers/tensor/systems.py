@@ -73,7 +73,7 @@ def _by_assets(loadings: Tensor, curvature: Tensor, own: Tensor, free: Tensor) -
 
 
 def factor(problem: Problem, curvature: Tensor, diagonal: Tensor, free: Tensor, scale: Tensor) -> Solve:
-    """pull -> u. G has the turnover cost's `curvature` and an extra `diagonal`. `free` is 0 or 1, and no stage is all 0."""
+    """pull -> u. G has the cost's `curvature` and an extra `diagonal`. `free` is 0 or 1, and no stage is all 0."""
     own = with_next(curvature) + diagonal
     if (factors := _factors_of(problem)) is None:
         return _by_stages(problem, curvature, own, free, scale)

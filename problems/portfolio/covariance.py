@@ -1,22 +1,16 @@
 """Covariances, dense or in factors. A dense one is (B, 1, N, N) if the stages share it, else (B, H, N, N)."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from .factors import FactorCovariance
 
 # How far below zero an eigenvalue may lie, over the trace. Float64 covariances are often upcast float32
 # ones, so both types get float32's allowance.
 _NEGLIGIBLE = 1e-14
 _ROUNDING = 8 * torch.finfo(torch.float32).eps
-
-
-class FactorCovariance(NamedTuple):
-    """loadings @ loadings.mT + diag(specific), with loadings (B, N, K) and specific variances (B, N)."""
-
-    loadings: Tensor
-    specific: Tensor
 
 
 Covariance = Tensor | FactorCovariance

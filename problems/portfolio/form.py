@@ -71,7 +71,7 @@ def _hessian(spec: ProblemSpec, width: int, covariances: int, factors: int | Non
     positions += [(own, own), (own[later], own[later] - width), (own[later] - width, own[later])]
     multiples = 2 * square * np.append(np.where(stage < h - 1, 2.0, 1.0), np.full(2 * later.sum(), -1.0))
     rows, columns = map(np.concatenate, zip(*positions, strict=True))
-    pattern, places = Pattern.covering(rows, columns, (h * width,) * 2)
+    pattern, places = Pattern.covering(rows, columns, (h * width, h * width))
     risk_source = np.full(len(pattern), count)
     risk_source[places[: len(source)]] = source
     turnover = places[len(source) :], np.concatenate([asset, asset[later], asset[later]]), multiples

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..validation import require_finite, require_tensor
-from .covariance import Covariance, FactorCovariance, Screen, apply, screen_with_lapack, semidefinite
+from ..tensors import require_finite, require_tensor
+from .covariance import Covariance, Screen, apply, screen_with_lapack, semidefinite
+from .factors import FactorCovariance
 from .spec import ProblemSpec
 
 

@@ -37,6 +37,10 @@ class Region:
         return self.lower < self.upper
 
     @cached_property
+    def is_simplex(self) -> bool:
+        return self.budget == 1 and not self.lower.any() and bool(np.isinf(self.upper).all())
+
+    @cached_property
     def is_point(self) -> bool:
         return not self.movable.any()
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..market.magnitudes import require_returns
 from ..market.synthetic import synthetic_returns
 from ..validation import require_count
-from .covariance import FactorCovariance
+from .factors import FactorCovariance
 from .spec import ProblemSpec
 
 LOOKBACK = 120
@@ -17,6 +18,7 @@ COVARIANCE_DAYS = 20
 COVARIANCE_DECAY = 0.94
 RIDGE = 1e-6
 FORECAST_NOISE = 0.1  # in standard deviations of the asset's return
+LEAST_OPEN_SHARE = 0.5  # of a window's rows, on which an asset must have a return
 MAX_BATCH_ENTRIES = 10**9
 FORECASTS = {"noisy": (1.0, 1.0), "weak": (0.02, 0.02), "persistent": (1.0, 0.0)}  # multiples of the mean and the noise
 
@@ -69,17 +71,23 @@ def check_batch_size(spec: ProblemSpec, count: int, factors: int = 0) -> None:
 
 
 def usable_starts(spec: ProblemSpec, returns: pd.DataFrame) -> np.ndarray:
-    """The rows at which a window over the first N columns can start without meeting a gap."""
+    """The rows where a window over the first N columns can start: each is listed, and open on half its days."""
     if returns.shape[1] < spec.n_assets:
         raise ValueError(f"the data has {returns.shape[1]} assets, and {spec.n_assets} were asked for")
-    length = LOOKBACK + spec.horizon
-    broken = ~np.isfinite(returns.iloc[:, : spec.n_assets].to_numpy(float)).all(axis=1)
-    gaps = np.concatenate([[0], np.cumsum(broken)])
-    starts = np.flatnonzero(gaps[length:] == gaps[: max(len(gaps) - length, 0)])
+    length, known = LOOKBACK + spec.horizon, np.isfinite(returns.iloc[:, : spec.n_assets].to_numpy(float))
+    starts = np.arange(len(known) - length + 1)
+    if len(starts) and not known.all():
+        counts = np.vstack([np.zeros(spec.n_assets), np.cumsum(known, axis=0)])
+        listed = (counts[starts + 1] > 0) & (counts[starts + length - 1] < counts[-1])
+        starts = starts[(listed & (counts[starts + length] - counts[starts] >= LEAST_OPEN_SHARE * length)).all(axis=1)]
     if len(starts) == 0:
+        sparsest = f"; {returns.columns[known.sum(axis=0).argmin()]} has only {known.sum(axis=0).min()}" * (
+            not known.all()
+        )
         raise ValueError(
-            f"horizon {spec.horizon} needs {length} consecutive returns of the first {spec.n_assets} assets; "
-            f"the data has {len(returns)} rows, {broken.sum()} of them with gaps"
+            f"horizon {spec.horizon} needs {length} consecutive rows in which each of the first "
+            f"{spec.n_assets} assets is "
+            f"listed, and has a return on half; the data has {len(returns)} rows{sparsest}"
         )
     return starts
 
@@ -116,9 +124,11 @@ def _cut(
     if returns is None:
         returns = synthetic_history(spec, seed)
     starts = usable_starts(spec, returns)
+    require_returns(returns.iloc[:, : spec.n_assets])
     # Drawn as fractions of the history, so that every horizon sees about the same dates.
     chosen = starts[(rng.random(count) * len(starts)).astype(int)]
-    return returns.iloc[:, : spec.n_assets].to_numpy(float)[chosen[:, None] + np.arange(LOOKBACK + spec.horizon)]
+    cut = returns.iloc[:, : spec.n_assets].to_numpy(float)[chosen[:, None] + np.arange(LOOKBACK + spec.horizon)]
+    return np.where(np.isfinite(cut), cut, 0.0)  # a shut market moves nothing, and the next return has the whole move
 
 
 def _windows(spec: ProblemSpec, cut: np.ndarray, rng: np.random.Generator, factors: int, forecasts: str) -> Windows:

@@ -68,7 +68,8 @@ class RandomQP(WholeQP):
     def structure(self) -> Structure:
         rows = np.concatenate([np.repeat(block, len(block)) for block in self._blocks])
         columns = np.concatenate([np.tile(block, len(block)) for block in self._blocks])
-        return Structure(Pattern(rows, columns, (self.variables,) * 2), *map(self._band, self._counts[:2]))
+        curved = Pattern(rows, columns, (self.variables, self.variables))
+        return Structure(curved, self._band(self._counts[0]), self._band(self._counts[1]))
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         structure, (inequalities, equalities, active) = self.structure, self._counts

@@ -1,0 +1,54 @@
+"""Compiles the entry point once, and keeps it on disk wherever that is possible."""
+
+import os
+import stat
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from numba import cfunc, types
+from numba.core import config, event
+
+
+class _Announcement(event.Listener):
+    said = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.said:
+            self.said = True
+            print("layerbench: compiling the solver; this happens once", file=sys.stderr, flush=True)
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+def _private_folder() -> str:
+    """For the cache of a read-only install with no home. It holds code, so nobody else may write to it."""
+    folder = Path(tempfile.gettempdir(), f"layerbench-kernels-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    facts = folder.lstat()
+    if not stat.S_ISDIR(facts.st_mode) or facts.st_uid != os.getuid() or facts.st_mode & 0o022:
+        raise PermissionError(folder)
+    return str(folder)
+
+
+def cached_cfunc(function: Any) -> Any:
+    """A C function of one pointer."""
+
+    def build(cache: bool) -> Any:
+        with event.install_listener("numba:compile", _Announcement()):
+            return cfunc(types.void(types.voidptr), cache=cache, error_model="numpy", _nrt=False)(function)
+
+    with suppress(RuntimeError, OSError):  # Numba finds nowhere to keep it
+        return build(cache=True)
+    settings = vars(config)
+    chosen = settings["CACHE_DIR"]
+    try:
+        settings["CACHE_DIR"] = _private_folder()
+        return build(cache=True)
+    except (RuntimeError, OSError):
+        return build(cache=False)
+    finally:
+        settings["CACHE_DIR"] = chosen
