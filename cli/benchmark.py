@@ -21,15 +21,14 @@ from ..harness.report.benchmark_page import split_sweeps, write_benchmark_report
 from ..harness.run import run_cells
 from ..harness.settings import RunSettings, describe_run
 from ..harness.sources import load_results
-from ..problems import load_returns
 from ..problems.validation import require_number
-from .data import read_options
+from .data import read_returns
 from .grammar.benchmark import cell_settings
 from .terminal import print_table, progress_bar
 
 
 def load_datasets(arguments: Namespace) -> list[Dataset]:
-    return [Dataset(path.name, load_returns(path, **read_options(arguments))) for path in arguments.data or []]
+    return [Dataset(path.name, read_returns(path, arguments)) for path in arguments.data or []]
 
 
 def output_folder(arguments: Namespace, name: str, settings: dict[str, Any]) -> Path:
@@ -116,6 +115,7 @@ def compare(arguments: Namespace) -> int:
     for cell in comparison.vanished:
         print(f"only in {arguments.old}: {cell}")
     print(
-        f"{len(comparison.table)} cells compared, {comparison.unmatched} in only one run, {comparison.regressions} regressed"
+        f"{len(comparison.table)} cells compared, {comparison.unmatched} in only one run, "
+        f"{comparison.regressions} regressed"
     )
     return int(comparison.regressions > 0 or (arguments.fail_on_missing and bool(comparison.vanished)))

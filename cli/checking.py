@@ -9,11 +9,11 @@ from ..harness.conformance import Subject, run_checks, run_random
 from ..harness.devices import require_device
 from ..layers import LayerUnavailableError, layer_names, make_layer
 from ..layers.general import mosek_solver
-from ..problems import ProblemSpec, load_returns
+from ..problems import ProblemSpec
 from ..problems.portfolio.costs import COSTS
 from ..problems.qp import Projection
 from ..problems.validation import require_count
-from .data import read_options
+from .data import read_returns
 from .terminal import print_table, progress_bar
 
 Results = dict[str, dict[str, str]]
@@ -47,19 +47,19 @@ def _subject(arguments: Namespace, turnover: str) -> Subject:
 
 def _check_random(arguments: Namespace) -> int:
     count, first = require_count("--random", arguments.random), require_count("--seed", arguments.seed, least=0)
-    markets = [load_returns(path, **read_options(arguments)) for path in arguments.data or []]
-    problems, judged, failed = (
-        run_random(_subject(arguments, "quadratic"), count, markets, first, arguments.constrained),
-        0,
-        0,
-    )
+    markets = [read_returns(path, arguments) for path in arguments.data or []]
+    every, judged, failed = require_count("--oracle-every", arguments.oracle_every), 0, 0
+    problems = run_random(_subject(arguments, "quadratic"), count, markets, first, arguments.constrained, every)
     with progress_bar() as update:
         for done, (by_oracle, fault) in enumerate(problems, 1):
             judged, failed = judged + by_oracle, failed + (fault is not None)
             update(done, count, "random problems")
             if fault:
                 print(fault, flush=True)
-    print(f"{judged} judged by the oracle, {count - judged} by their optimality gap")
+    print(
+        f"{judged} judged by the oracle, {count - judged} by their optimality gap"
+        + " or feasibility" * arguments.constrained
+    )
     print(f"{count - failed} passed, {failed} failed")
     return int(failed > 0)
 

@@ -7,18 +7,18 @@ from typing import Any
 
 from ..harness.cell import Cell
 from ..harness.report.backtest_figures import loss_curves
-from ..harness.report.backtest_page import check_periods, mean_over_seeds, write_backtest_report
+from ..harness.report.backtest_page import check_periods, describe_year, mean_over_seeds, write_backtest_report
 from ..harness.report.page import save_figure
 from ..harness.settings import RunSettings
 from ..harness.studies import backtests
 from ..harness.studies.curves import curves_table, describe_curves, run_curves
 from ..ipmo import BacktestConfig, BacktestResult
 from ..ipmo.config import paper_grid
-from ..problems import load_market_caps, load_returns
+from ..problems import load_market_caps
 from ..problems.storage import write_csv
 from ..problems.validation import require_count, require_number
 from .benchmark import load_datasets, output_folder
-from .data import read_options
+from .data import read_options, read_returns
 from .terminal import print_table, progress_bar
 
 _LISTS = ("strategy", "predictor", *backtests.TUNED_FIELDS)
@@ -40,9 +40,9 @@ def _run(
     if arguments.market_caps:
         caps = load_market_caps(
             arguments.market_caps,
-            **{name: options[name] for name in ("date_order", "decimal", "encoding", "duplicates")},
+            **{name: options[name] for name in ("date_order", "decimal", "encoding", "duplicates", "timezone")},
         )
-    market = backtests.Market(arguments.data.name, load_returns(arguments.data, **options), caps, arguments.note)
+    market = backtests.Market(arguments.data.name, read_returns(arguments.data, arguments), caps, arguments.note)
     folder = output_folder(arguments, command, backtests.describe_backtests(configs, market))
     with progress_bar() as update:
         results = backtests.run_backtests(
@@ -59,13 +59,16 @@ def backtest(arguments: Namespace) -> None:
         configs = backtests.apply_selection(configs, arguments.tuned, keep)
     folder, market, results = _run(arguments, "backtest", configs)
     backtests.write_weights(folder, results)
-    page = write_backtest_report(results, [market.name, market.note], folder, arguments.cost_bps, arguments.periods)
     metrics = backtests.metrics_table(results, arguments.cost_bps)
+    page = write_backtest_report(
+        results, metrics, [market.name, market.note], folder, arguments.cost_bps, arguments.periods
+    )
+    print(describe_year(results))
     print_table(mean_over_seeds(metrics))
     if len(welch := backtests.welch_table(metrics)):
         print_table(welch)
     if unpriced := max(sum(result.ledger["unpriced_weight"] > 0) for result in results):
-        print(f"warning: in up to {unpriced} periods a held asset had a missing return, which counted as zero")
+        print(f"warning: in up to {unpriced} periods a held asset's returns had ended; it was sold at its last price")
     print(
         *filter(None, [market.note, f"wrote {folder / 'metrics.csv'}, {folder / 'weights'}, {page}"]),
         sep="\n",

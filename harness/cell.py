@@ -11,9 +11,10 @@ from typing import Any
 from ..problems import ProblemSpec
 from ..problems.portfolio.windows import FORECASTS, MAX_BATCH_ENTRIES, check_batch_size
 from ..problems.qp import FAMILIES, Family, size_names
+from ..problems.storage import stored_fields
 from ..problems.validation import require_count, require_number
 from .environment import available_cores
-from .jobs.folder import digest, stored_fields
+from .jobs.folder import digest
 
 PORTFOLIO = "portfolio"
 WARM_SUFFIX = "+warm"

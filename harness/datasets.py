@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ..problems import ProblemSpec
+from ..problems.market.magnitudes import as_first_released
 from ..problems.portfolio.windows import fingerprint, synthetic_history
 from ..problems.qp import FAMILIES
 from ..problems.qp.files import list_qp_files, read_qp
@@ -28,6 +29,10 @@ class Dataset:
         if isinstance(self.content, pd.DataFrame):
             return fingerprint(self.content)
         return self.content.fingerprint if isinstance(self.content, StoredQP) else digest([self.name, self.fault])
+
+    @property
+    def first_released_hash(self) -> str:
+        return fingerprint(as_first_released(self.content)) if isinstance(self.content, pd.DataFrame) else self.hash
 
 
 def load_qps(path: Path) -> list[Dataset]:
@@ -58,7 +63,7 @@ def narrowest(markets: Sequence[pd.DataFrame], n_assets: int) -> pd.DataFrame | 
 
 
 def dataset_for(cell: Cell, datasets: Sequence[Dataset]) -> Dataset:
-    """For a portfolio: the narrowest file with enough assets, or else the widest; with no file, the synthetic market."""
+    """For a portfolio: the narrowest file that is wide enough, or else the widest; with none, the synthetic market."""
     if cell.problem in FAMILIES:
         return Dataset("generated", None)
     if not cell.is_portfolio:

@@ -112,7 +112,9 @@ def run_cells(
     check_request(cells, settings)
 
     def with_its_layers(stored: dict[str, Any]) -> dict[str, Any]:
-        return describe_run([cell for cell in cells if cell.layer in stored.get("layer", ())], settings)
+        described = describe_run([cell for cell in cells if cell.layer in stored.get("layer", ())], settings)
+        earlier = sorted(dataset.first_released_hash for dataset in settings.datasets)
+        return described | {"data": earlier} if earlier == stored.get("data") else described
 
     with claim(folder, "run", describe_run(cells, settings), with_its_layers):
         done = {cell: read_record(path) for cell in cells if (path := record_path(folder, cell)).exists()}

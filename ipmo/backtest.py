@@ -3,8 +3,9 @@
 import copy
 import json
 import os
+import warnings
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,14 @@ from torch import Tensor, nn
 
 from ..layers import Layer, make_layer
 from ..layers.registry import import_object
+from ..problems import DataWarning
+from ..problems.market.magnitudes import as_first_released
+from ..problems.market.options import some_of
+from ..problems.portfolio.region import Region, nearest_to_equal
 from ..problems.portfolio.windows import fingerprint
 from ..problems.storage import read_arrays, write_arrays
 from .config import BacktestConfig
+from .execution import WithEmptyColumns, drift, execute
 from .predictors import PREDICTORS
 from .result import LEDGER_COLUMNS, BacktestResult
 from .timeline import Timeline
@@ -38,7 +44,7 @@ class _Backtest:
         self.timeline, self.config = timeline, config
         self.spec = config.spec(timeline.assets.shape[1])
         self.layer = make_layer(config.layer, self.spec)
-        self.model = None
+        self.with_empty_columns, self.model = WithEmptyColumns(config.layer, self.spec), None
         if config.learns:
             torch.manual_seed(config.seed)
             build = find_predictor(config.predictor) if model is None else lambda *_: copy.deepcopy(model)
@@ -48,19 +54,23 @@ class _Backtest:
         self.ledger = np.full((count, len(LEDGER_COLUMNS)), np.nan)
         self.done = 0
 
+    def layer_for(self, batch: Batch) -> nn.Module:
+        return self.layer if batch.assets is None or self.spec.region.is_simplex else self.with_empty_columns
+
     def refit(self, model: nn.Module, decision: int) -> None:
         """Train on from the last refit's parameters, with a new optimiser."""
         config = self.config
         torch.manual_seed(config.seed * 1_000_003 + decision)  # a resumed run draws what a whole one would
+        batch = self.timeline.batch(self.timeline.training_periods(decision), config.horizon)
         trainer = Trainer(
             model,
             self.spec,
-            self.layer if config.strategy == "ipmo" else None,
-            self.timeline.batch(self.timeline.training_periods(decision), config.horizon),
+            self.layer_for(batch) if config.strategy == "ipmo" else None,
+            batch,
             learning_rate=config.learning_rate,
             l2=config.l2,
             holdings=config.holdings,
-            warm_start=isinstance(self.layer, Layer),
+            warm_start=isinstance(self.layer_for(batch), Layer),
         )
         for _ in range(config.epochs):
             trainer.epoch()
@@ -69,20 +79,27 @@ class _Backtest:
         """The weights held at this decision, over all assets. The first portfolio is equal weight."""
         if self.done == 0:
             return self._spread(batch.holdings[0], assets)
-        grown = self.weights[self.done - 1] * (1 + self.timeline.realised[self.timeline.first + self.done - 1])
-        return grown / grown.sum() if grown.sum() > 0 else grown
+        return drift(
+            self.weights[self.done - 1], self.timeline.realised[self.timeline.first + self.done - 1], self.spec.budget
+        )
 
     def _spread(self, weights: Tensor, assets: np.ndarray) -> np.ndarray:
-        """Column weights as weights of all assets, exactly on the simplex."""
-        full = np.zeros(len(self.timeline.names))
-        full[assets[assets >= 0]] = weights.numpy()[assets >= 0].clip(min=0)
-        return full / full.sum()
+        """Column weights as weights of all assets, exactly within their bounds and budget."""
+        full, spec, own = np.zeros(len(self.timeline.names)), self.spec, weights.numpy()[assets >= 0]
+        if spec.region.is_simplex:
+            full[assets[assets >= 0]] = own.clip(min=0)
+            return full / full.sum()
+        region = Region.checked(np.full(len(own), spec.min_weight), np.full(len(own), spec.max_weight), spec.budget)
+        full[assets[assets >= 0]] = (
+            own + nearest_to_equal(region.lower - own, region.upper - own, spec.budget - own.sum())
+        ).clip(region.lower, region.upper)
+        return full
 
     @torch.no_grad()
     def trade(self) -> None:
         timeline, period = self.timeline, self.timeline.first + self.done
         batch, assets = timeline.batch(range(period, period + 1), self.spec.horizon), timeline.assets[period]
-        held, error, target = self.drifted(batch, assets), np.nan, batch.holdings[0]
+        held, error, plan = self.drifted(batch, assets), np.nan, batch.holdings[0]
         if self.config.strategy != "ew":
             if self.model is None:
                 forecast = batch.days_per_stage * batch.history.mean(1, keepdim=True)
@@ -90,11 +107,18 @@ class _Backtest:
                 forecast = predict(self.model.eval(), batch)
                 error = float(squared_error(forecast, batch))
             holdings = torch.from_numpy(held[assets] * (assets >= 0))[None]
-            target = self.layer(without_empty_columns(self.spec, forecast, batch), batch.covariance, holdings)[0, 0]
-        weights = self.weights[self.done] = self._spread(target, assets)
-        unpriced = ~timeline.known[timeline.starts[period] : timeline.ends[period] + 1].all(axis=0)
-        gross, turnover = weights @ timeline.realised[period], np.abs(weights - held).sum()
-        self.ledger[self.done] = gross, turnover, error, weights @ unpriced
+            plan = self.layer_for(batch)(without_empty_columns(self.spec, forecast, batch), batch.covariance, holdings)[
+                0, 0
+            ]
+        shut, planned = timeline.calendar.shut(timeline.starts[period] - 1), np.isin(np.arange(len(held)), assets)
+        weights = self.weights[self.done] = execute(self._spread(plan, assets), held, shut, planned, self.spec.budget)
+        ended = timeline.calendar.last < timeline.ends[period]
+        self.ledger[self.done] = (
+            weights @ timeline.realised[period],
+            np.abs(weights - held).sum(),
+            error,
+            np.abs(weights) @ ended,
+        )
         self.done += 1
 
     def save(self, path: Path, identity: dict[str, Any]) -> None:
@@ -103,15 +127,28 @@ class _Backtest:
         arrays |= {"weights": self.weights[: self.done], "ledger": self.ledger[: self.done]}
         write_arrays(path, _CHECKPOINT, identity, arrays)
 
-    def restore(self, path: Path, identity: dict[str, Any]) -> None:
+    def restore(self, path: Path, identity: dict[str, Any], returns: pd.DataFrame) -> None:
         header, arrays = read_arrays(path, _CHECKPOINT)
-        if changed := [name for name in header if header[name] != json.loads(json.dumps(identity.get(name)))]:
+        if header["data"] != identity["data"]:
+            identity = identity | {"data": fingerprint(as_first_released(returns))}
+        if changed := [
+            name for name in header | identity if header.get(name) != json.loads(json.dumps(identity.get(name)))
+        ]:
             raise ValueError(f"the checkpoint {path} was made with other settings or data: {', '.join(changed)}")
         self.done = len(arrays["weights"])
         self.weights[: self.done], self.ledger[: self.done] = arrays.pop("weights"), arrays.pop("ledger")
         if self.model is not None:
             state = {name.removeprefix("model."): torch.from_numpy(value) for name, value in arrays.items()}
             self.model.load_state_dict(state)
+
+
+def warn_of_untraded(timeline: Timeline) -> None:
+    if timeline.never_traded:
+        warnings.warn(
+            f"never traded, having too few returns or none at any decision: {some_of(timeline.never_traded, 20)}",
+            DataWarning,
+            stacklevel=1,  # one place, so that a study of many backtests says it once
+        )
 
 
 def run_backtest(
@@ -123,19 +160,20 @@ def run_backtest(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> BacktestResult:
-    """Backtest one strategy on daily returns (dates x assets).
+    """Backtest one strategy on simple returns (dates x assets), with at most one row a day.
 
     A copy of `model`, if one is given, is trained in place of `config.predictor`. `checkpoint` is written
     after every refit, and resumed from if it exists. `progress` gets the periods done and their total.
     """
     config = config if model is None else replace(config, predictor=type(model).__name__)
     timeline = Timeline(returns, config, market_caps)
+    warn_of_untraded(timeline)
     caps = None if market_caps is None else fingerprint(market_caps)
-    identity = {**asdict(config), "data": fingerprint(returns), "market_caps": caps}
+    identity = {**config.settings, "data": fingerprint(returns), "market_caps": caps}
     with torch.random.fork_rng(devices=[]):
         test = _Backtest(timeline, model)
         if checkpoint is not None and Path(checkpoint).exists():
-            test.restore(Path(checkpoint), identity)
+            test.restore(Path(checkpoint), identity, returns)
         while test.done < len(test.weights):
             if test.model is not None:
                 test.refit(test.model, timeline.first + test.done)
@@ -147,4 +185,6 @@ def run_backtest(
                 progress(test.done, len(test.weights))
     dates = timeline.dates.to_numpy()
     decided, ended = dates[timeline.starts[timeline.first :] - 1], dates[timeline.ends[timeline.first :]]
-    return BacktestResult.from_arrays(config, timeline.names, test.weights, decided, test.ledger, ended)
+    return BacktestResult.from_arrays(
+        config, timeline.names, test.weights, decided, test.ledger, ended, timeline.periods_per_year
+    )

@@ -1,11 +1,16 @@
 """The settings of one backtest."""
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple
 
 from ..problems import ProblemSpec
+from ..problems.portfolio.windows import LOOKBACK
+from ..problems.storage import stored_fields
 from ..problems.validation import require_count, require_number
 
+_FIELDS_OF_FORMAT_1 = 19
 STRATEGIES = ("ipmo", "two-stage", "mv", "ew")
 
 
@@ -24,7 +29,8 @@ class BacktestConfig:
     """`predictor` is rlinear, cnn-lstm or `module:Class`, built as `Class(n_assets, horizon)`.
 
     `training_windows` and `refit_every` count periods, and default to the paper's for the frequency.
-    `universe` is how many of the largest assets are traded where market caps are given.
+    `universe` is how many of the largest assets are traded where market caps are given. `factors` makes the
+    covariance a factor model. `periods_per_year` is inferred from the dates unless it is given.
     """
 
     strategy: str = "ipmo"
@@ -46,6 +52,11 @@ class BacktestConfig:
     refit_every: int | None = None
     universe: int = 100
     seed: int = 0
+    min_weight: float = 0.0
+    max_weight: float = math.inf
+    budget: float = 1.0
+    factors: int = 0
+    periods_per_year: float | None = None
 
     def __post_init__(self) -> None:
         choices = {
@@ -62,11 +73,20 @@ class BacktestConfig:
         require_count("seed", self.seed, least=0, most=2**32)
         require_number("learning_rate", self.learning_rate, positive=True)
         require_number("l2", self.l2)
+        require_count("factors", self.factors, least=0, most=LOOKBACK)
+        require_number("periods_per_year", 1 if self.periods_per_year is None else self.periods_per_year, positive=True)
+        for name in ("min_weight", "max_weight", "turnover_penalty"):  # a column may hold different assets over time
+            if not isinstance(getattr(self, name), Real):
+                raise ValueError(f"a backtest's {name} must be one number, got {getattr(self, name)!r}")
         ProblemSpec(1, self.horizon, self.risk_aversion, self.turnover_penalty, self.turnover, self.smoothing)
 
     @property
     def learns(self) -> bool:
         return self.strategy in ("ipmo", "two-stage")
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return stored_fields(self, _FIELDS_OF_FORMAT_1)
 
     @property
     def timing(self) -> Frequency:
@@ -78,10 +98,11 @@ class BacktestConfig:
 
     def spec(self, n_assets: int) -> ProblemSpec:
         """The problem solved at each decision. `mv` is the classical one: one period and no penalty."""
+        region = {"min_weight": self.min_weight, "max_weight": self.max_weight, "budget": self.budget}
         if not self.learns:
-            return ProblemSpec(n_assets, 1, self.risk_aversion, 0.0, "quadratic")
+            return ProblemSpec(n_assets, 1, self.risk_aversion, 0.0, "quadratic", **region)
         return ProblemSpec(
-            n_assets, self.horizon, self.risk_aversion, self.turnover_penalty, self.turnover, self.smoothing
+            n_assets, self.horizon, self.risk_aversion, self.turnover_penalty, self.turnover, self.smoothing, **region
         )
 
 

@@ -24,7 +24,7 @@ def performance(
     returns = result.returns(cost_bps).loc[start:end].to_numpy()
     if len(returns) == 0:
         raise ValueError(f"the backtest has no period from {start} to {end}")
-    ledger, year = result.ledger.loc[start:end], result.config.timing.periods_per_year
+    ledger, year = result.ledger.loc[start:end], result.year
     wealth = np.cumprod(1 + returns)
     drawdown = 1 - wealth / np.maximum.accumulate(np.maximum(wealth, 1.0))
     annual = float(returns.mean() * year)

@@ -21,11 +21,16 @@ class RevIN(nn.Module):
         self.gain = nn.Parameter(torch.ones(n_assets, 1))
         self.shift = nn.Parameter(torch.zeros(n_assets, 1))
 
-    def forward(self, series: Tensor, model: Callable[[Tensor], Tensor], assets: Tensor | slice) -> Tensor:
+    def forward(
+        self, series: Tensor, model: Callable[[Tensor], Tensor], assets: Tensor | slice, days: int = 1
+    ) -> Tensor:
+        """`model` gets the normalised series, as means of so many `days` each."""
         mean = series.mean(-1, keepdim=True)
         centred = series - mean
         # RevIN's usual 1e-5 under the root is the whole variance of a bond fund's daily return.
-        deviation = (centred.square().mean(-1, keepdim=True) + 1e-12).sqrt()
+        deviation = (torch.linalg.vecdot(centred, centred)[..., None] / series.shape[-1] + 1e-12).sqrt()
+        if days > 1:  # before the gain and shift, whose gradients then have less to go through
+            centred = centred.unflatten(-1, (-1, days)) @ centred.new_full((days,), 1 / days)
         gain, shift = self.gain[assets], self.shift[assets]
         output = model(torch.addcmul(shift, centred / deviation, gain))
         return torch.addcmul(mean, output - shift, deviation / gain)
@@ -48,12 +53,11 @@ class RLinear(nn.Module):
         """`assets` (B, N) says which asset each column holds, where the universe changes."""
         chosen = slice(None) if assets is None else assets
 
-        def linear(series: Tensor) -> Tensor:
-            averages = series.unflatten(-1, (-1, AVERAGED_DAYS)).mean(-1)
+        def linear(averages: Tensor) -> Tensor:
             equation = "bnl,nlh->bnh" if assets is None else "bnl,bnlh->bnh"
             return torch.einsum(equation, averages, self.weight[chosen]) + self.bias[chosen]
 
-        return self.normalisation(history.mT.contiguous(), linear, chosen).mT
+        return self.normalisation(history.mT.contiguous(), linear, chosen, AVERAGED_DAYS).mT
 
 
 class CnnLstm(nn.Module):

@@ -1,6 +1,6 @@
 """What a backtest produced, and its stored form."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +19,19 @@ class BacktestResult:
     """`weights` is indexed by the close at which they were decided, `ledger` by the end of the period held.
 
     The ledger has the gross return; the L1 turnover against drifted holdings; the forecast's mean squared
-    error (NaN where there is none, or the horizon passes the end); and the weight in assets with a missing
-    return, which counts as zero.
+    error (NaN where there is none, or the horizon passes the end); and the weight in assets whose returns
+    have ended, which earns nothing.
     """
 
     config: BacktestConfig
     weights: pd.DataFrame
     ledger: pd.DataFrame
+    periods_per_year: float | None = None
+
+    @property
+    def year(self) -> float:
+        """The periods in a year. A result that stores none was annualised by 252, or 52, and still is."""
+        return self.periods_per_year or self.config.periods_per_year or self.config.timing.periods_per_year
 
     def returns(self, cost_bps: float = 0.0) -> pd.Series:
         """Period returns after a one-way cost on turnover."""
@@ -38,8 +44,8 @@ class BacktestResult:
             "ledger": self.ledger.to_numpy(),
             "ended": self.ledger.index.to_numpy(),
         }
-        described = {"config": asdict(self.config), "assets": [str(name) for name in self.weights.columns]}
-        write_arrays(path, _FORMAT, described | header, arrays)
+        described = {"config": self.config.settings, "assets": [str(name) for name in self.weights.columns]}
+        write_arrays(path, _FORMAT, described | {"periods_per_year": self.year} | header, arrays)
 
     @classmethod
     def load(cls, path: Path) -> "BacktestResult":
@@ -49,7 +55,12 @@ class BacktestResult:
     def load_with_header(cls, path: Path) -> tuple["BacktestResult", dict[str, Any]]:
         """The result, and what `save` stored beside it."""
         header, arrays = read_arrays(path, _FORMAT)
-        return cls.from_arrays(BacktestConfig(**header["config"]), header["assets"], **arrays), header
+        return cls.from_arrays(
+            BacktestConfig(**header["config"]),
+            header["assets"],
+            **arrays,
+            periods_per_year=header.get("periods_per_year"),
+        ), header
 
     @classmethod
     def from_arrays(
@@ -60,9 +71,11 @@ class BacktestResult:
         decided: np.ndarray,
         ledger: np.ndarray,
         ended: np.ndarray,
+        periods_per_year: float | None = None,
     ) -> "BacktestResult":
         return cls(
             config,
             pd.DataFrame(weights, pd.DatetimeIndex(decided, name="date"), pd.Index(assets)),
             pd.DataFrame(ledger, pd.DatetimeIndex(ended, name="date"), pd.Index(LEDGER_COLUMNS)),
+            periods_per_year,
         )

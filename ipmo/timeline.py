@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..problems.portfolio.windows import LOOKBACK, ewma_covariance
+from ..problems import FactorCovariance
+from ..problems.market.magnitudes import require_returns, rows_per_year
+from ..problems.portfolio.windows import LOOKBACK, estimate_covariance
+from .calendar import Calendar
 from .config import BacktestConfig
 from .training import Batch
-
-_LEAST_KNOWN_SHARE = 0.95
 
 
 def _timestamp(name: str, text: str) -> pd.Timestamp:
@@ -41,23 +42,45 @@ class Timeline:
         if not isinstance(dates, pd.DatetimeIndex) or not dates.is_monotonic_increasing or not dates.is_unique:
             raise ValueError("returns must be indexed by distinct dates in increasing order")
         returns = returns.tz_localize(None)
-        returns = returns if config.end is None else returns.loc[: _last_day(config.end)]
-        self.config, self.dates, self.names = config, pd.DatetimeIndex(returns.index), list(returns.columns)
-        self.known = np.isfinite(returns.to_numpy(float))
-        self.daily = np.where(self.known, returns.to_numpy(float), 0.0)
-        if len(returns) <= LOOKBACK:
+        days = pd.DatetimeIndex(returns.index).to_numpy().astype("datetime64[D]")
+        if len(repeated := days[1:][days[1:] == days[:-1]]):
             raise ValueError(
-                f"a backtest needs more than {LOOKBACK} days of returns before its end, got {len(returns)}"
+                f"returns has several rows on {repeated[0]}; make them daily, "
+                "as (1 + returns).resample('D').prod(min_count=1).dropna(how='all') - 1 does"
             )
-        starts = np.arange(len(returns))
+        count = (
+            len(days)
+            if config.end is None
+            else int(np.searchsorted(days, _last_day(config.end).to_datetime64(), "right"))
+        )
+        if count <= LOOKBACK:
+            raise ValueError(f"a backtest needs more than {LOOKBACK} days of returns before its end, got {count}")
+        require_returns(returns)
+        values = returns.to_numpy(float)
+        self.config, self.dates, self.days, self.names = (
+            config,
+            pd.DatetimeIndex(returns.index[:count]),
+            days[:count],
+            list(returns.columns),
+        )
+        self.calendar = Calendar(np.isfinite(values), days)
+        self.daily = np.where(self.calendar.open[:count], values[:count], 0.0)
+        starts, rows_a_year = np.arange(count), rows_per_year(self.dates)
+        self.rows_per_period, self.periods_per_year = 1, rows_a_year
         if config.frequency == "weekly":
-            weeks = self.dates.to_period("W").to_numpy()
+            weeks = self.dates.to_period("W-FRI" if self.calendar.some_shut_at_weekends else "W").to_numpy()
             starts = np.flatnonzero(np.append(True, weeks[1:] != weeks[:-1]))
+            self.rows_per_period, self.periods_per_year = max(round(rows_a_year / 52), 1), min(rows_a_year, 52)
+        self.periods_per_year = config.periods_per_year or self.periods_per_year
         self.starts = starts[starts >= LOOKBACK]
-        self.ends = np.append(self.starts[1:], len(returns)) - 1
+        self.ends = np.append(self.starts[1:], count) - 1
         self.first = self._first_period()
         self.realised = np.multiply.reduceat(1 + self.daily, self.starts) - 1
-        self.assets = self._universes(market_caps)
+        eligible = self.calendar.eligible(self.starts - 1)
+        self.assets = self._universes(eligible, market_caps)
+        traded = (eligible & self.calendar.open[self.starts - 1])[self.first :].any(axis=0)
+        listed = self.calendar.listed_during(self.starts[self.first], count)
+        self.never_traded = [str(self.names[i]) for i in np.flatnonzero(listed & ~traded)]
 
     def _first_period(self) -> int:
         config = self.config
@@ -69,24 +92,25 @@ class Timeline:
         if config.start is None:
             return earliest
         start = _timestamp("start", config.start)
-        first = int(np.searchsorted(self.dates.to_numpy()[self.ends], start.to_datetime64()))
+        first = int(np.searchsorted(self.days[self.ends], start.to_datetime64()))
         if first == len(self.starts):
             raise ValueError(f"start {config.start} is after the last date in use, {self.dates[-1]:%Y-%m-%d}")
-        if first < earliest or start.to_datetime64() <= self.dates.to_numpy()[self.starts[0] - 1]:
+        if first < earliest or start.to_datetime64() <= self.days[self.starts[0] - 1]:
             soonest = self.dates[self.ends[earliest]]
             raise ValueError(f"start {config.start} leaves too little history; the earliest is {soonest:%Y-%m-%d}")
         return first
 
-    def _universes(self, market_caps: pd.DataFrame | None) -> np.ndarray:
+    def _universes(self, eligible: np.ndarray, market_caps: pd.DataFrame | None) -> np.ndarray:
         """(periods, N): the asset in each column, from what is known at each decision."""
-        counts = np.vstack([np.zeros(len(self.names)), np.cumsum(self.known, axis=0)])
-        enough = counts[self.starts] - counts[self.starts - LOOKBACK] >= _LEAST_KNOWN_SHARE * LOOKBACK
-        eligible, sizes, width = enough & self.known[self.starts - 1], np.ones(enough.shape), len(self.names)
+        sizes, width = np.broadcast_to(1.0, eligible.shape), len(self.names)
         if market_caps is not None:
             if not set(self.names) & set(market_caps.columns):
                 raise ValueError("the market caps name none of the assets in the returns")
             latest = market_caps.tz_localize(None).sort_index().reindex(columns=self.names).ffill()
-            sizes = latest.reindex(self.dates[self.starts - 1], method="ffill").to_numpy(float)
+            closes = self.days[self.starts - 1] + np.timedelta64(
+                86_399, "s"
+            )  # whatever time of day each is stamped with
+            sizes = latest.reindex(pd.DatetimeIndex(closes), method="ffill").to_numpy(float)
             eligible, width = eligible & (sizes > 0), min(width, self.config.universe)
         assets, previous = np.empty((len(self.starts), width), int), np.arange(width)
         needed = self.training_periods(self.first).start if self.config.learns else self.first
@@ -94,8 +118,9 @@ class Timeline:
             members = np.flatnonzero(allowed)
             if len(members) == 0 and period >= needed:
                 raise ValueError(
-                    f"no asset can be traded on {self.dates[self.starts[period] - 1]:%Y-%m-%d}: each needs a return "
-                    f"that day, 95% of the last {LOOKBACK}, and a market cap if caps are given"
+                    f"no asset can be traded on {self.dates[self.starts[period] - 1]:%Y-%m-%d}: each must have been "
+                    f"listed for about {LOOKBACK} rows, have a return on half of them, "
+                    "and a market cap if caps are given"
                 )
             largest = members[np.argsort(-size[members], kind="stable")[:width]]
             if market_caps is None:
@@ -118,10 +143,15 @@ class Timeline:
         stages = (at[:, None] + np.arange(horizon))[:, :, None]
         future = self.realised[stages.clip(max=len(self.starts) - 1), columns] * present
         future = np.where(stages < len(self.starts), future, np.nan)
-        days = self.config.timing.days
-        equal = present[:, 0] / present.sum(-1)
-        history, future, covariance, equal = map(
-            torch.from_numpy, (history, future, days * ewma_covariance(history), equal)
+        days, estimate = self.rows_per_period, estimate_covariance(history, self.config.factors)
+        if self.config.factors:
+            covariance = FactorCovariance(
+                torch.from_numpy(days**0.5 * estimate.loadings), torch.from_numpy(days * estimate.specific)
+            )
+        else:
+            covariance = torch.from_numpy(days * estimate)
+        history, future, equal = map(
+            torch.from_numpy, (history, future, self.config.budget * present[:, 0] / present.sum(-1))
         )
         everything = assets.shape[1] == len(self.names) and (assets == np.arange(len(self.names))).all()
         return Batch(history, future, covariance, equal, None if everything else torch.from_numpy(assets), days)

@@ -51,6 +51,8 @@ def without_empty_columns(spec: ProblemSpec, forecast: Tensor, batch: Batch) -> 
     """Give columns that hold no asset a forecast so poor that they get no weight."""
     if batch.assets is None:
         return forecast
+    if not spec.region.is_simplex:  # see WithEmptyColumns
+        return forecast.where(batch.assets[:, None] >= 0, -torch.inf)
     risk = spec.risk_aversion * variances(_by_stage(batch.covariance)).detach().amax((1, 2), keepdim=True)
     poor = forecast.detach().amin(-1, keepdim=True) - 8 * (risk + spec.penalties.max()) - 1e-3
     return forecast.where(batch.assets[:, None] >= 0, poor)

@@ -3,7 +3,7 @@
 from .market.load import load_market_caps, load_returns
 from .market.options import DataWarning
 from .market.synthetic import synthetic_returns
-from .portfolio.covariance import FactorCovariance
+from .portfolio.factors import FactorCovariance
 from .portfolio.spec import ProblemSpec
 from .portfolio.windows import Windows, make_windows
 

@@ -1,5 +1,6 @@
 """Versioned files, written so that a crash or a full disk leaves the old content or the new, never a part."""
 
+import dataclasses
 import io
 import json
 import os
@@ -83,3 +84,12 @@ def read_arrays(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.nda
     except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(f"{path} is damaged or not a {kind} file; delete it to have it made again") from error
     return _unstamped(path, kind, header), arrays
+
+
+def stored_fields(settings: Any, first_format: int) -> dict[str, Any]:
+    """A dataclass's fields, as they name its files.
+
+    Those after the first `first_format` count only where they are set, so files of format 1 keep their names.
+    """
+    values = ((at, field, getattr(settings, field.name)) for at, field in enumerate(dataclasses.fields(settings)))
+    return {field.name: value for at, field, value in values if at < first_format or value != field.default}

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from layerbench.problems import DataWarning, load_market_caps, load_returns
-from layerbench.problems.market import sheets
+from layerbench.problems.market import blocks, sheets
 
 pytestmark = pytest.mark.filterwarnings("error::layerbench.problems.DataWarning")
 
@@ -141,9 +141,9 @@ def test_an_ambiguity_names_the_option_that_settles_it(tmp_path, content, flag, 
 @pytest.mark.parametrize(
     "old, new, warning, missing",
     [
-        ("1010.25", "N/A", "with gaps", [0, 1]),
-        ("1010.25", "0", "non-positive", [0, 1]),
-        ("1010.25", "-99.99", "missing-value codes", [0, 1]),
+        ("1010.25", "N/A", "with gaps", [0]),
+        ("1010.25", "0", "non-positive", [0]),
+        ("1010.25", "-99.99", "missing-value codes", [0]),
         ("1000.5", "", "listed late", [0]),
         ("1001.5", "null", "ending early", [2]),
     ],
@@ -151,6 +151,8 @@ def test_an_ambiguity_names_the_option_that_settles_it(tmp_path, content, flag, 
 def test_bad_values_are_reported_and_never_filled(tmp_path, old, new, warning, missing):
     expected = RETURNS.copy()
     expected.iloc[missing, 0] = np.nan
+    if old == "1010.25":  # the next return has the whole move
+        expected.iloc[1, 0] = 990.75 / 1000.5 - 1
     with pytest.warns(DataWarning) as caught:
         assert_returns(load(tmp_path, CLEAN.replace(old, new)), expected)
     assert any(warning in str(each.message) for each in caught)
@@ -203,7 +205,7 @@ def test_a_broken_file_names_the_cause(tmp_path, content, message):
     + [("MAX_UNPACKED_BYTES", name) for name in ("gzip", "zip", "excel", "parquet")],
 )
 def test_size_limits(tmp_path, monkeypatch, limit, name):
-    monkeypatch.setattr(sheets, limit, 5)
+    monkeypatch.setattr(blocks if limit == "MAX_CELLS" else sheets, limit, 5)
     with pytest.raises(ValueError, match="limit"):
         load(tmp_path, SAME_RETURNS[name])
 

@@ -123,6 +123,9 @@ def add_check(parser: Parser) -> None:
     add(parser, "--device", "where the tensors are", default="cpu", choices=("cpu", "cuda"))
     add(parser, "--constrained", "also check bounds, budgets, l1, learnt costs and factors", action="store_true")
     add(parser, "--random", "solve this many random problems instead", "none", type=int, metavar="COUNT")
+    add(
+        parser, "--oracle-every", "ask the oracle about one random problem in so many", type=int, default=1, metavar="K"
+    )
     add(parser, "--seed", "of the first random problem", type=int, default=0)
     shared.add_thresholds(parser)
     shared.add_data_files(parser)

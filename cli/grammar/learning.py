@@ -31,6 +31,11 @@ def _add_backtest_options(parser: Parser, strategies: list[str], searched: bool)
     add(parser, "--risk-aversion", "the weight of the variance", 50, type=float, metavar="X")
     add(parser, "--turnover", "smooth_l1, quadratic or l1", "smooth_l1", metavar="T")
     add(parser, "--smoothing", "of smooth_l1", 1e-6, type=float, metavar="X")
+    add(parser, "--min-weight", "each asset's floor, or none", 0, type=shared.floor, metavar="X")
+    add(parser, "--max-weight", "each asset's cap, or none", "none", type=shared.cap, metavar="X")
+    add(parser, "--budget", "what the weights sum to; the rest is cash", 1, type=float, metavar="X")
+    add(parser, "--factors", "of the covariance; 0 makes it dense", 0, type=int, metavar="K")
+    add(parser, "--periods-per-year", "for annual figures", "inferred from the dates", type=float, metavar="X")
     add(parser, "--layer", "that solves the problems", "mdfp")
     add(
         parser,

@@ -67,7 +67,11 @@ def add_reading(parser: Parser) -> None:
     add(group, "--date-order", "of day, month and year", "inferred", choices=("dmy", "mdy", "ymd"))
     add(group, "--decimal", "the decimal mark: . or ,", "inferred", choices=(".", ","), metavar="MARK")
     add(group, "--duplicates", "which value of a repeated date to keep", "ask", choices=("first", "last"))
-    add(group, "--column", "the heading of the values", "inferred")
+    add(group, "--column", "the heading or number of the values; several with commas", "inferred")
+    add(group, "--identifier", "the heading or number of the column that names each row's asset", "inferred")
+    add(group, "--exclude", "assets or columns to leave out", "none", metavar="A,B")
+    add(group, "--layout", "wide takes every column as an asset", "inferred", choices=("wide",))
+    add(group, "--timezone", "the zone whose dates the times are turned into", "dates as written", metavar="NAME")
     add(group, "--table", "which table or sheet, from 1", 1, type=int)
     add(group, "--encoding", "of the text", "inferred")
 

@@ -1,6 +1,5 @@
 """An output folder that belongs to one run: locked while it runs, and resumed only with the same settings."""
 
-import dataclasses
 import fcntl
 import hashlib
 import json
@@ -43,8 +42,8 @@ def _check_or_start(folder: Path, command: str, settings: dict[str, Any], narrow
     stored = read_settings(folder)
 
     def differences(wanted: dict[str, Any]) -> list[str]:
-        # Only stored names are compared, so that a setting added later does not orphan an older folder.
-        return [name for name in stored if stored[name] != json.loads(json.dumps(wanted.get(name)))]
+        # A setting added later is named only where it is set, so it orphans no older folder.
+        return [name for name in stored | wanted if stored.get(name) != json.loads(json.dumps(wanted.get(name)))]
 
     if (changed := differences(settings)) and narrowed is not None and not differences(narrowed(stored)):
         write_json(folder / MANIFEST, _FORMAT, {"command": command, "settings": settings})
@@ -81,12 +80,3 @@ def varying_settings(items: list[dict[str, Any]]) -> dict[str, Any]:
     names = dict.fromkeys(name for item in items for name in item)
     fields = {name: list(dict.fromkeys(item.get(name) for item in items)) for name in names}
     return fields | {"combinations": digest(items)}
-
-
-def stored_fields(settings: Any, first_format: int) -> dict[str, Any]:
-    """A dataclass's fields, as they name its files.
-
-    Those after the first `first_format` count only where they are set, so files of format 1 keep their names.
-    """
-    values = ((at, field, getattr(settings, field.name)) for at, field in enumerate(dataclasses.fields(settings)))
-    return {field.name: value for at, field, value in values if at < first_format or value != field.default}

@@ -32,6 +32,10 @@ def check_periods(periods: Periods) -> None:
             raise ValueError(f"a period's ends must be like 2022, 2020-06 or 2020-06-30, got {bound!r}")
 
 
+def describe_year(results: Sequence[BacktestResult]) -> str:
+    return f"Annualised by {' or '.join(dict.fromkeys(f'{result.year:g}' for result in results))} periods a year."
+
+
 def mean_over_seeds(metrics: pd.DataFrame) -> pd.DataFrame:
     learned = metrics.dropna(subset=["predictor"])
     varying = [
@@ -66,16 +70,17 @@ def _by_name(results: Sequence[BacktestResult]) -> figures.Named:
 
 def write_backtest_report(
     results: Sequence[BacktestResult],
+    metrics: pd.DataFrame,
     notes: Sequence[str],
     folder: Path,
     costs: Sequence[float],
     periods: Periods,
 ) -> Path:
     """Write `metrics.csv`, and the page with its tables and figures."""
-    metrics, named = metrics_table(results, costs), _by_name(results)
+    named = _by_name(results)
     write_csv(folder / "metrics.csv", metrics, digits=10)
     dates = results[0].ledger.index
-    page = Page(folder, f"Backtest, {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}", notes)
+    page = Page(folder, f"Backtest, {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}", [*notes, describe_year(results)])
     page.add_table(
         "performance",
         "Performance",
@@ -137,4 +142,4 @@ def report_backtest_folders(folders: Sequence[Path], out: Path, costs: Sequence[
         )
     )
     notes = dict.fromkeys(header[name] for name in ("data", "note") for header in headers)
-    return write_backtest_report(results, list(notes), out, costs, periods)
+    return write_backtest_report(results, metrics_table(results, costs), list(notes), out, costs, periods)

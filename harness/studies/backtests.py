@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,10 @@ import pandas as pd
 import torch
 
 from ...ipmo import BacktestConfig, BacktestResult, performance, run_backtest, select_by_paper_rule, welch_test
-from ...ipmo.backtest import find_predictor
+from ...ipmo.backtest import find_predictor, warn_of_untraded
 from ...ipmo.timeline import Timeline
 from ...layers import make_layer
+from ...problems.market.magnitudes import as_first_released
 from ...problems.portfolio.windows import fingerprint
 from ...problems.storage import read_json, write_csv, write_json
 from .. import environment
@@ -45,7 +46,7 @@ def _activity(config: BacktestConfig) -> str:
 def _key(config: BacktestConfig) -> str:
     predictor = "".join(c if c.isalnum() else "-" for c in config.predictor)[:30]
     learned = f"_{predictor}_h{config.horizon}_seed{config.seed}" if config.learns else ""
-    return f"{config.strategy}{learned}_{digest(asdict(config))}"
+    return f"{config.strategy}{learned}_{digest(config.settings)}"
 
 
 def expand_configs(shared: Mapping[str, Any], varied: Mapping[str, Sequence[Any]]) -> list[BacktestConfig]:
@@ -66,6 +67,7 @@ def _with_common_start(configs: Sequence[BacktestConfig], market: Market) -> lis
     soonest = []
     for config in {(c.learns, c.horizon, c.start): c for c in configs}.values():
         timeline = Timeline(market.returns, config, market.caps)
+        warn_of_untraded(timeline)
         make_layer(config.layer, config.spec(timeline.assets.shape[1]))
         soonest.append(f"{timeline.dates[timeline.ends[timeline.first]]:%Y-%m-%d}")
     for predictor in {config.predictor for config in configs}:
@@ -111,7 +113,7 @@ def _run_here(
 def describe_backtests(configs: Sequence[BacktestConfig], market: Market) -> dict[str, Any]:
     """What must stay the same for a run to resume."""
     caps = None if market.caps is None else fingerprint(market.caps)
-    return varying_settings([asdict(c) for c in configs]) | {
+    return varying_settings([c.settings for c in configs]) | {
         "data": fingerprint(market.returns),
         "market_caps": caps,
     }
@@ -130,7 +132,9 @@ def run_backtests(
     settings = describe_backtests(configs, market)
     configs = _with_common_start(configs, market)
     paths = {config: folder / "backtests" / f"{_key(config)}.npz" for config in configs}
-    with claim(folder, command, settings):
+    with claim(
+        folder, command, settings, lambda stored: settings | {"data": fingerprint(as_first_released(market.returns))}
+    ):
         done = {config: BacktestResult.load(path) for config, path in paths.items() if path.exists()}
         waiting = [config for config in configs if config not in done]
         if scheduler is None:
@@ -170,7 +174,12 @@ def metrics_table(
             name: getattr(config, name) if config.learns else None
             for name in ("predictor", "seed", *TUNED_FIELDS, "epochs")
         }
-        rows.append({"strategy": config.strategy, "cost_bps": cost} | performance(result, cost, start, end) | settings)
+        rows.append(
+            {"strategy": config.strategy, "cost_bps": cost}
+            | performance(result, cost, start, end)
+            | settings
+            | {"periods_per_year": result.year}
+        )
     return pd.DataFrame(rows)
 
 

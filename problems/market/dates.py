@@ -5,16 +5,21 @@ import datetime
 import functools
 import re
 
+import numpy as np
 import pandas as pd
 
-from .options import CHOICES, settle_with
+from .options import CHOICES, Notes, ReadOptions, settle_with
 
 _MONTH_NAMES = (
     "jan ene gen janv", "feb fév fev", "mar mär mrz", "apr avr abr", "may mai mag mei", "jun juin giu",
     "jul juil lug", "aug aoû aou ago", "sep set", "oct okt ott out", "nov", "dec dez déc dic",
 )  # fmt: skip
 _MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
-_TIME = re.compile(r"[T ,]+\d{1,2}:\d{2}(:\d{2}([.,]\d+)?)? ?([ap]m)? ?(z|[a-z]{3,4}|[+-]\d{2}:?\d{2})?$", re.I)
+_TIME = re.compile(
+    r"[T ,]+(?P<hour>\d{1,2}):(?P<minute>\d{2})(:(?P<second>\d{2})([.,]\d+)?)?"
+    r" ?(?P<half>[ap]m)? ?(?P<zone>z|[a-z]{3,4}|[+-]\d{2}:?\d{2})?$",
+    re.I,
+)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +", re.I)
 _NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(?:\.0)?")
@@ -26,10 +31,6 @@ _EPOCH = re.compile(r"(\d{9,10})(000)?")
 _YEAR_MONTH = re.compile(r"((?:19|20)\d\d)-?(0[1-9]|1[0-2])")
 
 Readings = dict[str, datetime.date]  # by the order of the parts
-
-
-def as_text(cell: str | float) -> str:
-    return cell if isinstance(cell, str) else f"{cell:.15g}"
 
 
 def _date(year: str, month: str | int, day: str) -> datetime.date | None:
@@ -51,7 +52,7 @@ def _in_any_order(date: datetime.date | None) -> Readings:
     return {} if date is None else dict.fromkeys(CHOICES["date_order"], date)
 
 
-@functools.lru_cache(maxsize=2**16)
+@functools.lru_cache(maxsize=2**17)
 def _readings(text: str) -> Readings:
     text = _WEEKDAY.sub("", _TIME.sub("", text.lstrip("'")))
     if found := _COMPACT.fullmatch(text):
@@ -74,7 +75,7 @@ def _readings(text: str) -> Readings:
 
 def _number_readings(text: str) -> Readings:
     """Spreadsheet day numbers, Unix times and year-months, which are dates only under a date heading."""
-    if _SERIAL.fullmatch(text):
+    if _SERIAL.fullmatch(f"{float(text):f}" if re.fullmatch(r"\d+e-\d+", text) else text):
         return _in_any_order(datetime.date(1899, 12, 30) + datetime.timedelta(int(float(text))))
     if found := _EPOCH.fullmatch(text):
         return _in_any_order(datetime.datetime.fromtimestamp(int(found[1]), datetime.UTC).date())
@@ -87,28 +88,88 @@ def _all_readings(text: str, numbers: bool) -> Readings:
     return _readings(text) or (_number_readings(text) if numbers else {})
 
 
-def looks_like_date(cell: str | float, numbers: bool = True) -> bool:
-    text = as_text(cell)
+def looks_like_date(text: str, numbers: bool = True) -> bool:
     return 5 <= len(text) <= 50 and bool(_all_readings(text, numbers))
 
 
-def parse_dates(cells: list[str | float], lines: list[int], order: str | None) -> pd.DatetimeIndex:
-    """The calendar dates as written: a time or zone after one is ignored."""
-    texts = [as_text(cell) for cell in cells]
-    readings = {text: _all_readings(text, True) for text in texts}
-    orders = [order] if order else list(CHOICES["date_order"])
-    for text, line in zip(texts, lines, strict=True):
-        fitting = [candidate for candidate in orders if candidate in readings[text]]
-        if not fitting:
-            raise ValueError(f"line {line}: the date {text!r} is not in the order of the others ({orders[0]})")
-        orders = fitting
-    columns = {tuple(reading[candidate] for reading in readings.values()): candidate for candidate in orders}
-    # Taking two-digit days for years scatters a series over decades, which rules that reading out.
-    spans = {candidate: (max(dates) - min(dates)).days for dates, candidate in columns.items()}
-    orders = [candidate for candidate, span in spans.items() if span < max(400, 5 * min(spans.values()))]
-    if set(orders) == {"dmy", "mdy"} and all("." in text for text in readings):
-        orders = ["dmy"]  # nobody puts the month first with dots
-    if len(orders) > 1:
-        example = next(text for text in texts if len({readings[text][order] for order in orders}) > 1)
-        raise ValueError(f"dates like {example!r} may be day or month first: {settle_with('date_order', *orders)}")
-    return pd.DatetimeIndex([readings[text][orders[0]] for text in texts], name="date").as_unit("ns")
+def seconds_of(text: str) -> int:
+    """The time of day at the end of a cell, or zero."""
+    if (found := _TIME.search(" " + text)) is None:
+        return 0
+    hour = int(found["hour"]) % 12 + 12 * (found["half"].lower() == "pm") if found["half"] else int(found["hour"])
+    return 3600 * hour + 60 * int(found["minute"]) + int(found["second"] or 0)
+
+
+def _instant(text: str) -> tuple[int, int | None] | None:
+    """The time of day, and the zone's offset from UTC if it is given, in seconds. None for a plain date."""
+    if found := _EPOCH.fullmatch(text):
+        return int(found[1]) % 86400, 0
+    if (found := _TIME.search(text)) is None:
+        return None
+    zone = (found["zone"] or "").lower().replace(":", "")
+    if zone[:1] in ("+", "-"):
+        return seconds_of(text), int(zone[0] + "1") * (3600 * int(zone[1:3]) + 60 * int(zone[3:5]))
+    return seconds_of(text), 0 if zone in ("z", "utc", "gmt") else None
+
+
+class DateReader:
+    """Collects a column's distinct cells, and then finds the one reading that fits them all."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self.options, self.places = options, {}
+        self.orders = [options.date_order] if options.date_order else list(CHOICES["date_order"])
+
+    def codes(self, cells: list[str], codes: np.ndarray, lines: np.ndarray) -> np.ndarray:
+        """Each row's place among all the distinct cells so far, from its place among `cells`."""
+        for code, text in enumerate(cells):
+            if text not in self.places:
+                if not (fitting := [order for order in self.orders if order in _all_readings(text, True)]):
+                    raise ValueError(
+                        f"line {lines[np.argmax(codes == code)]}: the date {text!r} is not in the order of "
+                        f"the others ({self.orders[0]})"
+                    )
+                self.places[text], self.orders = len(self.places), fitting
+        return np.array([self.places[text] for text in cells], np.int32)[codes]
+
+    def _order(self, readings: dict[str, Readings]) -> str:
+        columns = {tuple(reading[order] for reading in readings.values()): order for order in self.orders}
+        # Taking two-digit days for years scatters a series over decades, which rules that reading out.
+        spans = {order: (max(dates) - min(dates)).days for dates, order in columns.items()}
+        orders = [order for order, span in spans.items() if span < max(400, 5 * min(spans.values()))]
+        if set(orders) == {"dmy", "mdy"} and all("." in text for text in readings):
+            orders = ["dmy"]  # nobody puts the month first with dots
+        if len(orders) > 1:
+            example = next(text for text, reading in readings.items() if len({reading[order] for order in orders}) > 1)
+            raise ValueError(f"dates like {example!r} may be day or month first: {settle_with('date_order', *orders)}")
+        return orders[0]
+
+    def finish(self, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
+        """Each distinct cell's day and time of day: as written, or in the zone that the options name."""
+        readings = {text: _all_readings(text, True) for text in self.places}
+        order, instants = self._order(readings), [_instant(text) for text in readings]
+        days = np.array([reading[order] for reading in readings.values()], "datetime64[D]")
+        seconds, offsets = (np.array([(one and one[part]) or 0 for one in instants]) for part in (0, 1))
+        timed = np.array([one is not None for one in instants])
+        if self.options.timezone is not None:  # a time with no zone of its own is taken as UTC
+            utc = pd.DatetimeIndex(days + (seconds - offsets).astype("timedelta64[s]"), tz="UTC")
+            local = np.where(
+                timed, utc.tz_convert(self.options.timezone).tz_localize(None).to_numpy("datetime64[s]"), days
+            )
+            return local.astype("datetime64[D]"), (local - local.astype("datetime64[D]")).astype(int)
+        weekdays, in_utc = (
+            set(pd.DatetimeIndex(days).day_of_week),
+            all(one is not None and one[1] == 0 for one in instants),
+        )
+        shifted_week = 6 in weekdays and not weekdays & {4, 5}
+        if (
+            timed.all()
+            and seconds.min() >= 11 * 3600
+            and (shifted_week or (in_utc and len(weekdays) == 7 and np.ptp(seconds) == 3600))
+        ):
+            zone = f"Etc/GMT-{24 - seconds.min() // 3600}"
+            notes.warn(
+                f"times like {next(iter(readings))!r} look like midnight east of Greenwich, "
+                "so each date may be a day early: "
+                f"{settle_with('timezone', zone)}, or the exchange's own zone"
+            )
+        return days, seconds

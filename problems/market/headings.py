@@ -2,13 +2,17 @@
 
 import re
 
-from .dates import as_text
-
-DATES = frozenset("date dates datum day time timestamp datetime tradedate caldt dlycaldt datadate fecha data".split())
+DATES = frozenset(
+    (
+        "date dates datum day time timestamp datetime tradedate caldt dlycaldt datadate fecha data trddt 日期 "
+        "交易日期 日付 дата"
+    ).split()
+)
 
 # Both in order of preference.
 IDENTIFIERS = (
-    "permno ticker tickers symbol tic asset assetid isin cusip gvkey ric security instrument stock code id name"
+    "permno ticker tickers symbol tic asset assetid isin cusip gvkey ric security instrument stock code id "
+    "stkcd tscode 股票代码 代码 name"
 ).split()
 _PREFERRED = (
     (
@@ -19,7 +23,8 @@ _PREFERRED = (
     ("log-returns", "logret logreturn logreturns"),
     (
         "prices",
-        "close closelast closeprice closingprice schlusskurs schluss last lastprice pxlast zamkniecie",
+        "close closelast closeprice closingprice schlusskurs schluss last lastprice pxlast zamkniecie "
+        "clsprc 收盘 收盘价 終値 종가 закрытие fechamento chiusura",
     ),
     ("prices", "cierre último ultimo dernier clôture zuletzt price prices prc dlyprc prccd kurs nav"),
     ("prices", "marketcap mktcap mcap dlycap cap"),
@@ -34,9 +39,20 @@ FIELDS = frozenset(VALUES) | frozenset(
 )
 
 
-def normal(heading: str | float) -> str:
+def normal(heading: str) -> str:
     """A heading's letters alone, in lower case and without a unit in brackets."""
-    return re.sub(r"\(.*?\)|\[.*?\]|[\W\d_]", "", as_text(heading).lower())
+    return re.sub(r"\(.*?\)|\[.*?\]|[\W\d_]", "", heading.lower())
+
+
+def mentions_close(heading: str) -> bool:
+    return "clos" in heading.lower() or normal(heading) in VALUES
+
+
+def names_a_rate(heading: str) -> bool:
+    """In words, or by a ticker that Yahoo or FRED gives to a yield."""
+    words = r"rate|yield|tbill|libor|sofr|euribor|sonia|selic|zins|taux|juros|fedfunds|dgs\d+\w*|dtb\d+\w*"
+    is_a_fund = re.search(r"(?i)fund\b|etf|index|bond|exchange|high.yield", heading)
+    return not is_a_fund and bool(re.search(rf"(?i)(?<![a-z])({words})(?![a-z])|^\^(IRX|FVX|TNX|TYX)$", heading))
 
 
 def best_value_field(fields: list[str], wanted: str | None) -> str | None:

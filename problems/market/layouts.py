@@ -1,46 +1,40 @@
-"""From a table to dated values for each asset: wide, long, one asset's fields, or fields by asset."""
+"""A table's layout: wide, long, one asset's fields, or fields by asset."""
 
 import itertools
-import re
+import math
 from collections import Counter
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from . import headings
-from .dates import as_text, parse_dates
-from .headings import FIELDS, VALUES, normal
-from .numbers import infer_decimal, is_missing, looks_like_number, parse_number
+from . import bars, headings
+from .dates import DateReader
+from .headings import FIELDS, normal
+from .numbers import infer_decimal, parse_number
 from .options import Notes, ReadOptions, settle_with, some_of
-from .sheets import require_cells
-from .tables import Table
+from .sample import Sample
 
-_TICKERS_LIKE_CODES = ("B", "C", "NA", "ND", "NAN", "b", "c")
-
-
-@dataclass(frozen=True)
-class Values:
-    frame: pd.DataFrame  # sorted dates x assets
-    kind: str | None  # what the headings say the values are
-    percent: bool  # whether the cells or headings carry a percent sign
-    title: str
+Names = dict[int, str]  # column -> heading
 
 
 @dataclass(frozen=True)
-class _Layout:
-    columns: dict[int, str]  # value column -> asset
+class Layout:
+    columns: Names  # value column -> asset
     description: str
     field: str | None = None
     identifier: int | None = None  # the column that names each row's asset
+    clock: int | None = None  # the column with each row's time of day
+    width: int = 0
+    blank: tuple[int, ...] = ()  # the columns without a heading, which must stay empty
 
 
-def _heading_rows(table: Table) -> tuple[list[str] | None, list[str] | None]:
+def _heading_rows(sample: Sample) -> tuple[list[str] | None, list[str] | None]:
     """The headings, and the assets' row if the headings are fields repeated for each asset."""
-    at = table.date_column
-    rows = [row for row in table.preamble if any(cell for i, cell in enumerate(row) if i != at)][-3:]
-    used = sorted({i for row in table.rows for i, cell in enumerate(row) if cell != "" and i != at})
-    for upper, lower in itertools.pairwise(_fill_merged(row, used) for row in rows):
+    at = sample.table.date_column
+    rows = [row for row in sample.table.preamble if any(cell for i, cell in enumerate(row) if i != at)][-3:]
+    used = [i for i in range(sample.width) if i != at and sample.is_used(i)] if len(rows) > 1 else []
+    for upper, lower in itertools.pairwise(_fill_merged(row, used) for row in rows if used):
         for fields, assets in ((upper, lower), (lower, upper)):
             if _are_fields_by_asset([fields[i] for i in used], [assets[i] for i in used], assets[at:][:1]):
                 return fields, assets
@@ -68,172 +62,232 @@ def _fill_merged(row: list[str], used: list[int]) -> list[str]:
     return filled
 
 
-def _square(table: Table, width: int, notes: Notes) -> None:
-    short = []
-    for line, row in zip(table.lines, table.rows, strict=True):
-        if any(cell != "" for cell in row[width:]):
-            raise ValueError(f"line {line} has {len(row)} cells under {width} headings; is a comma unquoted?")
-        if len(row) < width:
-            short.append(str(line))
-            row.extend([""] * (width - len(row)))
-    if short and table.separator:
-        notes.warnings.append(f"cells are missing at the end of line {some_of(short)}; was the file cut short?")
+def _ask(problem: str, option: str, names: Names) -> ValueError:
+    return ValueError(f"{problem}: {settle_with(option, *list(dict.fromkeys(names.values()))[:12])}")
 
 
-def _choose_field(names: dict[int, str], wanted: str | None) -> str:
-    field = headings.best_value_field([normal(name) for name in names.values()], wanted)
-    if field is None:
-        problem = f"there is no column {wanted!r}" if wanted else "no column is known to hold prices or returns"
-        raise ValueError(f"{problem}: {settle_with('column', *list(dict.fromkeys(names.values()))[:12])}")
-    return field
+def _named(names: Names, wanted: str, option: str) -> int:
+    """The column that an option names: by its heading, exactly or loosely, or by its number from 1."""
+    for matches in (
+        [i for i, name in names.items() if name == wanted],
+        [i for i, name in names.items() if name.casefold() == wanted.strip().casefold()],
+        [i for i, name in names.items() if normal(name) == normal(wanted) != ""],
+        [i for i in names if str(i + 1) == wanted.strip()],
+    ):
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            raise _ask(
+                f"several columns are called {wanted!r}, so give the number of one",
+                option,
+                {i: str(i + 1) for i in matches},
+            )
+    raise _ask(f"there is no column {wanted!r}", option, names)
 
 
-def _one_column(names: dict[int, str], wanted: str | None) -> int:
-    field = _choose_field(names, wanted)
-    matches = [i for i, name in names.items() if normal(name) == field]
-    matches = [i for i in matches if names[i].lower() == (wanted or "").lower()] or matches
-    if len(matches) > 1:
-        raise ValueError(
-            f"several columns could hold the values: {settle_with('column', *(names[i] for i in matches))}"
+def _all_named(names: Names, wanted: str, option: str) -> list[int]:
+    return [_named(names, one, option) for one in ([wanted] if wanted in names.values() else wanted.split(","))]
+
+
+def _by_asset(fields: Names, assets: Names, wanted: str | None) -> Layout:
+    if (field := headings.best_value_field([normal(name) for name in fields.values()], wanted)) is None:
+        raise _ask(
+            f"there is no column {wanted!r}" if wanted else "no column is known to hold prices or returns",
+            "column",
+            fields,
         )
-    return matches[0]
-
-
-def _by_asset(fields: dict[int, str], assets: dict[int, str], wanted: str | None) -> _Layout:
-    field = _choose_field(fields, wanted)
     columns = {i: assets[i] for i, name in fields.items() if normal(name) == field}
-    return _Layout(columns, f"fields for each asset; using {fields[next(iter(columns))]!r}", field)
+    return Layout(columns, f"fields for each asset; using {fields[next(iter(columns))]!r}", field)
 
 
-def _identifier(table: Table, names: dict[int, str], textual: list[int]) -> int | None:
+def _identifier(sample: Sample, names: Names) -> int | None:
     """The column that names each row's asset, if the table is long."""
-    dates = [row[table.date_column] for row in table.rows]
-    repeated = len(set(dates)) <= 0.75 * len(dates)
+    date = sample.table.date_column
+    repeated = sample.count(date) <= 0.75 * sample.height
     for known in headings.IDENTIFIERS:
         for i, name in names.items():
-            if normal(name) == known and (i in textual or repeated or known in ("permno", "gvkey")):
+            if normal(name) == known and (sample.is_text(i) or repeated or known in ("permno", "gvkey")):
                 return i
-    return textual[0] if textual and repeated else None
+    labels = [i for i in names if repeated and sample.cells(i) and (sample.is_text(i) or sample.is_whole(i))]
+    # It tells apart the rows of one date, and unlike a volume, each of its values recurs.
+    fitting = [
+        i for i in labels if sample.count(date, i) > 0.9 * sample.height and sample.count(i) <= 0.55 * sample.height
+    ]
+    if any(sample.count(fitting[0], i) > min(sample.count(fitting[0]), sample.count(i)) for i in fitting[1:]):
+        raise _ask("several columns could name the assets", "identifier", {i: names[i] for i in fitting})
+    return min(fitting, key=sample.count, default=next((i for i in labels if sample.is_text(i)), None))
 
 
-def _find_layout(table: Table, stem: str, wanted: str | None, notes: Notes) -> _Layout:
-    header, asset_row = _heading_rows(table)
-    width = len(header) if header else max(map(len, table.rows))
-    _square(table, width, notes)
-    present = {i: [row[i] for row in table.rows if not is_missing(row[i])] for i in range(width)}
-    if header is None:
-        header = [f"{stem}_{i}" if width > 2 else stem for i in range(width)]
-        notes.warnings.append("there are no headings, so each column is taken as an asset")
-    names = {i: name for i, name in enumerate(header) if i != table.date_column and (name or present[i])}
-    if asset_row:
-        return _by_asset(names, dict(enumerate(asset_row)), wanted)
-    names = {i: name for i, name in names.items() if not _counts_rows(name, present[i])}
-    textual = [i for i in names if present[i] and not any(map(looks_like_number, present[i][:1000]))]
-    identifier = _identifier(table, names, textual)
-    numeric = {i: name for i, name in names.items() if i not in textual and i != identifier}
-    if not numeric:
-        raise ValueError("it has no column of values")
-    fields = [normal(name) for name in numeric.values() if normal(name) in FIELDS]
-    parts = {i: headings.split_field_and_asset(name) for i, name in numeric.items()}
+def _numbers(rows: list[list[str]], columns: list[int], separator: str | None, decimal: str | None) -> np.ndarray:
+    values = np.full((len(rows), len(columns)), math.nan)
+    with suppress(ValueError):
+        decimal = decimal or infer_decimal((row[i] for row in rows for i in columns), separator)
+    for (at, row), (place, i) in itertools.product(enumerate(rows), enumerate(columns)):
+        with suppress(ValueError):  # reading the column, if it comes to that, names the line
+            values[at, place] = parse_number(row[i], decimal or ".")
+    return values
+
+
+def _close_of_bar(
+    sample: Sample, numeric: Names, identifier: int | None, options: ReadOptions, notes: Notes
+) -> int | None:
+    """The close, if the columns are one asset's open, high, low and close."""
+    rows, columns = sample.first_rows(max(20, min(200, 20_000 // len(numeric))), identifier), list(numeric)
+    values = _numbers(rows, columns, sample.table.separator, options.decimal)
+    if not (found := bars.find_bars(values)):
+        return None
+    if len(found) > 1 or len(found[0].inside) != 2 or bars.tracking(values, found[0]) or len(columns) > 16:
+        choices = {columns[j]: numeric[columns[j]] for bar in found for j in (*bar.inside, *bars.tracking(values, bar))}
+        choices = {i: name for i, name in choices.items() if headings.mentions_close(name)} or choices
+        problem = (
+            f"{some_of([numeric[columns[j]] for j in sorted(found[0].columns)], 8)} look like one asset's "
+            "highs, lows and prices between"
+        )
+        raise ValueError(
+            f"{_ask(problem, 'column', choices)}, or several with commas; if each column is an asset, "
+            f"{settle_with('layout', 'wide')}"
+        )
+    reader = DateReader(options)
+    days = reader.codes([row[sample.table.date_column] for row in rows], np.arange(len(rows)), np.zeros(len(rows), int))
+    ascending = True
+    with suppress(ValueError):
+        first, last = reader.finish(Notes())[0][days[[0, -1]]]
+        ascending = bool(first <= last)
+    close, is_clear = bars.closing(values, found[0], ascending)
+    if not is_clear and not headings.mentions_close(numeric[columns[close]]):
+        notes.warn(
+            f"the columns are one asset's bars, and {numeric[columns[close]]!r} was taken as the close; "
+            f"for another, {settle_with('column', 'NAME')}"
+        )
+    return columns[close]
+
+
+def _value_column(
+    sample: Sample, numeric: Names, identifier: int | None, options: ReadOptions, notes: Notes
+) -> int | None:
+    """The one column of values in a table of fields, or None if each column is an asset."""
+    normals = {i: normal(name) for i, name in numeric.items()}
+    fields = [name for name in normals.values() if name in FIELDS]
+    best = [i for i, name in normals.items() if name == headings.best_value_field(fields, None)]
     # LOW and OPEN are tickers too, so a heading or two that are fields do not make a table of fields.
-    if (
+    by_headings = (
         identifier is not None
-        or len(fields) >= max(len(numeric) / 2, min(2, len(numeric)), 1)
-        or "adjclose" in fields
-        or "close" in fields
+        or len(fields) >= max(len(numeric) / 2, min(2, len(numeric)))
+        or bool({"adjclose", "close"} & set(fields))
+    )
+    if by_headings and (len(numeric) == 1 or len(best) == 1):
+        return (best or list(numeric))[0]
+    if len(best) > 1 and by_headings:
+        raise _ask("several columns could hold the values", "column", {i: numeric[i] for i in best})
+    if len(best) == 1 and len(numeric) <= 16:  # a known close among unknown headings, if the numbers agree
+        values = _numbers(sample.first_rows(200, identifier), list(numeric), sample.table.separator, options.decimal)
+        if any(
+            list(numeric).index(best[0]) in bar.inside + bars.tracking(values, bar) for bar in bars.find_bars(values)
+        ):
+            return best[0]
+    if (
+        close := _close_of_bar(sample, numeric, identifier, options, notes) if len(numeric) > 2 else None
+    ) is None and by_headings:
+        raise _ask("no column is known to hold prices or returns", "column", numeric)
+    return close
+
+
+def _arrange(sample: Sample, names: Names, stem: str, options: ReadOptions, notes: Notes) -> Layout:
+    wide, wanted = options.layout == "wide", options.column
+    identifier = (
+        _named(names, options.identifier, "identifier")
+        if options.identifier
+        else None
+        if wide
+        else _identifier(sample, names)
+    )
+    textual = [i for i in names if sample.is_text(i)]
+    if not (numeric := {i: name for i, name in names.items() if i not in textual and i != identifier}):
+        raise ValueError("it has no column of values")
+    parts = {i: headings.split_field_and_asset(name) for i, name in numeric.items() if identifier is None and not wide}
+    if (
+        parts
+        and all(parts.values())
+        and not any(normal(name) in FIELDS for name in numeric.values())
+        and wanted not in numeric.values()
     ):
-        column = next(iter(numeric)) if len(numeric) == 1 and not wanted else _one_column(numeric, wanted)
+        before, after = ({i: part[side] for i, part in parts.items() if part} for side in (0, 1))
+        return _by_asset(before, after, wanted)
+    chosen = (
+        _all_named(numeric, wanted, "column")
+        if wanted
+        else []
+        if wide
+        else [_value_column(sample, numeric, identifier, options, notes)]
+    )
+    if len(chosen) == 1 and (column := chosen[0]) is not None:
+        is_field = (
+            identifier is not None
+            or not wanted
+            or any(normal(name) in FIELDS for name in numeric.values())
+            or not sample.table.preamble
+        )
         shape = "one asset" if identifier is None else f"long, with assets named by {names[identifier]!r}"
-        return _Layout({column: stem}, f"{shape}; using {names[column]!r}", normal(names[column]), identifier)
-    if split := {i: part for i, part in parts.items() if part and all(parts.values())}:
-        return _by_asset({i: part[0] for i, part in split.items()}, {i: part[1] for i, part in split.items()}, wanted)
-    if wanted:
-        column = _one_column(numeric, wanted)
-        return _Layout({column: names[column]}, f"one asset; using {names[column]!r}")
+        return Layout(
+            {column: stem if is_field else names[column]},
+            f"{shape}; using {names[column]!r}",
+            normal(names[column]),
+            identifier,
+        )
+    if identifier is not None:
+        raise _ask("a long table has one column of values", "column", numeric)
+    numeric = {i: numeric[i] for i in chosen if i is not None} or numeric
     if textual:
-        notes.warnings.append(f"columns of text were left out: {some_of([names[i] for i in textual])}")
+        notes.warn(f"columns of text were left out: {some_of([names[i] for i in textual])}")
     if "" in numeric.values():
         raise ValueError("a column of numbers has no heading")
-    if odd := [name for name in numeric.values() if normal(name) in ("volume", "total", "sum", "average")]:
-        raise ValueError(f"{odd[0]!r} does not look like an asset: remove it, or {settle_with('column', 'NAME')}")
-    return _Layout(numeric, "wide, one column an asset")
+    if odd := [
+        name
+        for name in numeric.values()
+        if normal(name) in ("volume", "total", "sum", "average") and not (wide or wanted)
+    ]:
+        raise ValueError(f"{odd[0]!r} does not look like an asset: {settle_with('exclude', ','.join(odd))}")
+    if not sample.table.preamble:
+        notes.warn("there are no headings, so each column is taken as an asset")
+    return Layout(numeric, "wide, one column an asset")
 
 
-def _counts_rows(name: str, cells: list[str | float]) -> bool:
-    """Whether this is the column of row numbers that pandas and R write."""
-    return (
-        normal(name) in ("", "unnamed", "index", "row", "no", "nr")
-        and all(as_text(c).isdigit() for c in cells)
-        and not name.isdigit()
-    )
-
-
-def _row_assets(table: Table, column: int) -> list[str]:
-    """Each row's asset, as first spelled: letter case and a spreadsheet's 10001.0 make no new asset."""
-    spellings: dict[str, str] = {}
-    names = []
-    for line, row in zip(table.lines, table.rows, strict=True):
-        name = as_text(row[column])
-        if is_missing(name) and name not in _TICKERS_LIKE_CODES:
-            raise ValueError(f"line {line} names no asset")
-        if re.fullmatch(r"\d+\.0+|\d\.\d+E\+\d\d?", name):
-            name = as_text(float(name))
-        names.append(spellings.setdefault(name.casefold(), name))
-    return names
-
-
-def _observations(table: Table, layout: _Layout, options: ReadOptions) -> pd.DataFrame:
-    """One row for each date and asset: date, asset, value, line and whether it has a percent sign."""
-    dates = parse_dates([row[table.date_column] for row in table.rows], table.lines, options.date_order)
-    used = (row[i] for row in table.rows for i in layout.columns)
-    rest = (cell for row in table.rows for i, cell in enumerate(row) if i != table.date_column)
-    decimal = options.decimal or infer_decimal(itertools.chain(used, rest), table.separator)
-    parts = []
-    for column, asset in layout.columns.items():
-        cells, values = [row[column] for row in table.rows], np.empty(len(dates))
-        for at, cell in enumerate(cells):
-            try:
-                values[at] = parse_number(cell, decimal)
-            except ValueError as error:
-                raise ValueError(f"line {table.lines[at]}, column {column + 1}: {error}") from None
-        assets = asset if layout.identifier is None else _row_assets(table, layout.identifier)
-        percent = [isinstance(cell, str) and "%" in cell for cell in cells]
-        parts.append(
-            pd.DataFrame({"date": dates, "asset": assets, "value": values, "line": table.lines, "percent": percent})
-        )
-    return pd.concat(parts, ignore_index=True)
-
-
-def _without_duplicates(found: pd.DataFrame, keep: str | None, notes: Notes) -> pd.DataFrame:
-    repeated = found.duplicated(["date", "asset"])
-    if not repeated.any():
-        return found
-    conflicts = found.loc[repeated & ~found.duplicated(["date", "asset", "value"])]
-    if len(conflicts) and keep is None:
-        first = conflicts.iloc[0]
-        raise ValueError(
-            f"line {first['line']} repeats {first['date']:%Y-%m-%d} with another value for {first['asset']}: "
-            f"{settle_with('duplicates')}"
-        )
-    lines = [str(line) for line in found.loc[repeated, "line"].unique()]
-    notes.warnings.append(f"duplicate dates at line {some_of(lines)}: kept the {keep or 'first'} of each")
-    return found.drop_duplicates(["date", "asset"], keep="last" if keep == "last" else "first")
-
-
-def read_values(table: Table, stem: str, options: ReadOptions, notes: Notes) -> Values:
+def find_layout(sample: Sample, stem: str, options: ReadOptions, notes: Notes) -> Layout:
     """`stem` names the asset of a table that does not."""
-    layout = _find_layout(table, stem, options.column, notes)
+    (header, asset_row), date = _heading_rows(sample), sample.table.date_column
+    if header is None:
+        sample.table.preamble.clear()
+        header = [f"{stem}_{i}" if sample.width > 2 else stem for i in range(sample.width)]
+    names = {i: name for i, name in enumerate(header) if i != date and (name or sample.cells(i))}
+    blank = tuple(i for i in range(len(header)) if i != date and i not in names)
+    clock = next((i for i in list(names)[:3] if sample.is_clock(i)), None)
+    names.pop(clock, None)  # pyright: ignore[reportArgumentType, reportCallIssue]
+    if asset_row:
+        layout = _by_asset(names, dict(enumerate(asset_row)), options.column)
+    else:
+        names = {
+            i: name
+            for i, name in names.items()
+            if not _counts_rows(sample, i, name) or options.identifier in (name, str(i + 1))
+        }
+        layout = _arrange(sample, _without(names, options.exclude), stem, options, notes)
     if twice := [name for name, count in Counter(layout.columns.values()).items() if count > 1]:
         raise ValueError(f"more than one column is named {twice[0]!r}")
-    notes.facts.append(f"layout: {layout.description}")
-    found = _observations(table, layout, options)
-    signed = found.loc[found["value"].fillna(0) != 0, "percent"]
-    if signed.any() and not signed.all():
-        raise ValueError("some values have a percent sign and some have none; make them alike")
-    assets = found["asset"].unique()
-    require_cells(len(assets) * len(found["date"].unique()))
-    frame = _without_duplicates(found, options.duplicates, notes).pivot(index="date", columns="asset", values="value")
-    text = " ".join(cell for row in table.preamble for cell in row)
-    percent = bool(signed.any()) or (layout.field is None and bool(re.search(r"\(%\)|\bin (%|percent)", text, re.I)))
-    frame = frame.reindex(columns=assets).rename_axis(columns=None).sort_index()
-    return Values(frame, VALUES.get(layout.field or ""), percent, text)
+    return replace(layout, clock=clock, width=len(header), blank=blank)
+
+
+def _without(names: Names, excluded: str | None) -> Names:
+    """Those of the names that are headings. The others may be assets, which are left out later."""
+    return {
+        i: name for i, name in names.items() if name not in (excluded, *(excluded or "").split(",")) or not excluded
+    }
+
+
+def _counts_rows(sample: Sample, column: int, name: str) -> bool:
+    """Whether this is the column of row numbers that pandas and R write."""
+    is_plain = normal(name) in ("", "unnamed", "index", "row", "no", "nr") and not name.isdigit()
+    return (
+        is_plain
+        and all(cell.isdigit() for cell in sample.cells(column))
+        and (not sample.cells(column) or sample.count(column) > 0.55 * sample.height or not name)
+    )

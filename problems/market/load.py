@@ -1,20 +1,25 @@
 """Reads market data, and applies the policy on gaps and bad values."""
 
+import itertools
 import os
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .layouts import Values, read_values
-from .meaning import MISSING_CODES, days_apart, infer_kind, infer_units
+from .blocks import require_cells
+from .body import Values, read_values, writable
+from .magnitudes import days_apart
+from .meaning import MISSING_CODES, infer_kind, infer_units, without_derived
 from .options import DataWarning, Notes, ReadOptions, settle_with, some_of
-from .sheets import read_sheets, require_cells
-from .tables import find_tables
+from .sheets import open_sheets
+from .tables import scan
 
+Progress = Callable[[int, int], None]  # bytes read, and their total
 _SUFFIXES = (
     ".csv",
     ".tsv",
@@ -43,42 +48,56 @@ def _stem(path: Path) -> str:
     return path.name
 
 
-def _read_file(path: Path, options: ReadOptions, notes: Notes) -> Values:
-    tables = [table for sheet in read_sheets(path, options, notes) for table in find_tables(sheet, notes)]
-    if not tables:
+def _read_file(path: Path, options: ReadOptions, notes: Notes, progress: Callable[[int], None]) -> Values:
+    number, count, values, title = 1 if options.table is None else options.table, 0, None, ""
+    with open_sheets(path, options.encoding, notes, progress) as sheets:
+        runs = itertools.chain.from_iterable(scan(sheet, notes) for sheet in sheets)
+        for count, (table, own) in enumerate(itertools.groupby(runs, key=lambda run: run[0]), 1):
+            if count == number:
+                title = f" ({table.preamble[-2][0]})" if len(table.preamble) > 1 else ""
+                values = read_values(table, (block for _, block in own), _stem(path), options, notes)
+    if count == 0:
         raise ValueError("found no table with a column of dates and a column of numbers")
-    number = 1 if options.table is None else options.table
-    if not 1 <= number <= len(tables):
-        raise ValueError(f"there is no table {number}; it holds {len(tables)}")
-    table = tables[number - 1]
-    if len(tables) > 1 and options.table is None:
-        title = f" ({table.preamble[-2][0]})" if len(table.preamble) > 1 else ""
-        notes.warnings.append(
-            f"read the first of {len(tables)} tables{title}; for another, {settle_with('table', 'N')}"
-        )
-    return read_values(table, _stem(path), options, notes)
+    if values is None:
+        raise ValueError(f"there is no table {number}; it holds {count}")
+    if count > 1 and options.table is None:
+        notes.warn(f"read the first of {count} tables{title}; for another, {settle_with('table', 'N')}")
+    return values
 
 
-def _blank(frame: pd.DataFrame, bad: pd.DataFrame, what: str, notes: Notes) -> pd.DataFrame:
-    rows, columns = np.nonzero(bad.to_numpy())
-    if len(rows):
-        first = f"{frame.columns[columns[0]]} on {frame.index[rows[0]]:%Y-%m-%d}"
-        notes.warnings.append(f"{what} treated as missing: {len(rows)}, the first for {first}")
-    return frame.mask(bad)
+def _first(frame: pd.DataFrame, where: np.ndarray) -> str:
+    """How many cells there are, and which comes first."""
+    row, column = divmod(int(where.argmax()), where.shape[1])
+    return f"{np.count_nonzero(where)}, the first for {frame.columns[column]} on {frame.index[row]:%Y-%m-%d}"
+
+
+def _blank(frame: pd.DataFrame, bad: np.ndarray, what: str, notes: Notes) -> None:
+    if bad.any():
+        notes.warn(f"{what} treated as missing: {_first(frame, bad)}")
+        writable(frame)[bad] = np.nan
 
 
 def _interpret(values: Values, options: ReadOptions, notes: Notes) -> tuple[pd.DataFrame, bool]:
     """Positive prices or simple returns, and whether they are prices."""
-    frame = _blank(values.frame, values.frame.isin([*MISSING_CODES, np.inf, -np.inf]), "missing-value codes", notes)
-    kind = options.values or ("returns" if options.units else infer_kind(values, frame))
+    frame, matrix = values.frame, values.frame.to_numpy()
+    coded = np.isinf(matrix)
+    coded[matrix < -50] |= np.isin(matrix[matrix < -50], MISSING_CODES)
+    _blank(frame, coded, "missing-value codes", notes)
+    if not (options.values or options.units or values.kind):
+        frame = without_derived(frame, notes)
+    kind, matrix = options.values or ("returns" if options.units else infer_kind(values, frame)), writable(frame)
     if kind == "prices":
         notes.facts.append("values: prices")
-        return _blank(frame, frame <= 0, "non-positive prices", notes), True
+        _blank(frame, matrix <= 0, "non-positive prices", notes)
+        return frame, True
     units = options.units or infer_units(values, frame)
     notes.facts.append(f"values: {kind}, {'in percent' if units == 'percent' else 'as fractions'}")
-    frame = frame / 100 if units == "percent" else frame
-    frame = frame.map(np.expm1) if kind == "log-returns" else frame
-    return _blank(frame, frame < -1, "returns below -100%", notes), False
+    if units == "percent":
+        matrix /= 100
+    if kind == "log-returns":
+        np.expm1(matrix, out=matrix)
+    _blank(frame, matrix < -1, "returns below -100%", notes)
+    return frame, False
 
 
 def _files(path: Path, notes: Notes) -> list[Path]:
@@ -95,23 +114,36 @@ def _files(path: Path, notes: Notes) -> list[Path]:
     return files
 
 
-def _read_all(path: Path, options: ReadOptions, notes: Notes) -> tuple[pd.DataFrame, bool]:
+def _read_all(path: Path, options: ReadOptions, notes: Notes, progress: Progress) -> tuple[pd.DataFrame, bool]:
     """Every file's values on the union of their dates, and whether they are prices."""
-    frames, kinds = [], {}
-    for file in _files(path, notes):
+    frames, kinds, files, excluded = [], {}, _files(path, notes), options.exclude or ""
+    ends = [0, *itertools.accumulate(file.stat().st_size for file in files)]
+    unseen = set(filter(None, excluded.split(",")))
+    for file, start in zip(files, ends, strict=False):
         earlier = len(notes.warnings)
         try:
-            frame, are_prices = _interpret(_read_file(file, options, notes), options, notes)
+            values = _read_file(file, options, notes, lambda done, start=start: progress(start + done, ends[-1]))
+            unseen = {name for name in unseen if name not in values.frame.columns and name not in values.title}
+            if dropped := [
+                name for name in values.frame.columns if excluded and name in (excluded, *excluded.split(","))
+            ]:
+                values = replace(values, frame=values.frame.drop(columns=dropped).copy())
+            if values.frame.shape[1]:
+                frame, are_prices = _interpret(values, options, notes)
+                frames.append(frame)
+                kinds[are_prices] = file.name
         except ValueError as error:
             raise ValueError(f"{file}: {error}") from None
         if path.is_dir():
             notes.warnings[earlier:] = [f"{file.name}: {warning}" for warning in notes.warnings[earlier:]]
-        frames.append(frame)
-        kinds[are_prices] = file.name
+    if unseen or not frames:
+        raise ValueError(
+            f"{path}: there is no {min(unseen)!r} to exclude" if unseen else f"{path}: every asset is excluded"
+        )
     if len(kinds) > 1:
         raise ValueError(f"{path}: {kinds[True]} holds prices but {kinds[False]} holds returns")
     require_cells(max(map(len, frames)) * sum(frame.shape[1] for frame in frames))
-    joined = pd.concat(frames, axis=1, sort=True)
+    joined = frames[0] if len(frames) == 1 else pd.concat(frames, axis=1, sort=True).copy()
     if joined.columns.has_duplicates:
         raise ValueError(f"{path}: more than one file holds {joined.columns[joined.columns.duplicated()][0]}")
     notes.facts = list(dict.fromkeys(notes.facts))
@@ -119,49 +151,56 @@ def _read_all(path: Path, options: ReadOptions, notes: Notes) -> tuple[pd.DataFr
 
 
 def _report_coverage(frame: pd.DataFrame, notes: Notes) -> None:
-    known = frame.notna()
-    started, continues = known.cummax(), known.iloc[::-1].cummax().iloc[::-1]
+    known = ~np.isnan(frame.to_numpy())
+    counts, late, early = known.sum(axis=0), known.argmax(axis=0), known[::-1].argmax(axis=0)
     for what, missing in (
-        ("listed late", ~started & continues),
-        ("ending early", started & ~continues),
-        ("with gaps", started & continues & ~known),
-        ("without any value", ~started & ~continues),
+        ("listed late", late),
+        ("ending early", early),
+        ("with gaps, taken as days when they could not be traded", (len(frame) - counts - late - early) * (counts > 0)),
+        ("without any value", len(frame) * (counts == 0)),
     ):
-        counts = missing.to_numpy().sum(axis=0)
-        names = [f"{name} ({count})" for name, count in zip(frame.columns, counts, strict=True) if count]
-        if names:
-            notes.warnings.append(f"assets {what}, left missing (dates): {some_of(names)}")
+        if names := [f"{frame.columns[i]} ({missing[i]})" for i in np.flatnonzero(missing)]:
+            notes.warn(f"assets {what} (dates): {some_of(names)}")
 
 
 def _report_oddities(returns: pd.DataFrame, notes: Notes) -> None:
-    spacing, dates = days_apart(returns), returns.index
+    spacing, dates = days_apart(returns.index), returns.index
     if spacing > 4:
-        notes.warnings.append(f"dates are typically {spacing:.0f} days apart, but each row is used as one day")
+        notes.warn(f"dates are typically {spacing:.0f} days apart; each row is one period, and a window holds 120")
     for at in np.flatnonzero(np.diff(dates.to_numpy()) / np.timedelta64(1, "D") > max(10, 3 * spacing))[:3]:
-        notes.warnings.append(f"no rows between {dates[at]:%Y-%m-%d} and {dates[at + 1]:%Y-%m-%d}")
-    rows, columns = np.nonzero(((returns > 2) | (returns < -2 / 3)).to_numpy())
-    if len(rows):
-        first = f"{returns.columns[columns[0]]} on {dates[rows[0]]:%Y-%m-%d}"
-        notes.warnings.append(f"moves by a factor over 3, kept as they are: {len(rows)}, the first for {first}")
+        notes.warn(f"no rows between {dates[at]:%Y-%m-%d} and {dates[at + 1]:%Y-%m-%d}")
+    if (large := (returns.to_numpy() > 2) | (returns.to_numpy() < -2 / 3)).any():
+        notes.warn(f"moves by a factor over 3, kept as they are: {_first(returns, large)}")
 
 
-def read_market(path: str | os.PathLike[str], options: ReadOptions) -> MarketData:
+def _as_returns(prices: pd.DataFrame) -> pd.DataFrame:
+    """Each price over the last one known, in place. A gap's whole move falls on the day that ends it."""
+    matrix, latest = writable(prices), np.full(prices.shape[1], np.nan)
+    for row in matrix:
+        row[:], latest = row / latest - 1, np.where(np.isnan(row), latest, row)
+    return prices.iloc[1:]
+
+
+def read_market(
+    path: str | os.PathLike[str], options: ReadOptions, progress: Progress = lambda done, total: None
+) -> MarketData:
     notes = Notes()
-    frame, are_prices = _read_all(Path(path).expanduser(), options, notes)
-    closed = frame.isna().to_numpy().all(axis=1)
-    if closed.any():
-        days = [f"{date:%Y-%m-%d}" for date in frame.loc[closed].index]
-        notes.warnings.append(f"dates with no value for any asset were left out: {some_of(days)}")
+    frame, are_prices = _read_all(Path(path).expanduser(), options, notes, progress)
+    if (closed := np.isnan(frame.to_numpy()).all(axis=1)).any():
+        notes.warn(
+            "dates with no value for any asset were left out: "
+            f"{some_of([f'{date:%Y-%m-%d}' for date in frame.loc[closed].index])}"
+        )
         frame = frame.loc[~closed]
     _report_coverage(frame, notes)
-    returns = (frame / frame.shift(1) - 1).iloc[1:] if are_prices else frame
-    if not returns.notna().to_numpy().any():
-        raise ValueError(f"{path}: it yields no return; prices are needed on two consecutive dates")
+    returns = _as_returns(frame) if are_prices else frame
+    if np.isnan(returns.to_numpy()).all():
+        raise ValueError(f"{path}: it yields no return; an asset needs prices on two dates")
     _report_oddities(returns, notes)
     return MarketData(returns, notes)
 
 
-def _warn(path: str | os.PathLike[str], notes: Notes) -> None:
+def raise_warnings(path: str | os.PathLike[str], notes: Notes) -> None:
     for warning in notes.warnings:
         warnings.warn(f"{Path(path).name}: {warning}", DataWarning, stacklevel=3)
 
@@ -169,18 +208,20 @@ def _warn(path: str | os.PathLike[str], notes: Notes) -> None:
 def load_returns(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
     """Simple returns, dates x assets, from a file or a folder of prices or returns.
 
-    Missing values stay NaN, and everything left out or left missing raises a DataWarning. The options are
-    `values`, `units`, `date_order`, `decimal`, `duplicates`, `column`, `table` and `encoding`; a file that
-    needs one raises a ValueError that names it.
+    A day without a value is NaN, and the next return covers the whole gap. Everything left out or left missing
+    raises a DataWarning. The options are the fields of `ReadOptions`; a file that needs one raises a ValueError
+    that names it.
     """
     data = read_market(path, ReadOptions(**options))
-    _warn(path, data.notes)
+    raise_warnings(path, data.notes)
     return data.returns
 
 
 def load_market_caps(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
     """Market capitalisations, dates x assets, from a file in any layout that `load_returns` reads."""
     notes = Notes()
-    frame, _ = _read_all(Path(path).expanduser(), ReadOptions(**{**options, "values": "prices"}), notes)
-    _warn(path, notes)
+    frame, _ = _read_all(
+        Path(path).expanduser(), ReadOptions(**{**options, "values": "prices"}), notes, lambda done, total: None
+    )
+    raise_warnings(path, notes)
     return frame

@@ -22,8 +22,8 @@ _VALID = {
 }
 
 
-def is_missing(cell: str | float) -> bool:
-    return isinstance(cell, str) and cell.lower() in _MISSING
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
 
 
 def _bare(text: str) -> str:
@@ -34,15 +34,16 @@ def _bare(text: str) -> str:
     return "-" + text[:-1] if text.endswith("-") else text
 
 
-def looks_like_number(cell: str | float) -> bool:
-    return not isinstance(cell, str) or bool(_SHAPE.fullmatch(_bare(cell)))
+def looks_like_number(cell: str) -> bool:
+    return bool(_SHAPE.fullmatch(_bare(cell)))
 
 
-def infer_decimal(cells: Iterable[str | float], separator: str | None) -> str:
-    """The decimal mark, from the first number that only one mark can explain."""
-    doubtful = None
+def infer_decimal(cells: Iterable[str], separator: str | None) -> str | None:
+    """The decimal mark, from the first number that only one mark can explain. None if no number has a mark."""
+    doubtful, marked = None, False
     for cell in cells:
-        if isinstance(cell, str) and ("." in cell or "," in cell) and _SHAPE.fullmatch(text := _bare(cell)):
+        if ("." in cell or "," in cell) and _SHAPE.fullmatch(text := _bare(cell)):
+            marked = True
             fitting = [mark for mark, pattern in _VALID.items() if pattern.fullmatch(text)]
             if len(fitting) == 1:
                 return fitting[0]
@@ -52,13 +53,11 @@ def infer_decimal(cells: Iterable[str | float], separator: str | None) -> str:
         raise ValueError(
             f"in numbers like {doubtful!r} the mark may group thousands: {settle_with('decimal', '.', ',')}"
         )
-    return "."
+    return "." if marked else None
 
 
-def parse_number(cell: str | float, decimal: str) -> float:
+def parse_number(cell: str, decimal: str) -> float:
     """The value, NaN if it is missing. A percent sign is left for the caller to apply."""
-    if not isinstance(cell, str):
-        return cell
     if is_missing(cell):
         return math.nan
     text = _bare(cell)

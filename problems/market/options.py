@@ -1,5 +1,7 @@
 """How to read a data file, and what reading it reports."""
 
+import shlex
+import zoneinfo
 from dataclasses import dataclass
 
 CHOICES = {
@@ -8,6 +10,7 @@ CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
     "duplicates": ("first", "last"),
+    "layout": ("wide",),
 }
 
 
@@ -27,8 +30,22 @@ class ReadOptions:
     column: str | None = None
     table: int | None = None
     encoding: str | None = None
+    identifier: str | None = None
+    exclude: str | None = None
+    layout: str | None = None
+    timezone: str | None = None
 
     def __post_init__(self) -> None:
+        for name in ("column", "identifier", "exclude"):  # a list of names, or a column's number
+            if not isinstance(value := getattr(self, name), str | None):
+                object.__setattr__(
+                    self, name, ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+                )
+        if self.timezone is not None:
+            try:
+                zoneinfo.ZoneInfo(self.timezone)
+            except (ValueError, KeyError, OSError):
+                raise ValueError(f"timezone must be a name like Europe/Berlin, got {self.timezone!r}") from None
         for name, allowed in CHOICES.items():
             if getattr(self, name) not in (None, *allowed):
                 raise ValueError(f"{name} must be one of {allowed}, got {getattr(self, name)!r}")
@@ -41,11 +58,18 @@ class Notes:
         self.facts: list[str] = []
         self.warnings: list[str] = []
 
+    def warn(self, warning: str) -> None:
+        if warning not in self.warnings[-100:]:
+            self.warnings.append(warning)
+
 
 def settle_with(option: str, *choices: str) -> str:
     """The end of a message about an ambiguity."""
     flag = "--" + option.replace("_", "-")
-    return f"pass {flag} {' or '.join(choices or CHOICES[option])} ({option}= in Python)"
+    words = (
+        shlex.quote(choice) if choice.isascii() or " " in choice else choice for choice in choices or CHOICES[option]
+    )
+    return f"pass {flag} {' or '.join(words)} ({option}= in Python)"
 
 
 def some_of(names: list[str], most: int = 5) -> str:

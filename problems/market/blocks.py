@@ -1,0 +1,85 @@
+"""Rows of a sheet, held by column. Python looks only at a column's distinct cells, and at the rows that are odd."""
+
+import datetime
+import decimal
+import itertools
+import math
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+MAX_CELLS = 10**9
+_PADDING = " \t\r\n\xa0\u202f\u200b\ufeff\x1a"
+
+
+def require_cells(count: int) -> None:
+    if count > MAX_CELLS:
+        raise ValueError(f"it makes a table of {count:,} cells, over the limit of {MAX_CELLS:,}")
+
+
+def tidy(value: Any) -> str:
+    """A cell as text. A number that the file stored as one gets no decimal mark, so that either mark reads it."""
+    if isinstance(value, str):
+        cell = (value if value.isascii() else unicodedata.normalize("NFKC", value)).strip(_PADDING)
+        return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+    if isinstance(value, float | decimal.Decimal):
+        if not math.isfinite(value):
+            return ""
+        sign, digits, exponent = decimal.Decimal(str(value)).as_tuple()
+        return str(int(value)) if value == int(value) else f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+    return "" if value is None else value.isoformat() if isinstance(value, datetime.date) else str(value)
+
+
+def distinct(column: Any) -> tuple[list[str], np.ndarray]:
+    """A column's distinct cells, and which of them each row has."""
+    encoded = column.dictionary_encode(null_encoding="encode")
+    return [tidy(value) for value in encoded.dictionary.to_pylist()], encoded.indices.to_numpy()
+
+
+class Block(NamedTuple):
+    columns: list[Any]  # pyarrow arrays of text, or of the type that the file stored
+    lines: np.ndarray
+    widths: np.ndarray  # how many cells each row had; the rest are padding
+
+    @classmethod
+    def of_columns(cls, columns: list[Any], first_line: int) -> "Block":
+        count = len(columns[0])
+        return cls(columns, np.arange(first_line, first_line + count), np.full(count, len(columns)))
+
+    @classmethod
+    def of_rows(cls, rows: Sequence[Sequence[str]], first_line: int) -> "Block":
+        widths = np.array([len(row) for row in rows])
+        require_cells(len(rows) * int(widths.max(initial=0)))
+        columns = [pa.array(cells, pa.string()) for cells in itertools.zip_longest(*rows, fillvalue="")]
+        return cls(columns, np.arange(first_line, first_line + len(rows)), widths)
+
+    @property
+    def height(self) -> int:
+        return len(self.lines)
+
+    def column(self, index: int) -> Any:
+        return self.columns[index] if index < len(self.columns) else pa.repeat("", self.height)
+
+    def take(self, rows: np.ndarray) -> "Block":
+        if len(rows) == self.height:
+            return self
+        return Block([column.take(rows) for column in self.columns], self.lines[rows], self.widths[rows])
+
+    def head(self, count: int) -> "Block":
+        return Block([column[:count] for column in self.columns], self.lines[:count], self.widths[:count])
+
+    def rows(self) -> list[list[str]]:
+        cells = (
+            zip(*(column.to_pylist() for column in self.columns), strict=True) if self.columns else [()] * self.height
+        )
+        return [[tidy(cell) for cell in row[:width]] for row, width in zip(cells, self.widths, strict=True)]
+
+    def filled(self, first: int = 0) -> np.ndarray:
+        """Which rows have anything from this column on."""
+        found = np.zeros(self.height, bool)
+        for cells, codes in map(distinct, self.columns[first:]):
+            found |= np.array([cell != "" for cell in cells], bool)[codes]
+        return found

@@ -1,0 +1,208 @@
+"""Reads a table's dated rows into a matrix of dates by assets, one block at a time."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import compute
+
+from .blocks import Block, distinct, require_cells
+from .dates import DateReader, seconds_of
+from .headings import VALUES
+from .layouts import Layout, find_layout
+from .numbers import infer_decimal, is_missing, parse_number
+from .options import Notes, ReadOptions, settle_with, some_of
+from .sample import Sample
+from .tables import Table
+
+_TICKERS_LIKE_CODES = ("B", "C", "NA", "ND", "NAN", "b", "c")
+_ARROW: Any = compute  # its functions are made at run time
+
+
+@dataclass(frozen=True)
+class Values:
+    frame: pd.DataFrame  # sorted dates x assets, over one array that may be changed in place
+    kind: str | None  # what the headings say the values are
+    percent: bool  # whether the cells or headings carry a percent sign
+    title: str
+
+
+class _Read(NamedTuple):
+    """A block, as numbers."""
+
+    stamps: np.ndarray  # each row's place among the distinct date cells
+    assets: np.ndarray | None  # in a long table, each row's asset
+    values: np.ndarray  # (rows, value columns)
+    lines: np.ndarray
+    seconds: np.ndarray | None  # from a column of times
+
+
+class _Reader:
+    def __init__(self, sample: Sample, layout: Layout, options: ReadOptions) -> None:
+        self.table, self.layout, self.dates = sample.table, layout, DateReader(options)
+        others = (i for i in range(sample.width) if i != sample.table.date_column)
+        self.decimal = options.decimal or infer_decimal(
+            (cell for i in (*layout.columns, *others) for cell in sample.cells(i)), sample.table.separator
+        )
+        self.spellings: dict[str, int] = {}
+        self.names: list[str] = [] if layout.identifier is not None else list(layout.columns.values())
+        self.signed: set[bool] = set()  # whether non-zero values have a percent sign
+        self.short: list[str] = []
+
+    def _check_widths(self, block: Block) -> None:
+        width = self.layout.width
+        if (extra := np.flatnonzero(block.filled(width))).size:
+            raise ValueError(
+                f"line {block.lines[extra[0]]} has {block.widths[extra[0]]} cells under {width} headings; "
+                "is a comma unquoted?"
+            )
+        for column in self.layout.blank:
+            cells, codes = distinct(block.column(column))
+            if (rows := np.flatnonzero(~np.array([is_missing(cell) for cell in cells])[codes])).size:
+                raise ValueError(
+                    f"line {block.lines[rows[0]]} has a value in column {column + 1}, which has no heading"
+                )
+        self.short += map(str, block.lines[block.widths < width] if self.table.separator else ())
+
+    def _numbers(self, block: Block) -> np.ndarray:
+        """pyarrow converts the plain numbers, and Python each distinct cell of the rest."""
+        columns = list(self.layout.columns)
+        arrays = [block.column(i) for i in columns]
+        if all(pa.types.is_floating(array.type) or pa.types.is_integer(array.type) for array in arrays):
+            return np.stack([array.to_numpy(zero_copy_only=False) for array in arrays], axis=1).astype(float)
+        if not all(array.type == pa.string() for array in arrays):
+            arrays = [pa.array(cells, pa.string()).take(codes) for cells, codes in map(distinct, arrays)]
+        cells = pa.concat_arrays(arrays)
+        if self.decimal is None:  # no number so far has had a mark
+            self.decimal = infer_decimal(
+                distinct(cells.filter(_ARROW.match_substring_regex(cells, "[.,]")))[0], self.table.separator
+            )
+        mark = self.decimal or "."
+        is_plain = _ARROW.match_substring_regex(cells, rf"^-?\d+(\{mark}\d+)?([eE][+-]?\d+)?$").fill_null(False)
+        plain, values, odd = cells.filter(is_plain), np.empty(len(cells)), ~is_plain.to_numpy(zero_copy_only=False)
+        values[~odd] = (
+            (plain if mark == "." else _ARROW.replace_substring(plain, ",", ".")).cast(pa.float64()).to_numpy()
+        )
+        self.signed |= {False} if values[~odd].any() else set()
+        texts, codes = distinct(cells.filter(pa.array(odd)))
+        parsed = np.empty(len(texts))
+        for code, text in enumerate(texts):
+            try:
+                parsed[code] = value = parse_number(text, mark)
+            except ValueError as error:
+                column, row = divmod(np.flatnonzero(odd)[np.argmax(codes == code)], block.height)
+                raise ValueError(f"line {block.lines[row]}, column {columns[column] + 1}: {error}") from None
+            if abs(value) > 0:
+                self.signed.add("%" in text)
+        values[odd] = parsed[codes]
+        return values.reshape(len(columns), -1).T
+
+    def _assets(self, block: Block, column: int) -> np.ndarray:
+        """Each row's asset, as first spelled: letter case and a spreadsheet's 10001.0 make no new asset."""
+        cells, codes = distinct(block.column(column))
+        places = np.empty(len(cells), np.int32)
+        for code, name in enumerate(cells):
+            if is_missing(name) and name not in _TICKERS_LIKE_CODES:
+                raise ValueError(f"line {block.lines[np.argmax(codes == code)]} names no asset")
+            if "." in name and re.fullmatch(r"\d+\.0+|\d\.\d+E\+\d\d?", name):
+                name = f"{float(name):.15g}"
+            places[code] = self.spellings.setdefault(name.casefold(), len(self.names))
+            self.names += [name] if places[code] == len(self.names) else []
+        return places[codes]
+
+    def read(self, block: Block) -> _Read:
+        self._check_widths(block)
+        stamps, layout, seconds = (
+            self.dates.codes(*distinct(block.column(self.table.date_column)), block.lines),
+            self.layout,
+            None,
+        )
+        if layout.clock is not None:
+            cells, codes = distinct(block.column(layout.clock))
+            seconds = np.array([seconds_of(cell) for cell in cells], np.int32)[codes]
+        assets = None if layout.identifier is None else self._assets(block, layout.identifier)
+        return _Read(stamps, assets, self._numbers(block), block.lines.astype(np.uint32), seconds)
+
+
+def _cells(part: _Read, rows: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which of a block's values are not missing, and their places in the flat matrix."""
+    present = ~np.isnan(part.values)
+    places = rows[part.stamps][:, None] * width + (np.arange(width) if part.assets is None else part.assets[:, None])
+    return present, places[present]
+
+
+def _settle_duplicates(
+    frame: pd.DataFrame, parts: list[_Read], rows: np.ndarray, seconds: np.ndarray, keep: str | None, notes: Notes
+) -> None:
+    """Of several values for one date and asset, keep the first or the last: in time, or failing that in the file."""
+    matrix, width, found = frame.to_numpy(), frame.shape[1], []
+    counts = np.zeros(matrix.size, np.uint32)
+    for part in parts:
+        np.add.at(counts, _cells(part, rows, width)[1], 1)
+    for part in parts:
+        present, places = _cells(part, rows, width)
+        row, repeated = np.nonzero(present)[0], counts[places] > 1
+        time = seconds[part.stamps] + (0 if part.seconds is None else part.seconds)
+        columns = {"place": places, "value": part.values[present], "line": part.lines[row], "time": time[row]}
+        found.append(pd.DataFrame({name: column[repeated] for name, column in columns.items()}))
+    twins = pd.concat(found).sort_values("line", kind="stable")
+    later = twins.duplicated("place")
+    if keep is None and len(conflicts := twins.loc[later & ~twins.duplicated(["place", "value"])]):
+        date, asset = divmod(int(conflicts["place"].iloc[0]), width)
+        intraday = max(twins.groupby("place")["time"].nunique()) > 1
+        advice = (
+            f"for each day's last value, {settle_with('duplicates', 'last')}" if intraday else settle_with("duplicates")
+        )
+        raise ValueError(
+            f"line {conflicts['line'].iloc[0]} repeats {frame.index[date]:%Y-%m-%d} with another value for "
+            f"{frame.columns[asset]}: {advice}"
+        )
+    notes.warn(
+        f"duplicate dates at line {some_of([str(line) for line in twins.loc[later, 'line'].unique()])}: "
+        f"kept the {keep or 'first'} of each"
+    )
+    kept = twins.sort_values(["time", "line"], kind="stable").drop_duplicates(
+        "place", keep="last" if keep == "last" else "first"
+    )
+    writable(frame).reshape(-1)[kept["place"].to_numpy()] = kept["value"].to_numpy()
+
+
+def writable(frame: pd.DataFrame) -> np.ndarray:
+    """The array under a frame that only the reader holds. A copy at each step would multiply the memory."""
+    matrix = frame.to_numpy()
+    matrix.flags.writeable = True
+    return matrix
+
+
+def read_values(table: Table, blocks: Iterator[Block], stem: str, options: ReadOptions, notes: Notes) -> Values:
+    """`stem` names the asset of a table that does not."""
+    sample, title = Sample(table, blocks), " ".join(cell for row in table.preamble for cell in row)
+    layout = find_layout(sample, stem, options, notes)
+    notes.facts.append(f"layout: {layout.description}")
+    reader, parts, count = _Reader(sample, layout, options), [], 0
+    for block in itertools.chain(sample.blocks, blocks):
+        parts.append(reader.read(block))
+        require_cells(count := count + parts[-1].values.size)
+    if reader.short:
+        notes.warn(f"cells are missing at the end of line {some_of(reader.short)}; was the file cut short?")
+    if len(reader.signed) > 1:
+        raise ValueError("some values have a percent sign and some have none; make them alike")
+    days, seconds = reader.dates.finish(notes)
+    dates, rows = np.unique(days, return_inverse=True)
+    require_cells(len(dates) * len(reader.names))
+    matrix, count = np.full((len(dates), len(reader.names)), np.nan), 0
+    for part in parts:
+        present, places = _cells(part, rows, len(reader.names))
+        matrix.reshape(-1)[places], count = part.values[present], count + len(places)
+    frame = pd.DataFrame(matrix, pd.DatetimeIndex(dates, name="date").as_unit("ns"), pd.Index(reader.names), copy=False)
+    if count > np.count_nonzero(matrix == matrix):
+        _settle_duplicates(frame, parts, rows, seconds, options.duplicates, notes)
+    percent = True in reader.signed or (
+        layout.field is None and bool(re.search(r"\(%\)|\bin (%|percent)", title, re.I))
+    )
+    return Values(frame, VALUES.get(layout.field or ""), percent, title)

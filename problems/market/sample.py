@@ -1,0 +1,76 @@
+"""The first rows of a table, from which its layout is worked out."""
+
+import functools
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from .blocks import Block, distinct
+from .numbers import is_missing, looks_like_number
+from .tables import Table
+
+# Enough to pass the whole history of a long table's first asset.
+_ROWS, _CELLS = 60_000, 3_000_000
+_CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?")
+
+
+class Sample:
+    def __init__(self, table: Table, blocks: Iterator[Block]) -> None:
+        self.table, self.blocks, self.height = table, [], 0
+        for block in blocks:
+            self.blocks.append(block)
+            self.height += block.height
+            if self.height >= min(_ROWS, _CELLS / len(block.columns)):
+                break
+        self.width = max(int(block.widths.max()) for block in self.blocks)
+        self.cells, self.codes = functools.cache(self._cells), functools.cache(self._codes)
+
+    def _cells(self, column: int) -> list[str]:
+        """Up to a thousand of a column's distinct cells that are not missing."""
+        found: list[str] = []
+        for block in self.blocks:
+            if len(found) < (1000 if self.width < 50 else 20):
+                found += [
+                    cell
+                    for cell in distinct(block.column(column).unique()[: 1000 if self.width < 50 else 30])[0]
+                    if not is_missing(cell)
+                ]
+        return found
+
+    def _codes(self, column: int) -> np.ndarray:
+        """A number for each row, equal where the cells are."""
+        known: dict[str, int] = {}
+        parts = (distinct(block.column(column)) for block in self.blocks)
+        return np.concatenate(
+            [
+                np.array([known.setdefault(cell.casefold(), len(known)) for cell in cells])[codes]
+                for cells, codes in parts
+            ]
+        )
+
+    def count(self, *columns: int) -> int:
+        """The distinct combinations of these columns' cells."""
+        return len(np.unique(functools.reduce(lambda a, b: a * (b.max() + 1) + b, map(self.codes, columns))))
+
+    def is_used(self, column: int) -> bool:
+        return bool(self.cells(column)) or any(any(distinct(block.column(column).unique())[0]) for block in self.blocks)
+
+    def is_text(self, column: int) -> bool:
+        return bool(self.cells(column)) and not any(map(looks_like_number, self.cells(column)))
+
+    def is_clock(self, column: int) -> bool:
+        return bool(self.cells(column)) and all(map(_CLOCK.fullmatch, self.cells(column)))
+
+    def is_whole(self, column: int) -> bool:
+        return all(re.fullmatch(r"\d+(\.0+)?", cell) for cell in self.cells(column))
+
+    def first_rows(self, count: int, identifier: int | None) -> list[list[str]]:
+        """Of the first asset, in a long table."""
+        wanted = np.ones(self.height, bool) if identifier is None else self.codes(identifier) == 0
+        rows: list[list[str]] = []
+        for block in self.blocks:
+            if len(rows) < count:
+                rows += block.take(np.flatnonzero(wanted[: block.height])[: count - len(rows)]).rows()
+            wanted = wanted[block.height :]
+        return [row + [""] * (self.width - len(row)) for row in rows]

@@ -1,0 +1,135 @@
+"""From a stream of bytes to blocks of cells: encodings, separators, and pyarrow for the regular stretches."""
+
+import codecs
+import csv
+import itertools
+import re
+from collections.abc import Iterator
+from typing import IO, Any
+
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from .blocks import Block, tidy
+from .dates import looks_like_date
+from .options import Notes, settle_with
+
+_FIRST_BYTES, _CHUNK_BYTES, _LONGEST_LINE = 2**17, 2**22, 2**28
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+
+
+def _decoded(stream: IO[bytes], encoding: str | None, notes: Notes) -> Iterator[str]:
+    """Pieces of text. The first is short, since titles send it the slow way."""
+    data = stream.read(_FIRST_BYTES)
+    encoding, head = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None), data[:400]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        decoder = codecs.getincrementaldecoder(encoding or "utf-8")("strict" if encoding else "surrogateescape")
+    except LookupError:
+        raise ValueError(f"unknown encoding {encoding!r}") from None
+    while data:
+        following = stream.read(_CHUNK_BYTES)
+        try:
+            text = decoder.decode(data, final=not following)
+        except UnicodeError as error:
+            raise ValueError(f"it is not valid {encoding}: {settle_with('encoding', 'NAME')}") from error
+        if not text.isascii() and re.search("[\udc80-\udcff]", text):
+            notes.warn(f"not UTF-8, so read as Windows-1252; if names look wrong, {settle_with('encoding', 'NAME')}")
+            text = text.translate(_LEGACY)  # only the bytes that are not UTF-8, so that a stray one garbles no more
+        yield text if following else text.rstrip("\0")
+        data = following
+
+
+def _whole_lines(pieces: Iterator[str]) -> Iterator[str]:
+    """Stretches that end at a line's end outside quotes, with every line end made a newline."""
+    rest = ""
+    for piece in pieces:
+        if "\0" in piece:
+            raise ValueError("it holds NUL bytes, so it is not a text, Excel or Parquet file")
+        text = rest + piece
+        rest = text[len(text.rstrip("\r")) :]  # its newline may be in the next piece
+        text = text[: len(text) - len(rest)]
+        if "\r" in text and "\r" in (text := text.replace("\r\n", "\n")):
+            text = re.sub("\r*\n|\r", "\n", text)
+        end = text.rfind("\n") + 1
+        if text.count('"', 0, end) % 2 and len(text) < 2 * _CHUNK_BYTES:
+            end = 0
+        if len(rest := text[end:] + rest) > _LONGEST_LINE:
+            raise ValueError(f"a line is longer than the limit of {_LONGEST_LINE // 2**20} MB")
+        if end:
+            yield text[:end]
+    if rest.strip():
+        yield rest.rstrip("\r\n") + "\n"
+
+
+def _split(lines: list[str], separator: str) -> list[list[str]]:
+    """One row a line. A cell that spans lines is followed by empty rows, so that line numbers stay true."""
+    reader = csv.reader(
+        ((line.strip() if separator == " " else line) + "\n" for line in lines),
+        delimiter=separator,
+        skipinitialspace=True,
+    )
+    rows: list[list[str]] = []
+    for row in reader:
+        rows += [row] + [[]] * (reader.line_num - len(rows) - 1)
+    return rows
+
+
+def _separator(text: str) -> str:
+    sample = [line[:2000] for line in text.split("\n", 5000)[:5000] if line.strip()][:300]
+
+    def dated_rows(separator: str) -> int:
+        return sum(
+            len(row) > 1 and any(looks_like_date(tidy(cell)) for cell in row[:12] + row[-1:])
+            for row in _split(sample, separator)
+        )
+
+    counts = {separator: dated_rows(separator) for separator in "\t;|, "}
+    # A space also splits "2024-01-02 16:00,1.5", so it is the last resort.
+    separator = max("\t;|,", key=counts.__getitem__)
+    return " " if counts[separator] < counts[" "] / 2 else separator
+
+
+def _block(text: str, separator: str, first_line: int) -> Block:
+    """pyarrow reads a stretch whose lines all have the same cells; Python reads any other."""
+    if separator != " " and f'{separator} "' not in text and text[0] != "\n":
+        options: dict[str, Any] = {
+            "read_options": arrow_csv.ReadOptions(
+                autogenerate_column_names=True, use_threads=False, block_size=4 * len(text) + 64
+            ),
+            "parse_options": arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            "convert_options": arrow_csv.ConvertOptions(
+                column_types={f"f{i}": pa.string() for i in range(text.count(separator, 0, text.index("\n")) + 1)}
+            ),
+        }
+        try:
+            table = arrow_csv.read_csv(pa.py_buffer(text.encode()), **options)
+            if len(table) == text.count("\n") and text.count('"') % 2 == 0:
+                return Block.of_columns([column.combine_chunks() for column in table.columns], first_line)
+        except pa.ArrowInvalid:
+            pass
+    return Block.of_rows(_split(text.split("\n")[:-1], separator), first_line)
+
+
+def read_text(stream: IO[bytes], encoding: str | None, notes: Notes) -> tuple[str, Iterator[Block]]:
+    """The separator, and the blocks."""
+    stretches, head = _whole_lines(_decoded(stream, encoding, notes)), []
+    while sum(text.count("\n") for text in head) < 30 and (text := next(stretches, None)):
+        head.append(text)
+    separator = _separator("".join(head))
+
+    def blocks() -> Iterator[Block]:
+        line = 1
+        for text in itertools.chain(head, stretches):
+            yield _block(text, separator, line)
+            line += text.count("\n")
+
+    return separator, blocks()
