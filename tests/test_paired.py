@@ -85,7 +85,10 @@ def test_the_release_is_a_valid_revision(cli, tmp_path, monkeypatch):
 
 
 def test_a_run_pairs_mdfp_with_its_best_peer(cli):
-    command = f"run {SMALL} --layers mdfp,faulty:ScaledGradient,bpqp --sample-seconds 0 --intervals --budget-seconds 0.1 --out out"
+    command = (
+        f"run {SMALL} --layers mdfp,faulty:ScaledGradient,bpqp --sample-seconds 0 --intervals --budget-seconds "
+        "0.1 --out out"
+    )
     assert cli(command)[0] == 0 and cli("report out")[0] == 0
     (row,) = pd.read_csv("out/report/tables/ratios.csv").to_dict("records")
     assert row["best peer"] == "bpqp" and " to " in row["speed-up (95% interval)"]

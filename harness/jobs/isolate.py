@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from multiprocessing.connection import Connection, Pipe, wait
+from multiprocessing.connection import Pipe, wait
 from pathlib import Path
 from typing import Any, Self
 
@@ -113,13 +113,13 @@ class Server:
 
     def __init__(self, variables: Mapping[str, str], path: Sequence[str] | None = None) -> None:
         self.variables, self.path = variables, path and list(path)
-        self._process: subprocess.Popen[bytes] | Process | None = None
+        self._process: Any = None  # a Popen, or a Process of another server
 
     def environment(self) -> dict[str, str]:
         inherited = timing_variables()
         return {name: value for name, value in os.environ.items() if name not in inherited} | dict(self.variables)
 
-    def _adopt(self, connection: Connection) -> bool:
+    def _adopt(self, connection: Any) -> bool:
         """Wait for the server at the other end. True if it says that it is safe to fork."""
         self.listener = socket.socket(fileno=os.dup(connection.fileno()))
         return self.listener.recv(1) == b"1"

@@ -103,7 +103,7 @@ def starting(limits: Limits) -> Limits:
 
 
 def begin(process: Process, cell: Cell, data: Any) -> None:
-    """Send the three calls that build a contestant and warm it up. The last one's answer is its weights and gradients."""
+    """Send the three calls that build and warm up a contestant. The last returns its weights and gradients."""
     process.start(runpy.run_path, _CONTESTANT, keep=True)
     process.start("Contestant", cell.settings, data, keep=True)
     process.start("answer")
@@ -114,7 +114,9 @@ def warmed(server: Server, cell: Cell, limits: Limits) -> Server:
     with server.fork() as process:
         begin(process, cell.miniature, None)
         process.start("modules")
+        answers = []
         for _ in range(4):
             if (outcome := process.finish(starting(limits))).status != "done":
                 return server
-    return server.with_modules(outcome.value) if cell.device == "cpu" else server
+            answers.append(outcome.value)
+    return server.with_modules(answers[-1]) if cell.device == "cpu" else server

@@ -1,4 +1,4 @@
-"""Confidence intervals for a ratio of times. A pair of processes is one observation, since each has a bias of its own."""
+"""Confidence intervals for a ratio of times. A pair of processes is one observation: each has its own bias."""
 
 import math
 from collections.abc import Sequence

@@ -61,11 +61,11 @@ def file_scores(table: pd.DataFrame) -> pd.DataFrame:
         {
             "layer": _named(own.to_dict("records")[0]),
             "files": len(own),
-            "solved %": 100 * float(own["solved"].mean()),
-            "with a gradient": int(own["has_gradient"].sum()),
+            "solved %": 100 * own["solved"].mean(),
+            "with a gradient": own["has_gradient"].sum(),
             "differentiated %": 100 * own["differentiated"].sum() / max(own["has_gradient"].sum(), 1),
-            "timed out": int((own["status"] == "timeout").sum()),
-            "failed or refused": int(own["status"].isin(["error", "unavailable", "out_of_memory"]).sum()),
+            "timed out": (own["status"] == "timeout").sum(),
+            "failed or refused": own["status"].isin(["error", "unavailable", "out_of_memory"]).sum(),
         }
         for _, own in groups(judged_files(table), ["hardware", "layer"])
     ]

@@ -43,7 +43,9 @@ def regime_map(table: pd.DataFrame) -> Figure | None:
     if (found := gains(table)).empty:
         return None
     facets = [
-        (title, rows) for title, rows in describe_conditions(found, _REGIME) if (rows[_REGIME[1:]].nunique() > 1).all()
+        (title, rows)
+        for title, rows in describe_conditions(found, _REGIME)
+        if all(len(set(rows[name])) > 1 for name in _REGIME[1:])
     ]
     if not facets:
         return None
