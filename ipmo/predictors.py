@@ -1,6 +1,7 @@
 """The paper's two predictors (section 5.1). Each maps (B, 120, N) past returns to (B, H, N) forecasts."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,30 +11,37 @@ from ..problems.portfolio.windows import LOOKBACK
 AVERAGED_DAYS = 5
 
 
-class RevIN(nn.Module):
-    """Reversible instance normalisation (Kim et al., 2022), with a learned gain and shift.
+class Standardised(NamedTuple):
+    """The part of a predictor's work that has no parameter, so that training does it once. All are (B, N, ...)."""
 
-    Series are the last axis of (B, N, days).
-    """
+    series: Tensor  # less its mean, over its deviation
+    mean: Tensor
+    deviation: Tensor
+
+
+def standardise(history: Tensor | Standardised, days: int = 1) -> Standardised:
+    """The series become means of so many `days` each."""
+    if isinstance(history, Standardised):
+        return history
+    series = history.permute(2, 0, 1).contiguous().transpose(0, 1)  # each asset's are together, for its own weights
+    mean = series.mean(-1, keepdim=True)
+    centred = series - mean
+    # RevIN's usual 1e-5 under the root is the whole variance of a bond fund's daily return.
+    deviation = (centred.square().mean(-1, keepdim=True) + 1e-12).sqrt()
+    return Standardised(centred.unflatten(-1, (-1, days)).mean(-1) / deviation, mean, deviation)
+
+
+class RevIN(nn.Module):
+    """Reversible instance normalisation (Kim et al., 2022), with a learned gain and shift."""
 
     def __init__(self, n_assets: int) -> None:
         super().__init__()
         self.gain = nn.Parameter(torch.ones(n_assets, 1))
         self.shift = nn.Parameter(torch.zeros(n_assets, 1))
 
-    def forward(
-        self, series: Tensor, model: Callable[[Tensor], Tensor], assets: Tensor | slice, days: int = 1
-    ) -> Tensor:
-        """`model` gets the normalised series, as means of so many `days` each."""
-        mean = series.mean(-1, keepdim=True)
-        centred = series - mean
-        # RevIN's usual 1e-5 under the root is the whole variance of a bond fund's daily return.
-        deviation = (torch.linalg.vecdot(centred, centred)[..., None] / series.shape[-1] + 1e-12).sqrt()
-        if days > 1:  # before the gain and shift, whose gradients then have less to go through
-            centred = centred.unflatten(-1, (-1, days)) @ centred.new_full((days,), 1 / days)
-        gain, shift = self.gain[assets], self.shift[assets]
-        output = model(torch.addcmul(shift, centred / deviation, gain))
-        return torch.addcmul(mean, output - shift, deviation / gain)
+    def forward(self, given: Standardised, model: Callable[[Tensor], Tensor]) -> Tensor:
+        output = model(torch.addcmul(self.shift, given.series, self.gain))
+        return torch.addcmul(given.mean, output - self.shift, given.deviation / self.gain)
 
 
 class RLinear(nn.Module):
@@ -49,15 +57,16 @@ class RLinear(nn.Module):
         self.weight = nn.Parameter(torch.empty(n_assets, inputs, horizon).uniform_(-bound, bound))
         self.bias = nn.Parameter(torch.empty(n_assets, horizon).uniform_(-bound, bound))
 
-    def forward(self, history: Tensor, assets: Tensor | None = None) -> Tensor:
+    def forward(self, history: Tensor | Standardised, assets: Tensor | None = None) -> Tensor:
         """`assets` (B, N) says which asset each column holds, where the universe changes."""
-        chosen = slice(None) if assets is None else assets
-
-        def linear(averages: Tensor) -> Tensor:
-            equation = "bnl,nlh->bnh" if assets is None else "bnl,bnlh->bnh"
-            return torch.einsum(equation, averages, self.weight[chosen]) + self.bias[chosen]
-
-        return self.normalisation(history.mT.contiguous(), linear, chosen, AVERAGED_DAYS).mT
+        given, revin = standardise(history, AVERAGED_DAYS), self.normalisation
+        # Around a linear map, RevIN's gain and shift come to a change of the bias.
+        bias = (self.bias + revin.shift * (self.weight.sum(1) - 1)) / revin.gain
+        if assets is None:
+            output = torch.baddbmm(bias[:, None], given.series.transpose(0, 1), self.weight).transpose(0, 1)
+        else:
+            output = torch.einsum("bnl,bnlh->bnh", given.series, self.weight[assets]) + bias[assets]
+        return torch.addcmul(given.mean, output, given.deviation).mT
 
 
 class CnnLstm(nn.Module):
@@ -77,7 +86,7 @@ class CnnLstm(nn.Module):
         return self.head(last).unflatten(0, series.shape[:2])
 
     def forward(self, history: Tensor) -> Tensor:
-        return self.normalisation(history.mT.contiguous(), self._network, slice(None)).mT
+        return self.normalisation(standardise(history), self._network).mT
 
 
 PREDICTORS: dict[str, Callable[[int, int], nn.Module]] = {"rlinear": RLinear, "cnn-lstm": CnnLstm}

@@ -150,8 +150,7 @@ class Timeline:
             )
         else:
             covariance = torch.from_numpy(days * estimate)
-        history, future, equal = map(
-            torch.from_numpy, (history, future, self.config.budget * present[:, 0] / present.sum(-1))
-        )
+        equal = self.config.budget * present[:, 0] / present.sum(-1)
+        history, future, equal = (torch.from_numpy(np.ascontiguousarray(part)) for part in (history, future, equal))
         everything = assets.shape[1] == len(self.names) and (assets == np.arange(len(self.names))).all()
         return Batch(history, future, covariance, equal, None if everything else torch.from_numpy(assets), days)

@@ -9,6 +9,7 @@ from ..layers import solve_chain
 from ..problems import ProblemSpec
 from ..problems.portfolio.covariance import Covariance, variances
 from ..problems.portfolio.objective import mean_variance_cost
+from .predictors import AVERAGED_DAYS, RLinear, Standardised, standardise
 
 HOLDINGS_MODES = ("chained", "batched", "fixed")
 
@@ -34,16 +35,21 @@ def _by_stage(covariance: Covariance) -> Covariance:
     return covariance[:, None] if isinstance(covariance, Tensor) else covariance
 
 
-def predict(model: nn.Module, batch: Batch) -> Tensor:
-    """The model's forecast for each stage, in the covariance's type."""
+def model_input(model: nn.Module, batch: Batch) -> Tensor | Standardised:
     history = batch.history.to(next(model.parameters(), batch.history).dtype)
+    return standardise(history, AVERAGED_DAYS) if type(model) is RLinear else history  # a subclass may want the days
+
+
+def predict(model: nn.Module, batch: Batch, history: Tensor | Standardised | None = None) -> Tensor:
+    """The model's forecast for each stage, in the covariance's type. `history` is from `model_input`."""
+    history = model_input(model, batch) if history is None else history
     if batch.assets is not None and getattr(model, "takes_assets", False):
         forecast = model(history, batch.assets.clamp(min=0))
     else:
         forecast = model(history)
     if forecast.shape != batch.future.shape:
         raise ValueError(f"the predictor must return shape {tuple(batch.future.shape)}, got {tuple(forecast.shape)}")
-    forecast = forecast.to(batch.covariance[0].dtype)
+    forecast = forecast.to(batch.covariance[0].dtype, memory_format=torch.contiguous_format)
     return forecast if batch.days_per_stage == 1 else forecast * batch.days_per_stage
 
 
@@ -102,6 +108,14 @@ class Trainer:
         # Adam's weight decay is the gradient of l2 * |parameters|^2; its usual eps rivals our gradients.
         self.optimiser = torch.optim.Adam(model.parameters(), lr=learning_rate, weight_decay=2 * l2, eps=1e-12)
         self.weights: Tensor | None = None
+        self._input: tuple[Batch, int, Tensor | Standardised] | None = None
+
+    def _model_input(self) -> Tensor | Standardised:
+        """Made again only if the batch is replaced or written to, or takes gradients."""
+        batch, history, kept = self.batch, self.batch.history, self._input
+        if kept is None or kept[0] is not batch or kept[1] != history._version or history.requires_grad:
+            self._input = kept = (batch, history._version, model_input(self.model, batch))
+        return kept[2]
 
     def _decide(self, layer: nn.Module, forecast: Tensor) -> Tensor:
         batch, carried = self.batch, self.batch.carried
@@ -119,7 +133,7 @@ class Trainer:
         """One step on the whole batch. Returns the loss before it."""
         self.model.train()
         self.optimiser.zero_grad()
-        forecast = predict(self.model, self.batch)
+        forecast = predict(self.model, self.batch, self._model_input())
         if self.layer is None:
             loss = squared_error(forecast, self.batch)
         else:

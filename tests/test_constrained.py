@@ -178,3 +178,20 @@ def test_the_example_learns_the_penalty(capsys):
     exec((ROOT / "docs" / "examples" / "learn_penalty.py").read_text(), names)
     assert names["losses"][-1] < names["losses"][0] and names["weights"].max() <= 0.3
     assert "penalty" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("turnover, penalty", [("smooth_l1", 1e-3), ("l1", 1e-3), ("l1", 0.1), ("quadratic", 10.0)])
+def test_a_long_chain_is_the_same_in_parallel_runs(turnover, penalty):
+    """At the high penalties the first holdings are never forgotten, so every guess must be repaired."""
+    case = Subject("mdfp", turnover).case(n=5, h=3, members=300, turnover_penalty=penalty)
+    layer, carried = make_layer("mdfp", case.spec), torch.ones(300, 5)
+    carried[128, 1] = carried[200, 0] = 0
+    threads, chains = torch.get_num_threads(), []
+    for count, start in ((1, None), (2, None), (2, case.cotangent)):
+        torch.set_num_threads(count)
+        chains.append(solve_chain(layer, *case.inputs[:2], case.holdings[0], carried=carried, warm_start=start))
+    torch.set_num_threads(threads)
+    assert torch.equal(chains[0], chains[1])
+    for chain in chains[1:]:
+        held = torch.cat([case.holdings[:1], chain[:-1, 0] * carried[1:]])
+        torch.testing.assert_close(chain, layer(case.forecast, case.covariance, held), atol=1e-8, rtol=0)

@@ -44,6 +44,24 @@ def test_rlinear_sees_five_day_averages_and_follows_assets_across_columns():
     torch.testing.assert_close(model(history[..., order], torch.tensor([order] * 20)), model(history)[..., order])
 
 
+def test_rlinear_is_a_linear_map_inside_revin():
+    model, series = ipmo.RLinear(5, 3).double(), a_batch().history.mT
+    gain, shift = (part.data.uniform_(0.5, 2) for part in model.normalisation.parameters())
+    mean, deviation = series.mean(-1, keepdim=True), (series.var(-1, correction=0, keepdim=True) + 1e-12).sqrt()
+    averages = ((series - mean) / deviation * gain + shift).unflatten(-1, (24, 5)).mean(-1)
+    output = torch.einsum("bnl,nlh->bnh", averages, model.weight) + model.bias
+    torch.testing.assert_close(model(series.mT).mT, (output - shift) / gain * deviation + mean)
+
+
+def test_a_trainer_notices_a_changed_batch():
+    trainer = Trainer(ipmo.RLinear(5, 3), SMALL.spec(5), None, a_batch(), learning_rate=0.0)
+    first = trainer.epoch()
+    trainer.batch.history.mul_(3)
+    assert trainer.epoch() > 1.2 * first
+    trainer.batch = a_batch()
+    assert trainer.epoch() == first
+
+
 @pytest.mark.parametrize(
     "layer, holdings", [("mdfp", "chained"), ("mdfp", "batched"), ("kkt", "fixed"), (None, "fixed")]
 )

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..tolerances import NEGLIGIBLE_WEIGHT
 from . import backward, forward, screening
 from .cache import cached_cfunc
-from .job import LANES, SCREEN, SOLVE, Job
+from .job import KINKED, LANES, SCREEN, SOLVE, Job
 from .lanes import kernel, padded
 from .pointers import array_at, by_reference, take_ticket
 from .workspace import carve, load_member
@@ -35,30 +36,35 @@ def _screen_share(job: Any, thread: int, counter: np.ndarray) -> None:
 
 
 @kernel
+def _inherit(job: Any, b: int, weights: np.ndarray) -> bool:
+    """Give member b what the one before it bought. Returns whether that matters to an answer that it already has."""
+    holdings = array_at(job.holdings, (job.members, job.n), np.float64)[b]
+    carried, change = array_at(job.carried, (job.members, job.n), np.float64)[b], 0.0
+    for i in range(job.n):
+        bought = carried[i] * weights[b - 1, 0, i]
+        change, holdings[i] = max(change, abs(bought - holdings[i])), bought
+    return change > (0.0 if job.cost == KINKED else NEGLIGIBLE_WEIGHT)  # a trade at a kink is exactly zero
+
+
+@kernel
 def _solve_share(job: Any, thread: int, counter: np.ndarray) -> None:
-    """Each thread takes the next member from the shared counter."""
-    work, shape, tol = (
-        by_reference(carve(job, thread)),
-        (job.members, job.horizon, job.n),
-        array_at(job.numbers, 1, np.float64)[0],
-    )
+    """Each thread takes the next run of members from the shared counter."""
+    work, tol = by_reference(carve(job, thread)), array_at(job.numbers, 1, np.float64)[0]
+    shape = (job.members, job.horizon, job.n)
     given, weights = array_at(job.forecast, shape, np.float64), array_at(job.weights, shape, np.float64)
-    holdings, start = (
-        array_at(job.holdings, (job.members, job.n), np.float64),
-        array_at(job.start, (job.members, job.n), np.float64),
-    )
     support, result = array_at(job.support, shape, np.uint8), array_at(job.result, shape, np.float64)
-    report = array_at(job.report, (3, job.members), np.float64)
+    start = array_at(job.start, (job.members, job.n), np.float64)
+    report, b = array_at(job.report, (3, job.members), np.float64), -1
     while True:
-        b = take_ticket(counter)
+        b = b + 1 if (b + 1) % job.run else take_ticket(counter) * job.run
         if b >= job.members:
             return
-        if job.chained and b > 0:
-            for i in range(job.n):  # on entry, the share of each weight that carries over
-                holdings[b, i] *= weights[b - 1, 0, i]
+        changed = b % job.run > 0 and _inherit(job, b, weights)
+        if job.repair and not changed:
+            continue
         load_member(work, job, b)
         if job.task == SOLVE:
-            report[0, b], report[1, b], report[2, b] = forward.solve(work, tol, given[b], job.warm > 0, weights[b])
+            steps, report[1, b], report[2, b] = forward.solve(work, tol, given[b], job.warm > 0, weights[b])
             for k in range(job.horizon):
                 slack, row, lower, upper = support[b, k], weights[b, k], work.lower, work.upper
                 for i in range(job.n):
@@ -67,7 +73,8 @@ def _solve_share(job: Any, thread: int, counter: np.ndarray) -> None:
             steps, residual = backward.solve(
                 work, tol, job.direct > 0, weights[b], support[b], given[b], start[b], result[b]
             )
-            report[0, b], report[1, b], report[2, b] = steps, residual, residual <= tol
+            report[1, b], report[2, b] = residual, residual <= tol
+        report[0, b] += steps
 
 
 def _entry_point(sources: int) -> Any:

@@ -36,14 +36,15 @@ def _private_folder() -> str:
 
 def cached_cfunc(function: Any) -> Any:
     """A C function of one pointer."""
+    options: Any = {"error_model": "numpy", "_nrt": False}
 
     def build(cache: bool) -> Any:
         with event.install_listener("numba:compile", _Announcement()):
-            return cfunc(types.void(types.voidptr), cache=cache, error_model="numpy", _nrt=False)(function)
+            return cfunc(types.void(types.voidptr), cache=cache, **options)(function)
 
     with suppress(RuntimeError, OSError):  # Numba finds nowhere to keep it
         return build(cache=True)
-    settings = vars(config)
+    settings: Any = vars(config)
     chosen = settings["CACHE_DIR"]
     try:
         settings["CACHE_DIR"] = _private_folder()

@@ -51,7 +51,7 @@ def _constants(spec: ProblemSpec, tol: float) -> tuple[np.ndarray, int]:
     return values, values.ctypes.data
 
 
-def _run(task: int, tol: float, problem: Problem, count: int, **fields: Any) -> tuple[Tensor, Tensor, Tensor]:
+def _run(task: int, tol: float, problem: Problem, **fields: Any) -> tuple[Tensor, Tensor, Tensor]:
     """`fields` are numbers, or contiguous tensors. Returns iterations, residuals and convergence."""
     spec, covariance, members = problem.spec, problem.covariance, len(problem.holdings)
     if isinstance(covariance, Tensor):
@@ -61,12 +61,9 @@ def _run(task: int, tol: float, problem: Problem, count: int, **fields: Any) -> 
         fields["matrix"], fields["specific"] = covariance.loadings.contiguous(), covariance.specific.contiguous()
     for name in ("holdings", "risk_aversion", "penalty"):
         fields[name] = getattr(problem, name).contiguous()
-    count, each, report, constants = (
-        min(count, members),
-        job.memory_needed(*shape),
-        np.zeros((3, members)),
-        _constants(spec, tol),
-    )
+    runs = -(-members // fields.get("run", 1))
+    count, each = min(torch.get_num_threads(), runs), job.memory_needed(*shape)
+    report, constants = np.zeros((3, members)), _constants(spec, tol)
     memory = _idle_memory.pop((count, *shape), None)
     memory = job.aligned_zeros(count * each) if memory is None else memory
     described = Job(
@@ -85,9 +82,11 @@ def _run(task: int, tol: float, problem: Problem, count: int, **fields: Any) -> 
         **{name: value.data_ptr() if isinstance(value, Tensor) else value for name, value in fields.items()},
     )
     _launch(described, count)
+    if 1 < runs < members:
+        _launch(described._replace(run=members, repair=1, warm=1), 1)
     converged = report[2] > 0
     if len(memory) <= _LARGEST_KEPT and converged.all():
-        if len(_idle_memory) > 1:  # a chain has one for each pass
+        if len(_idle_memory) > 1:  # a backtest has one for training and one for trading
             _idle_memory.clear()
         _idle_memory[count, *shape] = memory
     return torch.from_numpy(report[0].astype(np.int64)), torch.from_numpy(report[1]), torch.from_numpy(converged)
@@ -119,7 +118,11 @@ def screen(covariance: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def solve(tol: float, problem: Problem, warm_start: Tensor | None, chained: bool = False) -> tuple[Solution, SolveInfo]:
-    """Solve a batch. If `chained`, `problem.holdings[b]` is multiplied in place by member b - 1's first step."""
+    """Solve a batch. If `chained`, `problem.holdings[b]` is multiplied in place by member b - 1's first step.
+
+    A chain is cut into runs that start from a guess of their holdings, in parallel. One pass then solves again
+    where a guess was wrong, which is soon over, since a portfolio forgets where it began.
+    """
     require_kernel(problem.spec)
     if problem.spec.region.is_point:
         return only_portfolio(problem, "structured")
@@ -127,8 +130,12 @@ def solve(tol: float, problem: Problem, warm_start: Tensor | None, chained: bool
     weights, support = torch.empty_like(forecast), torch.empty_like(forecast, dtype=torch.bool)
     if warm_start is not None:
         weights.copy_(warm_start)
-    count, options = 1 if chained else torch.get_num_threads(), {"warm": warm_start is not None, "chained": chained}
-    report = _run(job.SOLVE, tol, problem, count, forecast=forecast, weights=weights, support=support, **options)
+    options: dict[str, Any] = {"warm": warm_start is not None}
+    if chained:
+        # The runs are the same on any number of threads, so that the answers are too.
+        options |= {"run": min(max(-(-len(forecast) // 2), 16), 128), "carried": problem.holdings.clone()}
+        problem.holdings[1:] *= problem.holdings[0] if warm_start is None else warm_start[:-1, 0]
+    report = _run(job.SOLVE, tol, problem, forecast=forecast, weights=weights, support=support, **options)
     return Solution(weights, support), SolveInfo("structured", *report)
 
 
@@ -141,8 +148,6 @@ def adjoint(
     if start is not None:
         to_holdings.copy_(start)
     tensors = {"forecast": cotangent, "weights": weights, "support": support, "start": to_holdings, "result": result}
-    report = _run(
-        job.ADJOINT, ADJOINT_RESIDUAL_PER_TOL * tol, problem, torch.get_num_threads(), direct=direct, **tensors
-    )
+    report = _run(job.ADJOINT, ADJOINT_RESIDUAL_PER_TOL * tol, problem, direct=direct, **tensors)
     name = "riccati" if direct or problem.spec.cost.has_kink else "conjugate-gradients"
     return Sensitivity(result, SolveInfo(name, *report), to_holdings)

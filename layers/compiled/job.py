@@ -27,7 +27,8 @@ class Job(NamedTuple):
     factors: int = -1  # or how many the covariance has
     cost: int = 0
     warm: int = 0
-    chained: int = 0
+    run: int = 1  # a thread takes this many members at a time, each but the first holding what the one before bought
+    repair: int = 0  # solve only the members whose holdings that changes
     direct: int = 0
     aversions: int = 1  # how many there are: one, or one for each member
     penalties: int = 1
@@ -38,6 +39,7 @@ class Job(NamedTuple):
     matrix: int = 0
     specific: int = 0
     holdings: int = 0
+    carried: int = 0  # (B, N): the share of each weight that carries over, in a run
     risk_aversion: int = 0
     penalty: int = 0
     weights: int = 0
