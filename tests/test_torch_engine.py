@@ -5,6 +5,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from layerbench.harness.cell import Cell
 from layerbench.harness.conformance import CHECKS, CONSTRAINED, Subject
+from layerbench.harness.conformance.sampled import constrained_case
 from layerbench.harness.run import run_cell
 from layerbench.harness.settings import RunSettings
 from layerbench.layers import make_layer, solve_chain
@@ -136,3 +137,8 @@ def test_a_cuda_cell_runs_or_says_why_not():
 def test_layers_say_where_they_solve(name, on_host):
     subject = Subject(name)
     assert subject.layer(subject.case()).solves_on_host is on_host
+
+
+@pytest.mark.parametrize("seed", [65, 67, 191, 355])
+def test_holdings_a_rounding_inside_a_bound_and_wide_factor_models(seed):
+    Subject("kkt@torch", max_weight_error=1e-7, max_gradient_error=1e-5).require_correct(constrained_case(seed, []))

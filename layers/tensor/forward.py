@@ -54,13 +54,11 @@ def _solve_chunk(setting: Setting, warm_start: Tensor | None) -> OnFace:
 def _exact(setting: Setting, state: OnFace) -> Tensor:
     """The weights, with those within rounding of a bound or of the weight before made equal to it."""
     z, problem = state.weights, setting.problem
-    z = setting.lower.where(
-        z < setting.lower + NEGLIGIBLE_WEIGHT, setting.upper.where(z > setting.upper - NEGLIGIBLE_WEIGHT, z)
-    )
     if problem.spec.cost.has_kink:
-        z = hold_ties(z, trades(z, problem.holdings).abs() <= NEGLIGIBLE_WEIGHT, problem.holdings).clamp(
-            setting.lower, setting.upper
-        )
+        z = hold_ties(z, trades(z, problem.holdings).abs() <= NEGLIGIBLE_WEIGHT, problem.holdings)
+    # Bounds come last: holdings may lie a rounding inside one.
+    z = setting.lower.where(z < setting.lower + NEGLIGIBLE_WEIGHT, z)
+    z = setting.upper.where(z > setting.upper - NEGLIGIBLE_WEIGHT, z)
     return z + 0.0  # which turns -0.0 into 0.0
 
 

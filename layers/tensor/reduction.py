@@ -34,7 +34,7 @@ def factor_blocks(blocks: Tensor, links: Tensor) -> Solve:
     members, stages, n, _ = blocks.shape
     if stages == 1 or stages * n <= _LARGEST_DENSE:
         return _dense(blocks, links)
-    one_more = (0, 0, 0, 0, 0, 1)
+    one_more, next_stage = (0, 0, 0, 0, 0, 1), (0, 0, 0, 0, -1, 1)
     if stages % 2:
         identity = torch.eye(n, dtype=blocks.dtype, device=blocks.device).expand(members, 1, n, n)
         blocks, links = torch.cat([blocks, identity], 1), pad(links, one_more)
@@ -44,16 +44,17 @@ def factor_blocks(blocks: Tensor, links: Tensor) -> Solve:
     transposed = reach.mT
     to_earlier, to_later = (transposed @ reach).split(n, -2)
     across, own = to_later.split(n, -1)
-    solve_odd = factor_blocks(odd - own - pad(to_earlier[:, 1:, :, :n], one_more), -across)
+    solve_odd = factor_blocks(odd - own - pad(to_earlier[..., :n], next_stage), -across)
 
     def solve(right: Tensor) -> Tensor:
         even_right, odd_right = (pad(right, one_more) if stages % 2 else right).unflatten(1, (-1, 2)).unbind(2)
         half = torch.linalg.solve_triangular(lower, even_right, upper=False)
         earlier, later = (transposed * half.mT).sum(-1, keepdim=True).split(n, -2)
-        found = solve_odd(odd_right - later - pad(earlier[:, 1:], one_more))
+        found = solve_odd(odd_right - later - pad(earlier, next_stage))
         neighbours = torch.cat([pad(found, (0, 0, 0, 0, 1, -1)), found], -2)
         rest = torch.linalg.solve_triangular(upper, half - (reach * neighbours.mT).sum(-1, keepdim=True), upper=True)
-        return torch.stack([rest, found], 2).flatten(1, 2)[:, :stages]
+        whole = torch.stack([rest, found], 2).flatten(1, 2)
+        return whole[:, :stages] if stages % 2 else whole
 
     return solve
 

@@ -61,13 +61,13 @@ def _by_assets(loadings: Tensor, curvature: Tensor, own: Tensor, free: Tensor) -
     corner = torch.einsum("bikl,biac->bkalc", paths, border[..., None] * border[..., None, :]).flatten(3).flatten(1, 2)
     corner.diagonal(0, -2, -1).mul_(_INFLATION).add_(pad(torch.ones_like(loadings[:, 0]), (0, 1)).repeat(1, h))
     solve = factor_blocks(corner[:, None], corner[:, None])
+    payer = marking(own.where(free > 0, torch.inf).argmin(-1, keepdim=True), free)
 
     def solve_pull(pull: Tensor) -> Tensor:
+        pull = pull - (pull * payer).sum(-1, keepdim=True)  # a stage's level moves nothing, and would cost digits
         prices = solve((torch.einsum("bikl,bli->bki", paths, pull) @ border).reshape(members, 1, -1, 1))
         moves = torch.einsum("bikl,bli->bki", paths, pull - prices.view(members, h, -1) @ border.mT)
-        return moves - marking(own.where(free > 0, torch.inf).argmin(-1, keepdim=True), free) * moves.sum(
-            -1, keepdim=True
-        )
+        return moves - payer * moves.sum(-1, keepdim=True)
 
     return solve_pull
 
