@@ -168,7 +168,9 @@ class Program(NamedTuple):
         return self.P, self.q, self.G, self.h, self.A, self.b
 
     def instances(self) -> list[Instance]:
-        return [Instance(*member) for member in zip(*(part.detach().cpu().numpy() for part in self.parts), strict=True)]
+        """Each member's arrays, contiguous as the solvers' C interfaces need."""
+        arrays = (part.detach().cpu().numpy() for part in self.parts)
+        return [Instance(*map(np.ascontiguousarray, member)) for member in zip(*arrays, strict=True)]
 
     def objective(self, x: Tensor) -> Tensor:
         return ((self.structure.P.times(self.P, x) / 2 + self.q) * x).sum(1)
