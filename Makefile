@@ -7,12 +7,13 @@ bench: .venv/core
 	$(BIN)/layerbench run --profile quick
 
 test: .venv/full
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2
 
 lint: .venv/full
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/basedpyright --pythonpath $(BIN)/python
+	$(BIN)/check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/*.yml
 
 .venv/core: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "layerbench needs Python 3.11+: make PYTHON=python3.11")'
@@ -22,4 +23,5 @@ lint: .venv/full
 
 .venv/full: .venv/core
 	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev,peers,dask,mosek,yfinance]'
+	$(BIN)/pip install --quiet -c constraints.txt --no-deps qpth
 	@touch $@

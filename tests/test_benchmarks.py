@@ -1,0 +1,28 @@
+import dataclasses
+import importlib
+
+import pytest
+from helpers import ROOT
+
+
+@pytest.fixture
+def workloads(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    return importlib.import_module("benchmarks.workloads")
+
+
+def test_every_workload_is_the_one_that_its_version_names(workloads):
+    """If this fails, the work has changed: put the new numbers in SIGNATURES, which starts a new asv series."""
+    for problem in workloads.SIGNATURES:
+        assert workloads.is_pinned(problem), (problem, workloads.signature(problem))
+
+
+def test_changed_work_is_noticed_and_gets_a_new_version(workloads, monkeypatch):
+    def version():
+        return workloads.versioned(["mpc"])(type("Suite", (), {"time_it": lambda self: 0})).time_it.version
+
+    before, make_cell = version(), workloads.make_cell
+    monkeypatch.setattr(workloads, "make_cell", lambda *given: dataclasses.replace(make_cell(*given), seed=1))
+    assert not workloads.is_pinned("mpc")
+    monkeypatch.setitem(workloads.SIGNATURES, "mpc", workloads.signature("mpc"))
+    assert version() != before
