@@ -116,7 +116,7 @@ class SparseQP(ActiveSet):
 
 
 def _spin(since, share):
-    end = time.perf_counter() + share * (time.perf_counter() - since)
+    end = time.perf_counter() + min(share * (time.perf_counter() - since), 3)
     while time.perf_counter() < end:
         pass
 

@@ -100,7 +100,7 @@ def test_windows_keep_every_move_across_closed_days(tmp_path):
     ],
 )
 def test_the_year_is_inferred_and_stored(rows, frequency, year, tmp_path):
-    dates = pd.date_range("1950-01-02", periods=400 if rows in "BD" else 200, freq=rows)
+    dates = pd.date_range("1950-01-02", periods=399 if rows in "BD" else 200, freq=rows)
     returns = pd.DataFrame(0.1 / (365 if rows == "D" else year), dates, ["A", "B"])
     run_backtest(returns, BacktestConfig("ew", frequency=frequency)).save(tmp_path / "result.npz")
     result = BacktestResult.load(tmp_path / "result.npz")
@@ -168,7 +168,7 @@ def test_a_backtest_that_the_first_release_began_on_prices_with_gaps_resumes(tmp
 @pytest.mark.parametrize("config", STRATEGIES, ids=lambda config: config.strategy)
 @pytest.mark.parametrize(
     "options",
-    [{"max_weight": 0.4, "turnover": "l1"}, {"min_weight": -0.3, "max_weight": 0.3, "budget": 0.0, "factors": 2}],
+    [{"max_weight": 0.4, "turnover": "l1"}, {"min_weight": -0.2, "max_weight": 0.2, "budget": 0.0, "factors": 2}],
 )
 def test_backtests_keep_their_bounds_while_assets_come_and_go(config, options):
     returns = synthetic_returns(5, 190)

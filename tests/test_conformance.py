@@ -1,7 +1,7 @@
 import pytest
 from helpers import ROOT, TURNOVERS
 
-from layerbench.harness.conformance import CHECKS, FaultError, Subject, run_random
+from layerbench.harness.conformance import CHECKS, GENERAL, FaultError, Subject, run_random
 
 
 @pytest.mark.parametrize("check", CHECKS)
@@ -35,7 +35,7 @@ def test_a_faulty_layer_fails(layer, check):
 
 def test_the_command_fails_only_a_faulty_layer(cli):
     code, out, _ = cli("check kkt --turnover quadratic")
-    assert code == 0 and f"{len(CHECKS)} passed, 0 failed" in out
+    assert code == 0 and f"{len(CHECKS) + len(GENERAL)} passed, 0 failed" in out
     code, out, _ = cli("check faulty:ScaledGradient --random 3")
     assert code == 1 and "gradient error 0.01" in out
 

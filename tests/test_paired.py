@@ -35,8 +35,8 @@ def test_verdicts():
 
 
 def test_two_layers(cli, monkeypatch):
-    """The slowdown is 300-fold, so that no machine is too noisy for the verdict."""
-    monkeypatch.setenv("SLOWDOWN", "300")
+    """The slowdown is 30-fold, so that no machine is too noisy for the verdict."""
+    monkeypatch.setenv("SLOWDOWN", "30")
     code, out, _ = cli(f"compare --paired faulty:Wrapped faulty:Slower {SMALL} --budget-seconds 8 --out out")
     assert code == 1 and "worse: slower forward" in out and "slower forward" in Path("out/paired.md").read_text()
     (row,) = pd.read_csv("out/paired.csv").to_dict("records")
@@ -80,8 +80,10 @@ def test_the_release_is_a_valid_revision(cli, tmp_path, monkeypatch):
         revisions.resolve("16851fe")
     except ValueError:
         pytest.skip("this checkout has no history")
-    code, out, _ = cli(f"compare --paired 16851fe . --layers bpqp --problem portfolio,mpc {SMALL} --budget-seconds 0.1")
-    assert code == 0 and "1 cannot tell" in out and "16851fe: unavailable: this revision does not know" in out
+    command = f"compare --paired 16851fe . --layers bpqp --problem portfolio,mpc {SMALL} --budget-seconds 0.1 --out"
+    assert cli(command, tmp_path / "out")[0] == 0
+    known, unknown = pd.read_csv(tmp_path / "out/paired.csv").to_dict("records")
+    assert known["A_gradient_error"] < 1e-3 and "16851fe: unavailable: this revision does not know" in unknown["reason"]
 
 
 def test_a_run_pairs_mdfp_with_its_best_peer(cli):

@@ -72,13 +72,13 @@ def test_ewma_covariance_weights_the_last_twenty_days():
     np.testing.assert_allclose(ewma_covariance(history), expected, rtol=1e-12)
 
 
-def test_windows_are_consecutive_rows_without_gaps():
+def test_windows_are_consecutive_rows_where_a_shut_market_earns_nothing():
     returns = synthetic_returns(3, 300)
     returns.iloc[130, 1] = np.nan
     windows = make_windows(ProblemSpec(3, 5), 20, returns)
     for history, future in zip(windows.history, windows.future, strict=True):
         start = np.flatnonzero(returns.iloc[:, 0] == history[0, 0])[0]
-        np.testing.assert_array_equal(np.vstack([history, future]), returns.iloc[start : start + 125])
+        np.testing.assert_array_equal(np.vstack([history, future]), returns.fillna(0).iloc[start : start + 125])
     assert np.isfinite(windows.future).all() and np.isfinite(windows.history).all()
     with pytest.raises(ValueError, match="needs 270 consecutive"):
         make_windows(ProblemSpec(3, 150), 1, returns)

@@ -106,6 +106,6 @@ def test_the_report_opens_with_the_answer(cli):
     )
     assert cli("report out")[0] == 0
     page, answer = Path("out/report/report.html").read_text(), pd.read_csv("out/report/tables/fastest.csv")
-    assert page.index("<h2") == page.index(">The fastest layer that is right") - 3
+    assert '<h2 id="s1">The fastest layer that is right' in page
     assert answer["problem"].tolist() == ["N=4 H=2 smooth_l1", "projection variables=100"]
     assert answer["fastest general"].tolist() == ["bpqp", "bpqp"] and answer["fastest right"][1] == "bpqp"

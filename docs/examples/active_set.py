@@ -18,5 +18,6 @@ def solve_one(P: Tensor, q: Tensor, G: Tensor, h: Tensor, A: Tensor, b: Tensor) 
     solver.solve()
     active = torch.from_numpy(solver.result.z_u > solver.result.s_u)
     rows, limits = torch.cat([A, G[active]]), torch.cat([b, h[active]])
-    kkt = torch.cat([torch.cat([P, rows.T], 1), torch.cat([rows, -1e-13 * torch.eye(len(rows))], 1)])
+    P, slack = P + 1e-14 * torch.eye(len(P)), -1e-13 * torch.eye(len(rows))  # so that no matrix is singular
+    kkt = torch.cat([torch.cat([P, rows.T], 1), torch.cat([rows, slack], 1)])
     return torch.linalg.solve(kkt, torch.cat([-q, limits]))[: len(q)]

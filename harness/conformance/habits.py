@@ -14,7 +14,8 @@ _WORKER_SECONDS = 20
 
 
 def _function(subject: Subject, members: int = 2) -> tuple[Case, Callable[..., Tensor]]:
-    case = subject.case(n=4, h=2, members=members)
+    # Costs are low enough that some weights move with the forecast even under exact L1.
+    case = subject.case(n=4, h=2, members=members, risk_aversion=200.0, turnover_penalty=2e-4)
     return case, subject.layer(case)
 
 

@@ -56,7 +56,8 @@ def _adjoint(
         size = np.abs(cotangent).max() + (1 + curvature.max()) * np.abs(u).max()
         breaches = (mismatch, d * point.tied, u.sum(axis=1))
         previous, residual = residual, max(float(np.abs(breach).max()) for breach in breaches) / (size or 1.0)
-        if count > 1 and not residual < 0.5 * previous:
+        # The forces settle one step after the ties do, so an early stall is not the end.
+        if count > (1 if residual <= 1e-3 * CERTIFIED else 3) and not residual < 0.5 * previous:
             break
         step = solve(mismatch - problem.assemble(0 * u, ties * d))
         u, held = u + step, held + ties * (d + moves(step))

@@ -24,7 +24,7 @@ def signatures():
                 continue
             found[f"{package}.{name}"] = parameters(value)
             for member, method in inspect.getmembers(value, inspect.isroutine) if inspect.isclass(value) else ():
-                if member[0] != "_" and method.__module__.startswith("layerbench"):
+                if member[0] != "_" and getattr(method, "__module__", "").startswith("layerbench"):
                     found[f"{package}.{name}.{member}"] = parameters(method)
     return found
 
