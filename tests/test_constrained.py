@@ -195,3 +195,17 @@ def test_a_long_chain_is_the_same_in_parallel_runs(turnover, penalty):
     for chain in chains[1:]:
         held = torch.cat([case.holdings[:1], chain[:-1, 0] * carried[1:]])
         torch.testing.assert_close(chain, layer(case.forecast, case.covariance, held), atol=1e-8, rtol=0)
+
+
+def test_rounded_holdings_on_their_bounds_under_a_high_penalty():
+    """Trades of 1e-8 decide the face, which is less than the ties give at their usual stiffness."""
+    rng = np.random.default_rng(0)
+    for _ in range(150):
+        held = rng.dirichlet(np.ones(7))
+        below, above = rng.choice((0, 0.1), (2, 7), p=(0.35, 0.65))
+        below[0] = above[0] = 0.1
+        case = Subject("mdfp", "l1").case(
+            n=7, h=5, members=1, turnover_penalty=0.2, min_weight=held - below, max_weight=held + above
+        )
+        weights = make_layer("mdfp", case.spec)(*case.inputs[:2], torch.tensor(held).float()[None])
+        assert np.abs(weights.numpy() - held).max() < 2e-7

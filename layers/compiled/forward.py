@@ -9,7 +9,7 @@ from .lanes import first, kernel, largest, load, magnitude, maximum, splat, stor
 from .model import ON_BOUND, evaluate_gradient, expand_exactly, kkt_residual, linearise, set_parabola, update_base
 from .workspace import HUGE, Work, copy_rows, scale_into
 
-_WARM, _COLD, _INTERIOR, _CAUTIOUS = range(4)
+_WARM, _COLD, _INTERIOR, _CAUTIOUS, _STIFFER = range(5)
 _MAX_ACTIVE_SET_STEPS = 60
 _MAX_CAUTIOUS_STEPS = 1000  # each may fix only one weight or trade
 _MANY_STICKY = 0.3  # with this share of assets not worth trading, the holdings are the better guess
@@ -139,14 +139,16 @@ def solve(work: Work, tol: float, forecast: np.ndarray, warm: bool, weights: np.
     spread = _set_forecast(work, forecast)
     _set_target(work, tol, spread)
     final, steps, residual = work.smoothing if work.cost == SMOOTH else 0.0, 0, np.inf
-    for attempt in range(_WARM if warm else _COLD, _CAUTIOUS + 1):
+    for attempt in range(_WARM if warm else _COLD, (_STIFFER if work.cost == KINKED else _CAUTIOUS) + 1):
         smoothing = final
+        if attempt == _STIFFER:  # the ties may give by more than the trades that tell faces apart
+            work.riskiest = 100.0 * work.scale
         if attempt == _WARM:
             _begin_warm(work, weights)
         elif attempt == _COLD:
             smoothing = _begin_cold(work)
         else:
-            steps += _begin_inside(work, spread, attempt == _CAUTIOUS)
+            steps += _begin_inside(work, spread, attempt >= _CAUTIOUS)
         update_base(work)
         evaluate_gradient(work, 1.0 if work.cost != KINKED else 0.0)
         if work.cost == KINKED:
