@@ -107,6 +107,13 @@ class OnlyLinear(ActiveSet):
     differentiates = ("q",)
 
 
+class ScrambledGradient(Wrapped):
+    """Each window gets the gradient of the one before it."""
+
+    def spoil(self, weights):
+        return weights.detach() + (weights - weights.detach()).roll(1, 0)
+
+
 class SparseQP(ActiveSet):
     sparse = True
 

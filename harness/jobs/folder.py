@@ -13,7 +13,7 @@ from ...problems.storage import PARTIAL_SUFFIX, read_json, write_json
 Narrowing = Callable[[dict[str, Any]], dict[str, Any]]
 MANIFEST = "run.json"
 _FORMAT = "layerbench-run"
-_OUTPUTS = ("summary.csv", "metrics.csv", "grid.csv", "curves.csv", "report.html", "paired.csv")
+_OUTPUTS = ("summary.csv", "metrics.csv", "grid.csv", "curves.csv", "report.html", "paired.csv", "planted.csv")
 
 
 def digest(content: Any) -> str:

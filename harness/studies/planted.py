@@ -1,0 +1,136 @@
+"""Can it learn at all? RLinear on a planted signal, judged out of sample against the best attainable loss."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import stats
+from torch import Tensor
+
+from ...ipmo import Batch, RLinear, Trainer, decision_loss
+from ...layers import make_layer
+from ...problems import ProblemSpec
+from ...problems.market.planted import PlantedMarket
+from ...problems.storage import read_json, write_csv, write_json
+from ...problems.validation import require_count, require_number
+from .. import environment
+from ..jobs.folder import claim, digest
+
+TWO_STAGE = "two-stage"
+_FORMAT = "layerbench-planted"
+_TEST_EPISODES, _GRADIENT_EPISODES = 4000, 32
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Adam, on fresh episodes at each step, at a rate that falls in a line to zero."""
+
+    steps: int = 1000
+    windows: int = 128
+    learning_rate: float = 0.02
+
+    def __post_init__(self) -> None:
+        require_count("steps", self.steps)
+        require_count("windows", self.windows)
+        require_number("learning_rate", self.learning_rate, positive=True)
+
+
+def _draw(market: PlantedMarket, count: int, rng: np.random.Generator) -> tuple[Batch, Tensor]:
+    history, expected, future = map(torch.from_numpy, market.episodes(count, rng))
+    holdings = history.new_full((count, market.n_assets), 1 / market.n_assets)
+    return Batch(history, future, torch.from_numpy(market.covariance).expand(count, -1, -1), holdings), expected
+
+
+def _gradient(layer: torch.nn.Module, spec: ProblemSpec, forecast: Tensor, batch: Batch) -> Tensor:
+    forecast = forecast.detach().requires_grad_()
+    weights = layer(forecast, batch.covariance, batch.holdings)
+    return torch.autograd.grad(decision_loss(spec, weights, batch.future, batch.covariance), forecast)[0]
+
+
+def learn(market: PlantedMarket, method: str, schedule: Schedule, seed: int) -> dict[str, float]:
+    """Train by squared error, or through the layer named by `method`. A seed fixes the model and every episode.
+
+    Losses are decision losses of exact solutions, against the expected returns, on episodes never trained on.
+    `best` is the least that any weights attain, and `blind` is that of a forecast of zero.
+    """
+    spec, rng = ProblemSpec(market.n_assets, market.horizon), np.random.default_rng(seed)
+    layer, exact = None if method == TWO_STAGE else make_layer(method, spec), make_layer("kkt", spec)
+    (test, expected), (probe, _) = _draw(market, _TEST_EPISODES, rng), _draw(market, _GRADIENT_EPISODES, rng)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        model = RLinear(market.n_assets, market.horizon).double()
+    trainer = Trainer(model, spec, layer, probe, holdings="fixed")
+    for step in range(schedule.steps):
+        trainer.batch = _draw(market, schedule.windows, rng)[0]
+        trainer.optimiser.param_groups[0]["lr"] = schedule.learning_rate * (1 - step / schedule.steps)
+        trainer.epoch()
+
+    @torch.no_grad()
+    def loss(forecast: Tensor, solver: torch.nn.Module = exact) -> float:
+        return float(decision_loss(spec, solver(forecast, test.covariance, test.holdings), expected, test.covariance))
+
+    # The decision loss has no turnover term, so its minimum is the solution without a penalty.
+    best = loss(expected, make_layer("kkt", replace(spec, turnover_penalty=0.0)))
+    found = {"loss": loss(model(test.history)), "best": best, "blind": loss(0 * expected), "told": loss(expected)}
+    found["captured"] = (found["blind"] - found["loss"]) / (found["blind"] - best)
+    if layer is not None:
+        given, right = (_gradient(one, spec, model(probe.history), probe) for one in (layer, exact))
+        found["gradient_error"] = float((given - right).norm() / right.norm())
+    return found
+
+
+def describe_planted(markets: Sequence[PlantedMarket], schedule: Schedule) -> dict[str, Any]:
+    """What must stay the same for a run to resume. Signals, layers and seeds may be added."""
+    return {name: value for name, value in asdict(markets[0]).items() if name != "signal"} | asdict(schedule)
+
+
+def run_planted(
+    markets: Sequence[PlantedMarket],
+    layers: Sequence[str],
+    schedule: Schedule,
+    seeds: int,
+    folder: Path,
+    progress: Callable[[int, int, str], None],
+) -> pd.DataFrame:
+    """Do the trainings that `folder` lacks, and return the summary of all that it holds."""
+    for name in layers:
+        make_layer(name, ProblemSpec(markets[0].n_assets, markets[0].horizon))
+    jobs = list(itertools.product(range(seeds), markets, dict.fromkeys([TWO_STAGE, *layers])))
+    with claim(folder, "planted", describe_planted(markets, schedule)):
+        for done, (seed, market, method) in enumerate(jobs):
+            progress(done, len(jobs), f"{market.signal} {method} seed {seed}")
+            names = {"signal": market.signal, "method": method, "seed": seed}
+            if not (path := folder / "trainings" / f"{digest(names)}.json").exists():
+                write_json(path, _FORMAT, names | learn(market, method, schedule, seed) | environment.describe())
+        rows = pd.DataFrame([read_json(path, _FORMAT) for path in (folder / "trainings").glob("*.json")])
+        rows = rows.sort_values(["signal", "method", "seed"])
+        write_csv(
+            folder / "trainings.csv", rows.loc[:, rows.columns.difference(list(environment.describe()), sort=False)]
+        )
+        write_csv(folder / "planted.csv", summary := summarise(rows, layers[0]))
+    return summary
+
+
+def _with_margin(name: str, values: Any) -> dict[str, float]:
+    """The mean, and half the width of its 95% interval."""
+    margin = stats.t.ppf(0.975, len(values) - 1) * values.sem() if len(values) > 1 else np.nan
+    return {name: values.mean(), f"{name}_margin": margin}
+
+
+def summarise(trainings: pd.DataFrame, base: str) -> pd.DataFrame:
+    """The share of the attainable gain that each method captures, and seed for seed its lead over `base`."""
+    rows = []
+    for signal, same_signal in trainings.groupby("signal"):
+        captured = same_signal.pivot(index="seed", columns="method", values="captured")
+        for method, runs in same_signal.groupby("method"):
+            row = {"signal": signal, "method": method, "seeds": len(runs), **runs[["loss", "best"]].mean()}
+            row |= _with_margin("captured", runs["captured"])
+            if base in captured and method != base:
+                row |= _with_margin(f"over_{base}", (captured[method] - captured[base]).dropna())
+            rows.append(row | {"gradient_error": runs["gradient_error"].mean()})
+    return pd.DataFrame(rows)
