@@ -24,6 +24,7 @@ def _add_fetch(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("tickers", type=shared.names, nargs="+", metavar="TICKERS", help="as Yahoo names them")
     shared.add(parser, "--start", "the first date", "the earliest", metavar="DATE")
     shared.add(parser, "--end", "the last date", "today", metavar="DATE")
+    shared.add(parser, "--unadjusted", "leave dividends out of the closes", action="store_true")
     shared.add(parser, "--out", "the file to write", type=Path, default=Path("prices.csv"), metavar="FILE")
 
 
@@ -48,9 +49,10 @@ def build_parser() -> argparse.ArgumentParser:
     learning.add_curves(
         command(commands, "curves", "learning.curves", "plot training loss against time for several layers")
     )
+    learning.add_planted(command(commands, "planted", "learning.planted", "test learning on a planted signal"))
     data = commands.add_parser("data", help="inspect or download prices").add_subparsers(
         required=True, metavar="ACTION"
     )
     _add_show(command(data, "show", "data.show", "say what was understood of a file"))
-    _add_fetch(command(data, "fetch", "data.fetch", "download adjusted closes through yfinance"))
+    _add_fetch(command(data, "fetch", "data.fetch", "download daily closes through yfinance"))
     return parser

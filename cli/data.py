@@ -62,6 +62,7 @@ def show(arguments: Namespace) -> None:
 def fetch(arguments: Namespace) -> None:
     if arguments.out.exists():
         raise ValueError(f"{arguments.out} exists; move it, or choose another --out")
-    prices = fetch_prices([ticker for group in arguments.tickers for ticker in group], arguments.start, arguments.end)
+    tickers = [ticker for group in arguments.tickers for ticker in group]
+    prices = fetch_prices(tickers, arguments.start, arguments.end, dividends=not arguments.unadjusted)
     write_csv(arguments.out, prices.reset_index(), digits=10)
     print(f"wrote {len(prices)} dates of {', '.join(prices.columns)} to {arguments.out}")

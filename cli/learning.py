@@ -1,4 +1,4 @@
-"""`layerbench backtest`, `tune` and `curves`."""
+"""`layerbench backtest`, `tune`, `curves` and `planted`."""
 
 from argparse import Namespace
 from dataclasses import fields
@@ -12,9 +12,12 @@ from ..harness.report.page import save_figure
 from ..harness.settings import RunSettings
 from ..harness.studies import backtests
 from ..harness.studies.curves import curves_table, describe_curves, run_curves
+from ..harness.studies.planted import Schedule, describe_planted, run_planted
+from ..harness.studies.significance import significance_table
 from ..ipmo import BacktestConfig, BacktestResult
-from ..ipmo.config import paper_grid
+from ..ipmo.config import paper_grid, paper_preset
 from ..problems import load_market_caps
+from ..problems.market.planted import PlantedMarket
 from ..problems.storage import write_csv
 from ..problems.validation import require_count, require_number
 from .benchmark import load_datasets, output_folder
@@ -28,8 +31,15 @@ def _configs(arguments: Namespace, grid: dict[str, Any], seeds: int) -> list[Bac
     given = {
         field.name: value for field in fields(BacktestConfig) if (value := getattr(arguments, field.name)) is not None
     }
+    if arguments.preset:
+        given = paper_preset(tuning=bool(grid)) | given
     first_seed = given.pop("seed")
     varied = grid | {name: given.pop(name) for name in _LISTS if name in given}
+    for name in ("epochs", "refit"):  # one value is also that of the baselines, whose files are named by it
+        if len(values := given.pop(name, ())) == 1:
+            given[name] = values[0]
+        elif values:
+            varied[name] = values
     return backtests.expand_configs(given, varied | {"seed": range(first_seed, first_seed + seeds)})
 
 
@@ -55,7 +65,7 @@ def backtest(arguments: Namespace) -> None:
     check_periods(arguments.periods)
     configs = _configs(arguments, {}, require_count("--seeds", arguments.seeds, most=10_000))
     if arguments.tuned:
-        keep = [name for name in backtests.TUNED_FIELDS if getattr(arguments, name) is not None]
+        keep = [name for name in backtests.SEARCHABLE_FIELDS if getattr(arguments, name) is not None]
         configs = backtests.apply_selection(configs, arguments.tuned, keep)
     folder, market, results = _run(arguments, "backtest", configs)
     backtests.write_weights(folder, results)
@@ -65,8 +75,8 @@ def backtest(arguments: Namespace) -> None:
     )
     print(describe_year(results))
     print_table(mean_over_seeds(metrics))
-    if len(welch := backtests.welch_table(metrics)):
-        print_table(welch)
+    if len(significance := significance_table(results, arguments.cost_bps)):
+        print_table(significance)
     if unpriced := max(sum(result.ledger["unpriced_weight"] > 0) for result in results):
         print(f"warning: in up to {unpriced} periods a held asset's returns had ended; it was sold at its last price")
     print(
@@ -85,7 +95,7 @@ def tune(arguments: Namespace) -> None:
     grid = grid.loc[grid["cost_bps"] == cost]
     write_csv(folder / "grid.csv", grid)
     chosen = backtests.write_selection(folder, grid, f"{results[0].ledger.index[-1]:%Y-%m-%d}", best)
-    print_table(chosen.loc[:, ["predictor", "strategy", *backtests.TUNED_FIELDS, "sharpe", "turnover"]])
+    print_table(chosen)
     print(f"wrote {folder / 'grid.csv'}; pass --tuned {folder} to `layerbench backtest`")
 
 
@@ -106,3 +116,17 @@ def curves(arguments: Namespace) -> None:
     title = f"RLinear on {trained[0]['data']}: N={arguments.assets}, H={arguments.horizon}, {arguments.windows} windows"
     save_figure(loss_curves(table, title), folder / "loss_vs_time")
     print(f"wrote {folder / 'curves.csv'}, {folder / 'loss_vs_time.png'}")
+
+
+def planted(arguments: Namespace) -> None:
+    markets = [
+        PlantedMarket(arguments.assets, arguments.horizon, name, arguments.strength) for name in arguments.signal
+    ]
+    schedule = Schedule(arguments.steps, arguments.windows, arguments.learning_rate)
+    seeds = require_count("--seeds", arguments.seeds, most=10_000)
+    folder = output_folder(arguments, "planted", describe_planted(markets, schedule))
+    with progress_bar() as update:
+        summary = run_planted(markets, arguments.layers, schedule, seeds, folder, update)
+    print_table(summary)
+    print("captured: the share of the way from a forecast of zero to the best loss; margins are of 95% intervals")
+    print(f"wrote {folder / 'planted.csv'}, {folder / 'trainings.csv'}")

@@ -47,8 +47,8 @@ class _Backtest:
         self.with_empty_columns, self.model = WithEmptyColumns(config.layer, self.spec), None
         if config.learns:
             torch.manual_seed(config.seed)
-            build = find_predictor(config.predictor) if model is None else lambda *_: copy.deepcopy(model)
-            self.model = build(len(timeline.names), config.horizon)
+            self.build = find_predictor(config.predictor) if model is None else lambda *_: copy.deepcopy(model)
+            self.model = self.build(len(timeline.names), config.horizon)
         count = len(timeline.starts) - timeline.first
         self.weights = np.zeros((count, len(timeline.names)))
         self.ledger = np.full((count, len(LEDGER_COLUMNS)), np.nan)
@@ -58,9 +58,11 @@ class _Backtest:
         return self.layer if batch.assets is None or self.spec.region.is_simplex else self.with_empty_columns
 
     def refit(self, model: nn.Module, decision: int) -> None:
-        """Train on from the last refit's parameters, with a new optimiser."""
+        """Train with a new optimiser."""
         config = self.config
         torch.manual_seed(config.seed * 1_000_003 + decision)  # a resumed run draws what a whole one would
+        if config.refit == "restart":
+            model = self.model = self.build(len(self.timeline.names), config.horizon)
         batch = self.timeline.batch(self.timeline.training_periods(decision), config.horizon)
         trainer = Trainer(
             model,

@@ -30,7 +30,8 @@ class BacktestConfig:
 
     `training_windows` and `refit_every` count periods, and default to the paper's for the frequency.
     `universe` is how many of the largest assets are traded where market caps are given. `factors` makes the
-    covariance a factor model. `periods_per_year` is inferred from the dates unless it is given.
+    covariance a factor model. `periods_per_year` is inferred from the dates unless it is given. A `refit` may
+    continue from the last one's parameters, or restart from new ones as the paper's Algorithm 1 does.
     """
 
     strategy: str = "ipmo"
@@ -57,12 +58,14 @@ class BacktestConfig:
     budget: float = 1.0
     factors: int = 0
     periods_per_year: float | None = None
+    refit: str = "continue"
 
     def __post_init__(self) -> None:
         choices = {
             "strategy": STRATEGIES,
             "frequency": tuple(FREQUENCIES),
             "holdings": ("chained", "batched"),
+            "refit": ("continue", "restart"),
         }
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
@@ -104,6 +107,12 @@ class BacktestConfig:
         return ProblemSpec(
             n_assets, self.horizon, self.risk_aversion, self.turnover_penalty, self.turnover, self.smoothing, **region
         )
+
+
+def paper_preset(tuning: bool) -> dict[str, Any]:
+    """The paper's periods, and the risk aversion that its mean-variance results imply."""
+    start, end = ("2011-01-01", "2018-12-31") if tuning else ("2019-01-01", "2024-12-31")
+    return {"risk_aversion": 1.0, "start": start, "end": end}
 
 
 def paper_grid(frequency: str) -> dict[str, tuple[float, ...]]:

@@ -64,3 +64,21 @@ def welch_test(mean_a: float, std_a: float, count_a: int, mean_b: float, std_b: 
         mean_a, std_a, count_a, mean_b, std_b, count_b, equal_var=False, alternative="greater"
     )
     return Welch(float(t), float(p_value))
+
+
+def resampled_interval(a: np.ndarray, b: np.ndarray, block: int, draws: int = 4000) -> tuple[float, float]:
+    """A 95% interval for mean(a) - mean(b), which are (seeds, periods) over the same periods.
+
+    Each draw resamples the seeds of each side, and for both the same circular blocks of periods.
+    """
+    rng, periods = np.random.default_rng(0), a.shape[1]
+    block = min(block, max(periods // 10, 1))  # a few long blocks would leave little to vary
+    starts = rng.integers(periods, size=(draws, -(-periods // block), 1))
+    chosen = (starts + np.arange(block)).reshape(draws, -1)[:, :periods] % periods
+    shares = np.array([np.bincount(row, minlength=periods) for row in chosen]) / periods
+    first, second = (
+        np.take_along_axis(shares @ side.T, rng.integers(len(side), size=(draws, len(side))), 1).mean(axis=1)
+        for side in (a, b)
+    )
+    low, high = np.quantile(first - second, (0.025, 0.975))
+    return float(low), float(high)

@@ -236,6 +236,7 @@ def test_fetch(cli, monkeypatch):
     assert asked["end"] == "2024-03-15" and asked["auto_adjust"]
     assert_returns(load_returns("prices.csv"), RETURNS[["LOW", "AAA"]])
     assert "exists" in cli("data fetch AAA")[2]
+    assert cli("data fetch AAA --unadjusted --out raw.csv")[0] == 0 and not asked["auto_adjust"]
     monkeypatch.delitem(sys.modules, "yfinance")
     assert set(asked) <= set(inspect.signature(pytest.importorskip("yfinance").download).parameters)
 

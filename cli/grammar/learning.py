@@ -1,4 +1,4 @@
-"""The flags of `backtest`, `tune` and `curves`."""
+"""The flags of `backtest`, `tune`, `curves` and `planted`."""
 
 from pathlib import Path
 
@@ -11,6 +11,7 @@ def _add_backtest_options(parser: Parser, strategies: list[str], searched: bool)
         return "the paper's grid" if searched else default
 
     add(parser, "--data", "prices or returns", type=Path, required=True, metavar="FILE")
+    add(parser, "--preset", "paper: risk aversion 1 and its dates, unless flags give them", "none", choices=("paper",))
     add(parser, "--strategy", "of ipmo, two-stage, mv and ew", type=names, default=strategies, metavar="S,S")
     add(parser, "--predictor", "rlinear, cnn-lstm or module:Class", "rlinear", type=names, metavar="P,P")
     add(parser, "--start", "of the test", "as soon as there is enough history", metavar="DATE")
@@ -27,7 +28,9 @@ def _add_backtest_options(parser: Parser, strategies: list[str], searched: bool)
         metavar="X,X",
     )
     add(parser, "--l2", "the penalty on the predictor's parameters", unless_searched(0), type=numbers, metavar="X,X")
-    add(parser, "--epochs", "for each refit", 20, type=int)
+    add(parser, "--epochs", "for each refit", 20, type=integers, metavar="E,E")
+    about = "continue from the last refit's parameters, or restart from new ones"
+    add(parser, "--refit", about, "continue", type=names, metavar="R,R")
     add(parser, "--risk-aversion", "the weight of the variance", 50, type=float, metavar="X")
     add(parser, "--turnover", "smooth_l1, quadratic or l1", "smooth_l1", metavar="T")
     add(parser, "--smoothing", "of smooth_l1", 1e-6, type=float, metavar="X")
@@ -56,7 +59,7 @@ def _add_backtest_options(parser: Parser, strategies: list[str], searched: bool)
 
 def add_backtest(parser: Parser) -> None:
     _add_backtest_options(parser, ["ipmo", "two-stage", "mv", "ew"], searched=False)
-    add(parser, "--seeds", "repeat, and apply the Welch test", type=int, default=1, metavar="COUNT")
+    add(parser, "--seeds", "repeat, and test IPMO against two-stage", type=int, default=1, metavar="COUNT")
     add(parser, "--tuned", "take the settings that `tune` chose", "none", type=Path, metavar="DIR")
     shared.add_result_options(parser)
 
@@ -88,3 +91,21 @@ def add_curves(parser: Parser) -> None:
     add(parser, "--seconds", "the most training time for a layer", type=float, default=60.0)
     shared.add_output(parser, cluster=False)
     shared.add_data_files(parser)
+
+
+def add_planted(parser: Parser) -> None:
+    about = "to train through; the others are compared with the first"
+    add(parser, "--layers", about, type=names, default=["mdfp"], metavar="A,B")
+    about = "linear, which RLinear can express, or nonlinear"
+    add(parser, "--signal", about, type=names, default=["linear", "nonlinear"], metavar="S,S")
+    add(parser, "--strength", "of the first day's signal, in volatilities", type=float, default=0.3, metavar="X")
+    for flag, about, default in (
+        ("--assets", "N", 5),
+        ("--horizon", "H", 5),
+        ("--seeds", "trainings for each method", 10),
+        ("--steps", "of Adam", 1000),
+        ("--windows", "fresh episodes for each step", 128),
+    ):
+        add(parser, flag, about, type=int, default=default)
+    add(parser, "--learning-rate", "at the first step; it falls to zero", type=float, default=0.02, metavar="X")
+    shared.add_output(parser, cluster=False)

@@ -8,13 +8,13 @@ import pandas as pd
 
 from ...ipmo import BacktestResult
 from ...problems.storage import write_csv
-from ..studies.backtests import TUNED_FIELDS, label, metrics_table, welch_table
+from ..studies.backtests import SEARCHABLE_FIELDS, label, metrics_table
+from ..studies.significance import significance_table
 from . import backtest_figures as figures
 from .page import Page
 from .tables import groups
 
 Periods = Sequence[tuple[str, str]]
-_SETTINGS = (*TUNED_FIELDS, "epochs")
 _MEASURES = [
     "annual_return",
     "volatility",
@@ -40,7 +40,7 @@ def mean_over_seeds(metrics: pd.DataFrame) -> pd.DataFrame:
     learned = metrics.dropna(subset=["predictor"])
     varying = [
         name
-        for name in _SETTINGS
+        for name in SEARCHABLE_FIELDS
         if any(len(set(rows[name])) > 1 for _, rows in groups(learned, ["predictor", "strategy"]))
     ]
     rows = []
@@ -62,8 +62,8 @@ def _by_name(results: Sequence[BacktestResult]) -> figures.Named:
     named: figures.Named = {}
     for result in results:
         peers = [other.config for other in results if label(other.config) == label(result.config)]
-        varying = [name for name in _SETTINGS if len({getattr(config, name) for config in peers}) > 1]
-        name = " ".join([label(result.config), *(f"{name}={getattr(result.config, name):g}" for name in varying)])
+        varying = [name for name in SEARCHABLE_FIELDS if len({getattr(config, name) for config in peers}) > 1]
+        name = " ".join([label(result.config), *(f"{name}={getattr(result.config, name)}" for name in varying)])
         named.setdefault(name, []).append(result)
     return named
 
@@ -89,9 +89,10 @@ def write_backtest_report(
     )
     page.add_table(
         "welch",
-        "Welch test",
-        "One-sided: does IPMO's annual return exceed two-stage's?",
-        welch_table(metrics),
+        "IPMO against two-stage",
+        "The one-sided Welch test of annual returns over the seeds, and a 95% interval for their difference from "
+        "resampling both the seeds and blocks of periods.",
+        significance_table(results, costs),
     )
     bands = "Means over the seeds; bands span them."
     page.add_figure("cumulative_return", "Cumulative return", bands, figures.cumulative_returns(named, list(costs)))

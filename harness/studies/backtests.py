@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from ...ipmo import BacktestConfig, BacktestResult, performance, run_backtest, select_by_paper_rule, welch_test
+from ...ipmo import BacktestConfig, BacktestResult, performance, run_backtest, select_by_paper_rule
 from ...ipmo.backtest import find_predictor, warn_of_untraded
 from ...ipmo.timeline import Timeline
 from ...layers import make_layer
@@ -22,6 +22,7 @@ from ..jobs.folder import claim, digest, varying_settings
 from ..jobs.isolate import Limits, child_variables, shared_server
 
 TUNED_FIELDS = ("learning_rate", "turnover_penalty", "horizon", "l2")
+SEARCHABLE_FIELDS = (*TUNED_FIELDS, "epochs", "refit")  # the last two are chosen only where several are given
 _SELECTION = "layerbench-selection"
 Finished = tuple[BacktestResult, dict[str, Any]]  # and where it ran
 Progress = Callable[[float, int, str], None]
@@ -171,8 +172,7 @@ def metrics_table(
     for result, cost in itertools.product(results, dict.fromkeys([0.0, *costs])):
         config = result.config
         settings = {
-            name: getattr(config, name) if config.learns else None
-            for name in ("predictor", "seed", *TUNED_FIELDS, "epochs")
+            name: getattr(config, name) if config.learns else None for name in ("predictor", "seed", *SEARCHABLE_FIELDS)
         }
         rows.append(
             {"strategy": config.strategy, "cost_bps": cost}
@@ -183,39 +183,14 @@ def metrics_table(
     return pd.DataFrame(rows)
 
 
-def welch_table(metrics: pd.DataFrame) -> pd.DataFrame:
-    """Does IPMO's annual return exceed two-stage's over the seeds? For each predictor, cost and pair of horizons."""
-    learned = metrics.dropna(subset=["predictor"])
-    keys = ["predictor", "cost_bps"]
-    stats = learned.groupby(["strategy", *keys, *TUNED_FIELDS], as_index=False)["annual_return"].agg(
-        ["mean", "std", "count"]
-    )
-    stats = pd.DataFrame(stats).query("count > 1")
-    pairs = stats.query("strategy == 'ipmo'").merge(
-        stats.query("strategy == 'two-stage'"), on=keys, suffixes=("", "_two_stage")
-    )
-    rows = []
-    for pair in pairs.to_dict("records"):
-        rivals = pairs.query("predictor == @pair['predictor'] and cost_bps == @pair['cost_bps']")
-        # With several settings on a side, only like is compared with like.
-        if len(rivals) == 1 or all(pair[name] == pair[f"{name}_two_stage"] for name in TUNED_FIELDS):
-            sides = {
-                f"{name}{side}": pair[f"{name}{side}"]
-                for side in ("", "_two_stage")
-                for name in ("mean", "std", "count")
-            }
-            rows.append(
-                {name: pair[name] for name in (*keys, "horizon")} | sides | welch_test(*sides.values())._asdict()
-            )
-    return pd.DataFrame(rows)
-
-
 def write_selection(folder: Path, grid: pd.DataFrame, end: str, best: int) -> pd.DataFrame:
     """Apply the paper's rule to each predictor and strategy in `grid`, and store the choices."""
     chosen = pd.DataFrame([select_by_paper_rule(rows, best) for _, rows in grid.groupby(["predictor", "strategy"])])
-    choices = chosen.loc[:, ["predictor", "strategy", *TUNED_FIELDS]].astype({"horizon": int}).to_dict("records")
+    searched = [name for name in SEARCHABLE_FIELDS if name in TUNED_FIELDS or len(set(grid[name])) > 1]
+    names = ["predictor", "strategy", *searched]
+    choices = chosen.astype({"horizon": int, "epochs": int}).loc[:, names].to_dict("records")
     write_json(folder / "selected.json", _SELECTION, {"tuned_until": end, "choices": choices})
-    return chosen
+    return chosen.loc[:, [*names, "sharpe", "turnover"]]
 
 
 def apply_selection(configs: Sequence[BacktestConfig], folder: Path, keep: Sequence[str]) -> list[BacktestConfig]:
@@ -227,7 +202,7 @@ def apply_selection(configs: Sequence[BacktestConfig], folder: Path, keep: Seque
         if config.learns:
             if (choice := choices.get((config.predictor, config.strategy))) is None:
                 raise ValueError(f"{folder} has no tuned settings for {label(config)}")
-            config = replace(config, **{name: choice[name] for name in TUNED_FIELDS if name not in keep})
+            config = replace(config, **{name: choice[name] for name in choice if name not in keep})
         if config.start is None or pd.Timestamp(config.start) <= pd.Timestamp(selection["tuned_until"]):
             raise ValueError(f"{folder} was tuned on data up to {selection['tuned_until']}; give a later --start")
         tuned.append(config)

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 import pandas as pd
 
 
-def fetch_prices(tickers: Sequence[str], start: str | None = None, end: str | None = None) -> pd.DataFrame:
-    """Daily closes adjusted for splits and dividends, dates x tickers. `end` is included."""
+def fetch_prices(
+    tickers: Sequence[str], start: str | None = None, end: str | None = None, dividends: bool = True
+) -> pd.DataFrame:
+    """Daily closes adjusted for splits and, if asked, dividends: dates x tickers. `end` is included."""
     names = list(dict.fromkeys(ticker.strip().upper() for ticker in tickers if ticker.strip()))
     if not names:
         raise ValueError("give at least one ticker")
@@ -18,7 +20,7 @@ def fetch_prices(tickers: Sequence[str], start: str | None = None, end: str | No
     # yfinance leaves out its `end`, and with no `start` takes only the last month.
     stop = None if end is None else f"{pd.Timestamp(end) + pd.Timedelta(days=1):%Y-%m-%d}"
     table = yfinance.download(
-        names, start=start or "1970-01-02", end=stop, auto_adjust=True, progress=False, multi_level_index=True
+        names, start=start or "1970-01-02", end=stop, auto_adjust=dividends, progress=False, multi_level_index=True
     )
     closes = pd.DataFrame() if table is None or table.empty else table["Close"]
     closes = closes.reindex(columns=names)
