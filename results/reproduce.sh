@@ -1,47 +1,65 @@
 #!/usr/bin/env bash
 # Makes the published results again: reproduce.sh PRICES OUT STEP...
-# PRICES holds etf7.csv and us100.csv.gz (see README.md here). Every step resumes.
+# PRICES holds the files named in README.md here, and QPS the folder of public QPs. Runs resume.
 set -euo pipefail
-prices=$1 out=$2
+prices=$1 out=$2 scripts=$(dirname "$0")/scripts
 shift 2
+mkdir -p "$out"
 etf=(--data "$prices/etf7.csv")
 stocks=(--data "$prices/us100.csv.gz")
+real=("${etf[@]}" "${stocks[@]}")
+brief=(--epochs 1 --sample-seconds 0.2)
+paired=(--intervals --budget-seconds 15)
+strict=(--max-weight-error 1e-7 --max-gradient-error 1e-5)
 tuning=(--start 2011-01-01 --end 2018-12-31)
 testing=(--start 2019-01-01 --end 2024-12-31)
-stress=(--periods 2020-01:2020-06,2022)
 
 for step; do
   case $step in
-    paper | tolerance | scaling | dense)
-      layerbench run --profile "$step" "${etf[@]}" "${stocks[@]}" --out "$out/$step" ;;
-    speed)
-      layerbench run --profile speed --timeout 200 "${etf[@]}" "${stocks[@]}" --out "$out/speed" ;;
-    wide)  # no real file has 1,000 assets
-      layerbench run --layers mdfp --assets 1000 --horizons 20 --windows 2 --out "$out/wide" ;;
+    files)
+      layerbench run --problem "$QPS" "${brief[@]}" --sample-seconds 0.1 --timeout 10 --out "$out/files" ;;
+    general)
+      layerbench run --profile general "${brief[@]}" --timeout 30 --out "$out/general" ;;
+    speed | constrained)
+      layerbench run --profile "$step" "${real[@]}" "${brief[@]}" "${paired[@]}" --timeout 40 --out "$out/$step" ;;
+    regimes)
+      layerbench run --profile regimes "${real[@]}" "${brief[@]}" --checked 1 --out "$out/regimes" ;;
+    scaling)
+      layerbench run --profile scaling "${real[@]}" --assets 7,100 --out "$out/scaling" ;;
+    factors)  # no real file has 3,000 assets
+      layerbench run --layers mdfp --assets 3000 --horizons 10 --windows 32 --factors 30 --turnover smooth_l1,l1 \
+        --max-weight 0.01 --checked 1 "${brief[@]}" --out "$out/factors" ;;
+    release)
+      layerbench compare --paired 16851fe . --profile speed --layers mdfp "${real[@]}" --checked 2 --budget-seconds 15 \
+        --out "$out/release" ;;
+    backtest-time)
+      python "$scripts/backtest_time.py" 16851fe "$prices/etf7.csv" ;;
+    peak)
+      python "$scripts/peak.py" "$prices/us100.csv.gz" ;;
+    instrument)
+      python "$scripts/instrument.py" "$out/instrument.csv" ;;
+    reading)
+      python "$scripts/reading.py" 1060 3775 "$out/small.csv"
+      python "$scripts/reading.py" 20000 3775 "$out/large.csv"
+      rm "$out/small.csv" "$out/large.csv" ;;
+    random)
+      layerbench check mdfp --constrained --random 100000 --oracle-every 10 "${strict[@]}" "${real[@]}"
+      layerbench check mdfp --random 10000 --oracle-every 10 "${strict[@]}" "${real[@]}"
+      layerbench check kkt@torch --constrained --random 1000 --oracle-every 2 "${strict[@]}" "${real[@]}" ;;
+    planted)
+      layerbench planted --out "$out/planted"
+      layerbench planted --layers mdfp,mdfp-paper,cvxpylayers --signal linear --steps 200 --windows 64 \
+        --learning-rate 0.015 --out "$out/planted-layers" ;;
+    paper | tolerance)
+      layerbench run --profile "$step" "${real[@]}" --out "$out/$step" ;;
     paper-report)
       layerbench report "$out/paper" "$out/tolerance" --out "$out/report" ;;
-    stress)
-      layerbench run --profile stress --timeout 300 --out "$out/stress" ;;
     curves)
       layerbench curves "${etf[@]}" --out "$out/curves" ;;
     rlinear)
       layerbench tune "${etf[@]}" "${tuning[@]}" --learning-rate 0.001,0.01 --horizon 5,20,50 \
         --turnover-penalty 0.0001,0.001,0.005 --l2 0 --out "$out/tune-rlinear"
       layerbench backtest "${etf[@]}" "${testing[@]}" --tuned "$out/tune-rlinear" --seeds 5 --out "$out/rlinear" ;;
-    horizons)
-      layerbench backtest "${etf[@]}" "${testing[@]}" --tuned "$out/tune-rlinear" --strategy ipmo,two-stage \
-        --horizon 1,5,10,20,50 --out "$out/horizons" ;;
-    cnn-lstm)
-      network=(--predictor cnn-lstm --epochs 3 --strategy ipmo,two-stage)
-      layerbench tune "${etf[@]}" --start 2017-01-01 --end 2018-12-31 "${network[@]}" --learning-rate 0.001,0.01 \
-        --horizon 20 --turnover-penalty 0.001 --l2 0 --out "$out/tune-cnn-lstm"
-      layerbench backtest "${etf[@]}" "${testing[@]}" "${network[@]}" --tuned "$out/tune-cnn-lstm" --seeds 2 \
-        --out "$out/cnn-lstm" ;;
-    daily-report)
-      layerbench report "$out/rlinear" "$out/cnn-lstm" "${stress[@]}" --out "$out/daily" ;;
-    weekly)
-      layerbench backtest "${stocks[@]}" "${testing[@]}" --frequency weekly --horizon 5 --out "$out/weekly" \
-        --note "Survivorship-biased: these 118 stocks were chosen with hindsight." ;;
     *)
       echo "unknown step $step" >&2
       exit 2 ;;

@@ -74,8 +74,7 @@ jobs:
       - name: Measure
         # Every runner has a new host name, which asv would take for a new machine.
         run: |
-          asv machine --yes
-          python -c "import json, pathlib; file = pathlib.Path.home() / '.asv-machine.json'; known = json.loads(file.read_text()); version = known.pop('version'); file.write_text(json.dumps({'version': version, 'github': known.popitem()[1] | {'machine': 'github'}}))"
+          asv machine --machine github --os Linux --arch "$(uname -m)" --cpu "GitHub runner" --num_cpu "$(nproc)" --ram unknown
           asv run --machine github --show-stderr
       - name: Keep the history
         working-directory: .asv/results
