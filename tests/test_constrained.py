@@ -10,7 +10,7 @@ from helpers import ROOT, relative
 from layerbench.harness.conformance import CONSTRAINED, Subject, run_random
 from layerbench.harness.conformance.constrained import with_learnt_costs
 from layerbench.layers import ConvergenceError, Layer, LayerUnavailableError, make_layer, solve_chain
-from layerbench.problems import FactorCovariance, ProblemSpec
+from layerbench.problems import FactorCovariance, ProblemSpec, load_returns
 from layerbench.problems.portfolio.covariance import as_dense
 
 COSTS = ("smooth_l1", "quadratic", "l1")
@@ -209,3 +209,10 @@ def test_rounded_holdings_on_their_bounds_under_a_high_penalty():
         )
         weights = make_layer("mdfp", case.spec)(*case.inputs[:2], torch.tensor(held).float()[None])
         assert np.abs(weights.numpy() - held).max() < 2e-7
+
+
+@pytest.mark.parametrize("seed", [4782, 24884, 52120, 58040, 97630])
+def test_rare_random_problems(seed, shared):
+    """Ties that cycle, a tie to a later bound, a face that the oracle misread, and weights in the thousands."""
+    markets = [load_returns(shared / "data" / name) for name in ("etf7.csv", "us100.csv.gz")]
+    assert list(run_random(Subject("mdfp", **STRICT), 1, markets, seed, beyond_paper=True)) == [(True, None)]

@@ -108,7 +108,16 @@ def certify(problem: Stages, point: Point) -> tuple[float, float]:
         spare = problem.penalty - np.abs(point.slope)
         breaches += [-spare, np.minimum(np.abs(d), np.abs(point.slope - problem.penalty * np.sign(d)))]
         margins.append(np.maximum(np.abs(d), spare)[:, region.movable & (problem.penalty > 0)])
-    return float(np.max(breaches)), min(float(margin.min(initial=1.0)) for margin in margins)
+    size = max(np.abs(z).max(), 1.0)  # without bounds a weight can be in the thousands, and its rounding with it
+    return float(np.max(breaches) / size), min(float(margin.min(initial=1.0)) for margin in margins)
+
+
+def on_its_face(problem: Stages, point: Point) -> Point:
+    """The sides and ties as the weights show them. A point can be certified before its guesses of those are right."""
+    region, z = problem.region, point.z
+    side = np.where(z <= region.lower + _ON_BOUND, -1, 1 * (z >= region.upper - _ON_BOUND))
+    resting = (np.abs(moves(z, problem.holdings)) <= _ON_BOUND) & (problem.penalty > 0) & problem.cost.has_kink
+    return point._replace(side=side, tied=point.tied | resting)
 
 
 def with_anchors(problem: Stages, point: Point) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...problems import ProblemSpec
 from .certificate import CERTIFIED, WEAK, OracleError
-from .path import TIE, Point, certify, finish, follow_path, less_one, with_anchors
+from .path import TIE, Point, certify, finish, follow_path, less_one, on_its_face, with_anchors
 from .reference import GRADIENT_FLOOR, Reference, norms
 from .stages import Stages, moves
 
@@ -35,7 +35,7 @@ def _minimise(problem: Stages) -> tuple[Point, float]:
             for near in follow_path(problem, cautious):
                 point, residual = finish(problem, near)
                 if residual <= CERTIFIED:
-                    return point, residual
+                    return on_its_face(problem, point), residual
                 best = min(best, residual)
     raise OracleError(f"its KKT residual is {best:.2g}, above {CERTIFIED:g}")
 

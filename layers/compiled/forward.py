@@ -5,7 +5,7 @@ import numpy as np
 from ..tolerances import DAMPING, NEGLIGIBLE_WEIGHT, RESIDUAL_PER_TOL, ROUNDING, WIDEST_SMOOTHING
 from . import active_set, face, interior, starts, ties
 from .job import KINKED, LANES, QUADRATIC, SMOOTH
-from .lanes import first, kernel, largest, load, magnitude, maximum, splat, store, where
+from .lanes import first, kernel, largest, load, magnitude, maximum, minimum, splat, store, where
 from .model import ON_BOUND, evaluate_gradient, expand_exactly, kkt_residual, linearise, set_parabola, update_base
 from .workspace import HUGE, Work, copy_rows, scale_into
 
@@ -49,6 +49,11 @@ def _set_target(work: Work, tol: float, spread: float) -> None:
 def _write_weights(work: Work, weights: np.ndarray) -> None:
     """A weight within rounding of a bound, or under the exact L1 cost of the weight before, is made equal to it."""
     z, lower, upper, near = work.weights, work.lower, work.upper, 2 * NEGLIGIBLE_WEIGHT if work.cost == KINKED else -1.0
+    for k in range(work.horizon - 1 if near > 0.0 else 0, 0, -1):  # a bound also holds the weights tied to it before
+        for j in range(0, work.n, LANES):
+            weight, later = load(z, (k, j)), load(z, (k + 1, j))
+            room = minimum(later - load(lower, j), load(upper, j) - later)
+            store(z, (k, j), where(maximum(magnitude(later - weight) - near, room - ON_BOUND), weight, later))
     for k in range(1, work.horizon + 1):
         for j in range(0, work.n, LANES):
             weight, earlier = load(z, (k, j)), load(z, (k - 1, j))
