@@ -117,6 +117,8 @@ class _Imitation:
             (self.layer(*(self.inputs | {self.family.predicted: self.model()}).values()) - self.target).square().mean()
         )
         loss.backward()
+        if not all(parameter.grad is None or parameter.grad.isfinite().all() for parameter in self.model.parameters()):
+            raise ValueError("the layer gave NaN or Inf in its solution or its gradient")
         self.optimiser.step()
         return loss.item()
 

@@ -114,6 +114,11 @@ class ScrambledGradient(Wrapped):
         return weights.detach() + (weights - weights.detach()).roll(1, 0)
 
 
+class NanQP(ActiveSet):
+    def solve(self, *parts):
+        return super().solve(*parts) * torch.nan
+
+
 class SparseQP(ActiveSet):
     sparse = True
 

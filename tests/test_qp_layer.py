@@ -30,6 +30,10 @@ def test_the_documented_layer_is_ok_and_one_percent_off_is_not(problem, cli):
     assert rows["differentiates_only"].fillna("").tolist() == ["", "", only, ""] and "differentiates only" in out
 
 
+def test_a_layers_nan_is_not_blamed_on_its_input(cli):
+    assert "the layer gave NaN" in cli(f"run --problem projection --layers faulty:NanQP --windows 1 {QUICK}")[1]
+
+
 def test_the_example_is_the_one_in_the_docs():
     assert (ROOT / "docs/examples/active_set.py").read_text() in (ROOT / "docs/own-layer.md").read_text()
 

@@ -25,8 +25,8 @@ class OsqpLayer(Peer):
             positions = np.append(structure.P.rows, diagonal), np.append(structure.P.columns, diagonal)
             self._compiled[structure] = Pattern.covering(*positions, structure.P.shape)
         pattern, places = self._compiled[structure]
-        P = program.P.new_full((len(program.P), len(pattern)), 1e-100)
-        P = P.index_copy(1, torch.from_numpy(places[: len(structure.P)]), program.P)
+        P = program.P.new_zeros(len(program.P), len(pattern))
+        P = P.index_copy(1, torch.from_numpy(places[: len(structure.P)]), program.P) + 1e-100  # it would drop a zero
         module = self.library.OSQP(
             (pattern.columns, pattern.rows),
             structure.P.shape,
