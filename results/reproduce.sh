@@ -24,6 +24,10 @@ for step; do
       layerbench run --profile "$step" "${real[@]}" "${brief[@]}" "${paired[@]}" --timeout 40 --out "$out/$step" ;;
     regimes)
       layerbench run --profile regimes "${real[@]}" "${brief[@]}" --checked 1 --out "$out/regimes" ;;
+    worst | best)  # of the regimes
+      [ "$step" = worst ] && cell=(50 weak 0.01) || cell=(1 noisy 0.0001)
+      layerbench run --layers mdfp,bpqp "${stocks[@]}" --assets 100 --horizons 150 --windows 2 "${brief[@]}" --intervals \
+        --risk-aversion "${cell[0]}" --forecasts "${cell[1]}" --turnover-penalty "${cell[2]}" --out "$out/$step" ;;
     scaling)
       layerbench run --profile scaling "${real[@]}" --assets 7,100 --out "$out/scaling" ;;
     factors)  # no real file has 3,000 assets

@@ -19,7 +19,7 @@ print(time.perf_counter() - start)
 
 
 def seconds(revision: str) -> float:
-    variables = os.environ | {"PYTHONPATH": os.pathsep.join(revisions.import_path(revision))}
+    variables = os.environ | {"PYTHONPATH": os.pathsep.join(revisions.import_path(revision) or sys.path)}
     return float(subprocess.check_output([sys.executable, "-c", PROGRAM, sys.argv[2]], env=variables))
 
 

@@ -15,7 +15,8 @@ from layerbench.cli import main
 CELL = "--assets 7 --horizons 50 --windows 32"
 
 if __name__ == "__main__":
-    sys.path.append(str(Path(__file__).resolve().parents[2] / "tests"))  # its faulty.Slower spins after each solve
+    root = Path(__file__).resolve().parents[2]
+    sys.path += [str(root / "tests"), str(root / "docs" / "examples")]  # faulty.Slower spins after each solve
     os.environ["SLOWDOWN"], rows = "0.1", []
     for layer in ["Slower", "Wrapped"] * 20:
         with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
