@@ -11,8 +11,6 @@ real=("${etf[@]}" "${stocks[@]}")
 brief=(--epochs 1 --sample-seconds 0.2)
 paired=(--intervals --budget-seconds 15)
 strict=(--max-weight-error 1e-7 --max-gradient-error 1e-5)
-tuning=(--start 2011-01-01 --end 2018-12-31)
-testing=(--start 2019-01-01 --end 2024-12-31)
 
 for step; do
   case $step in
@@ -30,6 +28,14 @@ for step; do
         --risk-aversion "${cell[0]}" --forecasts "${cell[1]}" --turnover-penalty "${cell[2]}" --out "$out/$step" ;;
     scaling)
       layerbench run --profile scaling "${real[@]}" --assets 7,100 --out "$out/scaling" ;;
+    avx2)
+      NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES='' \
+        layerbench run --profile speed --layers mdfp "${real[@]}" --checked 2 --out "$out/avx2" ;;
+    aversion)
+      for aversion in 1 5 50; do
+        layerbench backtest --preset paper --data "$prices/etf7_unadjusted.csv" --strategy mv,ew \
+          --risk-aversion "$aversion" --out "$out/aversion-$aversion"
+      done ;;
     factors)  # no real file has 3,000 assets
       layerbench run --layers mdfp --assets 3000 --horizons 10 --windows 32 --factors 30 --turnover smooth_l1,l1 \
         --max-weight 0.01 --checked 1 "${brief[@]}" --out "$out/factors" ;;
@@ -60,10 +66,6 @@ for step; do
       layerbench report "$out/paper" "$out/tolerance" --out "$out/report" ;;
     curves)
       layerbench curves "${etf[@]}" --out "$out/curves" ;;
-    rlinear)
-      layerbench tune "${etf[@]}" "${tuning[@]}" --learning-rate 0.001,0.01 --horizon 5,20,50 \
-        --turnover-penalty 0.0001,0.001,0.005 --l2 0 --out "$out/tune-rlinear"
-      layerbench backtest "${etf[@]}" "${testing[@]}" --tuned "$out/tune-rlinear" --seeds 5 --out "$out/rlinear" ;;
     *)
       echo "unknown step $step" >&2
       exit 2 ;;
