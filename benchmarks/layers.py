@@ -104,7 +104,7 @@ class Kkt(_Suite):
 
 @versioned(["portfolio"])
 class Bpqp(_Suite):
-    """On the QP it can afford the longest horizon."""
+    """On the QP, where its forward solver is PIQP."""
 
     params = (["bpqp"], [7, 100], [10, 150], ["quadratic"], DEVICES)
 
@@ -113,20 +113,10 @@ class Bpqp(_Suite):
 
 
 @versioned(["portfolio"])
-class ConicSmall(_Suite):
-    """The two layers on the conic solver, at N=7."""
+class Conic(_Suite):
+    """The two layers on the conic solver."""
 
-    params = (["mdfp-paper", "bpqp"], [7], [10, 150], ["smooth_l1"], DEVICES)
-
-    def setup_cache(self) -> dict[Any, Any]:
-        return self.prepare()
-
-
-@versioned(["portfolio"])
-class ConicLarge(_Suite):
-    """The same at N=100, where H=150 takes many seconds a pass."""
-
-    params = (["mdfp-paper", "bpqp"], [100], [10], ["smooth_l1"], DEVICES)
+    params = (["mdfp-paper", "bpqp"], [7, 100], [10, 150], ["smooth_l1"], DEVICES)
 
     def setup_cache(self) -> dict[Any, Any]:
         return self.prepare()
@@ -136,7 +126,7 @@ class ConicLarge(_Suite):
 class CvxpySmall(_Suite):
     """CvxpyLayer at N=7. Longer horizons take many seconds a pass."""
 
-    params = (["cvxpylayers"], [7], [10], ["smooth_l1"], DEVICES)
+    params = (["cvxpylayers"], [7], [10, 30], ["smooth_l1"], DEVICES)
 
     def setup_cache(self) -> dict[Any, Any]:
         return self.prepare()
@@ -146,7 +136,7 @@ class CvxpySmall(_Suite):
 class CvxpyLarge(_Suite):
     """The same at N=100."""
 
-    params = (["cvxpylayers"], [100], [2], ["smooth_l1"], DEVICES)
+    params = (["cvxpylayers"], [100], [2, 5], ["smooth_l1"], DEVICES)
 
     def setup_cache(self) -> dict[Any, Any]:
         return self.prepare()
