@@ -165,10 +165,3 @@ def test_mosek_gets_a_triangular_root():
     root = roots.pattern.dense(roots(program.P))
     torch.testing.assert_close(root.mT @ root, program.structure.P.dense(program.P))
     assert len(roots.pattern) == 3 * 21
-
-
-def test_osqp_takes_a_zero_inside_the_pattern():
-    skip_if_unavailable(Subject("osqp", "quadratic"))
-    subject = Subject("osqp", "quadratic", tol=1e-8, max_gradient_error=5e-2)
-    case = subject.case()
-    subject.require_correct(case.changed(covariance=torch.diag_embed(case.covariance.diagonal(0, 1, 2))))

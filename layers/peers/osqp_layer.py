@@ -25,14 +25,14 @@ class OsqpLayer(Peer):
             positions = np.append(structure.P.rows, diagonal), np.append(structure.P.columns, diagonal)
             self._compiled[structure] = Pattern.covering(*positions, structure.P.shape)
         pattern, places = self._compiled[structure]
-        P = program.P.new_zeros(len(program.P), len(pattern))
-        P = P.index_copy(1, torch.from_numpy(places[: len(structure.P)]), program.P) + 1e-100  # it would drop a zero
+        P = program.P.new_full((len(program.P), len(pattern)), 1e-100)
+        P = P.index_copy(1, torch.from_numpy(places[: len(structure.P)]), program.P)
         module = self.library.OSQP(
             (pattern.columns, pattern.rows),
             structure.P.shape,
             (rows.rows[order], rows.columns[order]),
             rows.shape,
-            **self.tuned(eps_rel=self.tol, eps_abs=self.tol),
+            **self.tuned(eps_rel=self.tol, eps_abs=self.tol, max_iter=50_000),
         )
         values = torch.cat([program.A, program.G], 1)[:, order]
         lower = torch.cat([program.b, torch.full_like(program.h, -torch.inf)], 1)
