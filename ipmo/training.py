@@ -35,14 +35,9 @@ def _by_stage(covariance: Covariance) -> Covariance:
     return covariance[:, None] if isinstance(covariance, Tensor) else covariance
 
 
-def model_input(model: nn.Module, batch: Batch) -> Tensor | Standardised:
-    history = batch.history.to(next(model.parameters(), batch.history).dtype)
-    return standardise(history, AVERAGED_DAYS) if type(model) is RLinear else history  # a subclass may want the days
-
-
-def predict(model: nn.Module, batch: Batch, history: Tensor | Standardised | None = None) -> Tensor:
-    """The model's forecast for each stage, in the covariance's type. `history` is from `model_input`."""
-    history = model_input(model, batch) if history is None else history
+def predict(model: nn.Module, batch: Batch, prepared: Standardised | None = None) -> Tensor:
+    """The model's forecast for each stage, in the covariance's type."""
+    history = prepared or batch.history.to(next(model.parameters(), batch.history).dtype)
     if batch.assets is not None and getattr(model, "takes_assets", False):
         forecast = model(history, batch.assets.clamp(min=0))
     else:
@@ -108,14 +103,17 @@ class Trainer:
         # Adam's weight decay is the gradient of l2 * |parameters|^2; its usual eps rivals our gradients.
         self.optimiser = torch.optim.Adam(model.parameters(), lr=learning_rate, weight_decay=2 * l2, eps=1e-12)
         self.weights: Tensor | None = None
-        self._input: tuple[Batch, int, Tensor | Standardised] | None = None
+        self._kept: tuple[Tensor, object, Standardised] | None = None
 
-    def _model_input(self) -> Tensor | Standardised:
-        """Made again only if the batch is replaced or written to, or takes gradients."""
-        batch, history, kept = self.batch, self.batch.history, self._input
-        if kept is None or kept[0] is not batch or kept[1] != history._version or history.requires_grad:
-            self._input = kept = (batch, history._version, model_input(self.model, batch))
-        return kept[2]
+    def _prepared(self) -> Standardised | None:
+        """RLinear's input, made again only if the history is replaced or written to. A subclass may want the days."""
+        history, model = self.batch.history, self.model
+        if type(model) is not RLinear or history.requires_grad or history.is_inference():
+            return None
+        stamp = (history._version, model.weight.dtype)
+        if self._kept is None or self._kept[0] is not history or self._kept[1] != stamp:
+            self._kept = (history, stamp, standardise(history.to(model.weight.dtype), AVERAGED_DAYS))
+        return self._kept[2]
 
     def _decide(self, layer: nn.Module, forecast: Tensor) -> Tensor:
         batch, carried = self.batch, self.batch.carried
@@ -133,7 +131,7 @@ class Trainer:
         """One step on the whole batch. Returns the loss before it."""
         self.model.train()
         self.optimiser.zero_grad()
-        forecast = predict(self.model, self.batch, self._model_input())
+        forecast = predict(self.model, self.batch, self._prepared())
         if self.layer is None:
             loss = squared_error(forecast, self.batch)
         else:

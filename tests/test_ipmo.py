@@ -60,6 +60,17 @@ def test_a_trainer_notices_a_changed_batch():
     assert trainer.epoch() > 1.2 * first
     trainer.batch = a_batch()
     assert trainer.epoch() == first
+    trainer.model = ipmo.RLinear(5, 3).double()
+    assert trainer.epoch() != first
+
+
+def test_a_model_may_write_to_its_float32_input():
+    class InPlace(ipmo.RLinear):
+        def forward(self, history):
+            return super().forward(history.mul_(2))
+
+    trainer = Trainer(InPlace(5, 3), SMALL.spec(5), None, a_batch(), learning_rate=0.0)
+    assert trainer.epoch() == trainer.epoch()
 
 
 @pytest.mark.parametrize(
