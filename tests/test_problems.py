@@ -80,8 +80,8 @@ def test_windows_are_consecutive_rows_where_a_shut_market_earns_nothing():
         start = np.flatnonzero(returns.iloc[:, 0] == history[0, 0])[0]
         np.testing.assert_array_equal(np.vstack([history, future]), returns.fillna(0).iloc[start : start + 125])
     assert np.isfinite(windows.future).all() and np.isfinite(windows.history).all()
-    with pytest.raises(ValueError, match="needs 270 consecutive"):
-        make_windows(ProblemSpec(3, 150), 1, returns)
+    with pytest.raises(ValueError, match="needs 320 consecutive"):
+        make_windows(ProblemSpec(3, 200), 1, returns)
     with pytest.raises(ValueError, match="has 3 assets"):
         make_windows(ProblemSpec(4, 5), 1, returns)
 
