@@ -35,9 +35,9 @@ def test_verdicts():
 
 
 def test_two_layers(cli, monkeypatch):
-    """The slowdown is tenfold, so that no machine is too noisy for the verdict, which comes long before the budget."""
+    """The slowdown is tenfold, so that no machine is too noisy for the verdict."""
     monkeypatch.setenv("SLOWDOWN", "9")
-    code, out, _ = cli(f"compare --paired faulty:Wrapped faulty:Slower {SMALL} --budget-seconds 120 --out out")
+    code, out, _ = cli(f"compare --paired faulty:Wrapped faulty:Slower {SMALL} --budget-seconds 25 --out out")
     assert code == 1 and "worse: slower forward" in out and "slower forward" in Path("out/paired.md").read_text()
     (row,) = pd.read_csv("out/paired.csv").to_dict("records")
     assert 1.05 < row["forward_low"] < row["forward_ratio"] < row["forward_high"] and row["B_gradient_error"] < 1e-5
