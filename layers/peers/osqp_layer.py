@@ -32,7 +32,7 @@ class OsqpLayer(Peer):
             structure.P.shape,
             (rows.rows[order], rows.columns[order]),
             rows.shape,
-            **self.tuned(eps_rel=self.tol, eps_abs=self.tol, max_iter=50_000),
+            **self.tuned(eps_rel=self.tol, eps_abs=self.tol),
         )
         values = torch.cat([program.A, program.G], 1)[:, order]
         lower = torch.cat([program.b, torch.full_like(program.h, -torch.inf)], 1)
