@@ -57,9 +57,7 @@ for step; do
       layerbench check mdfp --random 10000 --oracle-every 10 "${strict[@]}" "${real[@]}"
       layerbench check kkt@torch --constrained --random 1000 --oracle-every 2 "${strict[@]}" "${real[@]}" ;;
     planted)
-      layerbench planted --out "$out/planted"
-      layerbench planted --layers mdfp,mdfp-paper,cvxpylayers --signal linear --steps 200 --windows 64 \
-        --learning-rate 0.015 --out "$out/planted-layers" ;;
+      layerbench planted --out "$out/planted" ;;
     paper | tolerance)
       layerbench run --profile "$step" "${real[@]}" --out "$out/$step" ;;
     paper-report)
