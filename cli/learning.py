@@ -70,12 +70,13 @@ def backtest(arguments: Namespace) -> None:
     folder, market, results = _run(arguments, "backtest", configs)
     backtests.write_weights(folder, results)
     metrics = backtests.metrics_table(results, arguments.cost_bps)
+    significance = significance_table(results, arguments.cost_bps)
     page = write_backtest_report(
-        results, metrics, [market.name, market.note], folder, arguments.cost_bps, arguments.periods
+        results, metrics, significance, [market.name, market.note], folder, arguments.cost_bps, arguments.periods
     )
     print(describe_year(results))
     print_table(mean_over_seeds(metrics))
-    if len(significance := significance_table(results, arguments.cost_bps)):
+    if len(significance):
         print_table(significance)
     if unpriced := max(sum(result.ledger["unpriced_weight"] > 0) for result in results):
         print(f"warning: in up to {unpriced} periods a held asset's returns had ended; it was sold at its last price")

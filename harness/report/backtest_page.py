@@ -71,6 +71,7 @@ def _by_name(results: Sequence[BacktestResult]) -> figures.Named:
 def write_backtest_report(
     results: Sequence[BacktestResult],
     metrics: pd.DataFrame,
+    significance: pd.DataFrame,
     notes: Sequence[str],
     folder: Path,
     costs: Sequence[float],
@@ -92,7 +93,7 @@ def write_backtest_report(
         "IPMO against two-stage",
         "The one-sided Welch test of annual returns over the seeds, and a 95% interval for their difference from "
         "resampling both the seeds and blocks of periods.",
-        significance_table(results, costs),
+        significance,
     )
     bands = "Means over the seeds; bands span them."
     page.add_figure("cumulative_return", "Cumulative return", bands, figures.cumulative_returns(named, list(costs)))
@@ -143,4 +144,5 @@ def report_backtest_folders(folders: Sequence[Path], out: Path, costs: Sequence[
         )
     )
     notes = dict.fromkeys(header[name] for name in ("data", "note") for header in headers)
-    return write_backtest_report(results, metrics_table(results, costs), list(notes), out, costs, periods)
+    metrics, significance = metrics_table(results, costs), significance_table(results, costs)
+    return write_backtest_report(results, metrics, significance, list(notes), out, costs, periods)
