@@ -4,13 +4,15 @@ A step costs little if few assets are held, and the answer lies exactly on its b
 so it gives up when it stops making progress, and `forward` turns to the interior-point method.
 """
 
+from typing import Any
+
 import numpy as np
 
-from . import face, system
+from . import abreast, face, system
 from .job import KINKED, LANES, QUADRATIC
-from .lanes import above, inlined, kernel, largest, load, maximum, splat, store, total, where
+from .lanes import above, bits, inlined, kernel, load, maximum, minimum, splat, store, where
 from .model import ON_BOUND, evaluate_gradient, kkt_residual, linearise, update_base
-from .workspace import Work, combine, fill
+from .workspace import HUGE, Progress, Work, combine, fill, member_largest, member_total
 
 _PATIENCE = 7  # steps without progress
 _ROUGH_DIGITS, _FINE_DIGITS = 1.5, 3.0  # asked of conjugate gradients while the face changes, and once it stays
@@ -22,18 +24,29 @@ def smoothing_decay(work: Work) -> float:
     return 0.4 if work.cost == KINKED else 0.25
 
 
+@inlined
+def _get(work: Work, row: Progress) -> Any:
+    return load(work.progress, (row.value, 0))
+
+
+@inlined
+def _set(work: Work, row: Progress, value: Any) -> None:
+    store(work.progress, (row.value, 0), value)
+
+
 @kernel
-def _exchange(work: Work, careful: bool) -> int:
+def _exchange(work: Work) -> Any:
     """Drop the weights beyond a bound and admit those that would gain by leaving one. Returns how many changed.
 
-    When `careful`, nothing enters until nothing is beyond a bound, which breaks most cycles.
+    For a careful member, nothing enters until nothing is beyond a bound, which breaks most cycles.
     """
     z, gradient, free, lower, upper, gains = work.weights, work.gradient, work.free, work.lower, work.upper, work.line
-    admit, changes, slack = 0.0 if careful and face.count_outside(work) > 0.0 else 1.0, splat(0.0), 0.25 * work.target
+    careful, changes, slack = _get(work, Progress.CAREFUL), splat(0.0), _get(work, Progress.TARGET) * 0.25
+    admit = where(careful * face.count_outside(work), 0.0, 1.0) if bits(careful) else splat(1.0)
     # Entry takes this share of the stage's best gain: admitting every candidate inflates the blocks.
     share = 0.5 if work.cost == QUADRATIC else 0.0 if work.cost == KINKED else 0.25
     for k in range(1, work.horizon + 1):
-        price, best = gradient[k, work.anchor[k]], splat(0.0)
+        price, best = abreast.prices(work, k) if work.abreast else splat(gradient[k, work.anchor[k]]), splat(0.0)
         for j in range(0, work.n, LANES):
             discount = (price - load(gradient, (k, j))) * (1.0 - load(free, (k, j)))
             gain = where(load(upper, j) - load(z, (k, j)), discount, 0.0) - where(
@@ -41,44 +54,89 @@ def _exchange(work: Work, careful: bool) -> int:
             )
             store(gains, j, gain)
             best = maximum(best, gain)
-        threshold = max(share * largest(best), slack)
+        threshold = maximum(member_largest(work, best) * share, slack)
         for j in range(0, work.n, LANES):
             entering = above(load(gains, j), threshold) * admit
             leaving = above(maximum(load(lower, j) - load(z, (k, j)), load(z, (k, j)) - load(upper, j)), ON_BOUND)
             store(free, (k, j), load(free, (k, j)) + entering - leaving)
             changes += entering + leaving
-    return int(total(changes))
+    return member_total(work, changes)
 
 
 @kernel
-def iterate(work: Work, smoothing: float, final: float, limit: int) -> tuple[int, float]:
-    """Run from the face, weights and model in `work`, narrowing `smoothing` to `final`.
-
-    Returns the Newton steps taken and the KKT residual, which is infinite if the method gave up.
-    """
-    fill(work.diagonal, work.damping)
-    steps, changes, fewest, stalled, careful, residual = 0, -1, work.weights.size, 0, False, np.inf
-    while True:
-        if changes != 0:
+def _return_to_face(work: Work) -> None:
+    if work.abreast:
+        face.snap_abreast(work)
+    else:
+        if work.progress[Progress.CHANGES.value, 0] != 0:
             face.choose_anchors(work)
         face.snap(work)
-        evaluate_gradient(work, 1.0)
-        is_final = smoothing <= final
-        residual = kkt_residual(work) if is_final and changes == 0 else np.inf
-        if stalled > _PATIENCE and not careful:
-            careful, fewest, stalled = True, work.weights.size, 0
-        if residual <= work.target or steps >= limit or stalled > _PATIENCE:
-            break
-        digits = _FINE_DIGITS if changes == 0 or work.cost == QUADRATIC else _ROUGH_DIGITS
+    evaluate_gradient(work, 1.0)
+
+
+@kernel
+def begin(work: Work, smoothing: float, final: float, limit: int) -> None:
+    """Start one member from the face, weights and model in `work`. `smoothing` will narrow to `final`."""
+    fill(work.diagonal, work.damping)
+    for row, value in (
+        (Progress.SCALE, work.scale),
+        (Progress.TARGET, work.target),
+        (Progress.DAMPING, work.damping),
+        (Progress.FINAL, final),
+        (Progress.LIMIT, float(limit)),
+        (Progress.SMOOTHING, smoothing),
+        (Progress.STEPS, 0.0),
+        (Progress.CHANGES, -1.0),
+        (Progress.FEWEST, HUGE),
+        (Progress.STALLED, 0.0),
+        (Progress.CAREFUL, 0.0),
+    ):
+        _set(work, row, splat(value))
+    _return_to_face(work)
+
+
+@inlined
+def _note_step(work: Work, changes: Any) -> Any:
+    """A member that stalls turns careful, and then gives up. Returns 1 for those that do, or reach their limit."""
+    fewest, narrowing = _get(work, Progress.FEWEST), _get(work, Progress.SMOOTHING) - _get(work, Progress.FINAL)
+    stalled = where(maximum(narrowing, fewest - changes), 0.0, _get(work, Progress.STALLED) + 1.0)
+    stuck, careful, steps = above(stalled, _PATIENCE), _get(work, Progress.CAREFUL), _get(work, Progress.STEPS) + 1.0
+    _set(work, Progress.FEWEST, where(maximum(stuck, narrowing), HUGE, minimum(fewest, changes)))
+    _set(work, Progress.STALLED, where(stuck, 0.0, stalled))
+    _set(work, Progress.CAREFUL, maximum(careful, stuck))
+    _set(work, Progress.STEPS, steps)
+    _set(work, Progress.CHANGES, changes)
+    return maximum(stuck * careful, 1.0 - above(_get(work, Progress.LIMIT), steps))
+
+
+@kernel
+def advance(work: Work) -> int:
+    """One Newton step. Returns a bit for each lane whose member has met its target, or gives up."""
+    if work.abreast:
+        abreast.newton(work)
+    else:
+        settled = work.progress[Progress.CHANGES.value, 0] == 0
+        digits = _FINE_DIGITS if settled or work.cost == QUADRATIC else _ROUGH_DIGITS
         system.newton(work, work.gradient, -1.0, work.step, 10.0**-digits, digits, False)
-        combine(work.weights, work.weights, work.step, 1.0)
-        update_base(work)
-        evaluate_gradient(work, 1.0)
-        steps, changes = steps + 1, _exchange(work, careful)
-        if is_final:
-            stalled = 0 if changes < fewest else stalled + 1
-            fewest = min(fewest, changes)
-        if work.cost != QUADRATIC:
-            smoothing = max(smoothing * smoothing_decay(work), final)
-            linearise(work, smoothing, work.weights, 1.0)
-    return steps, residual
+    combine(work.weights, work.weights, work.step, 1.0)
+    update_base(work)
+    evaluate_gradient(work, 1.0)
+    changes, final = _exchange(work), _get(work, Progress.FINAL)
+    giving_up = _note_step(work, changes)
+    smoothing = maximum(_get(work, Progress.SMOOTHING) * smoothing_decay(work), final)
+    _set(work, Progress.SMOOTHING, smoothing)
+    if work.cost != QUADRATIC:
+        linearise(work, smoothing, work.weights, 1.0)
+    _return_to_face(work)
+    unsettled = maximum(changes, above(smoothing, final))
+    residual = where(unsettled, np.inf, kkt_residual(work)) if bits(1.0 - unsettled) else splat(np.inf)
+    _set(work, Progress.RESIDUAL, residual)
+    return bits(giving_up + 1.0 - above(residual, _get(work, Progress.TARGET)))
+
+
+@kernel
+def iterate(work: Work) -> tuple[int, float]:
+    """Finish one member. Returns the Newton steps taken and the KKT residual, infinite if the face never settled."""
+    while not advance(work):
+        pass
+    return int(work.progress[Progress.STEPS.value, 0]), work.progress[Progress.RESIDUAL.value, 0]

@@ -20,6 +20,7 @@ from .job import Job
 
 _LARGEST_SCREENED = 300  # beyond this the matrix leaves the cache, and LAPACK's blocking wins
 _LARGEST_KEPT = 2**24  # doubles; fresh memory costs a page fault for each page that a solve touches
+_FEWEST_ABREAST = 4
 _COST_CODES = {COSTS[name]: code for code, name in enumerate(job.KERNEL_COSTS)}
 _idle_memory: dict[tuple[int, ...], np.ndarray] = {}
 
@@ -51,6 +52,12 @@ def _constants(spec: ProblemSpec, tol: float) -> tuple[np.ndarray, int]:
     return values, values.ctypes.data
 
 
+def _fits_a_lane(problem: Problem) -> bool:
+    return (
+        problem.spec.n_assets <= job.LANES and isinstance(problem.covariance, Tensor) and not problem.spec.cost.has_kink
+    )
+
+
 def _run(task: int, tol: float, problem: Problem, **fields: Any) -> tuple[Tensor, Tensor, Tensor]:
     """`fields` are numbers, or contiguous tensors. Returns iterations, residuals and convergence."""
     spec, covariance, members = problem.spec, problem.covariance, len(problem.holdings)
@@ -63,8 +70,11 @@ def _run(task: int, tol: float, problem: Problem, **fields: Any) -> tuple[Tensor
         fields[name] = getattr(problem, name).contiguous()
     runs = -(-members // fields.get("run", 1))
     count, each = min(torch.get_num_threads(), runs), job.memory_needed(*shape)
+    if _fits_a_lane(problem):  # also in the backward pass, which can then use the same memory
+        each += job.memory_needed(spec.horizon, job.LANES * spec.n_assets, *shape[2:])
+        fields["abreast"] = task == job.SOLVE and members >= _FEWEST_ABREAST
     report, constants = np.zeros((3, members)), _constants(spec, tol)
-    memory = _idle_memory.pop((count, *shape), None)
+    memory = _idle_memory.pop((count, each, *shape), None)
     memory = job.aligned_zeros(count * each) if memory is None else memory
     described = Job(
         task,
@@ -83,12 +93,12 @@ def _run(task: int, tol: float, problem: Problem, **fields: Any) -> tuple[Tensor
     )
     _launch(described, count)
     if 1 < runs < members:
-        _launch(described._replace(run=members, repair=1, warm=1), 1)
+        _launch(described._replace(run=members, repair=1, warm=1, abreast=0), 1)
     converged = report[2] > 0
     if len(memory) <= _LARGEST_KEPT and converged.all():
         if len(_idle_memory) > 1:  # a backtest has one for training and one for trading
             _idle_memory.clear()
-        _idle_memory[count, *shape] = memory
+        _idle_memory[count, each, *shape] = memory
     return torch.from_numpy(report[0].astype(np.int64)), torch.from_numpy(report[1]), torch.from_numpy(converged)
 
 

@@ -1,5 +1,7 @@
 """The face: which weights are free to move. The others rest on a bound."""
 
+from typing import Any
+
 import numpy as np
 
 from .job import KINKED, LANES
@@ -20,18 +22,18 @@ from .lanes import (
     unit,
     where,
 )
-from .model import ON_BOUND
+from .model import ON_BOUND, update_base
 from .products import add_risk
-from .workspace import HUGE, Work
+from .workspace import HUGE, Work, member_total
 
 
 @kernel
-def _free_the_marginal(work: Work, k: int) -> int:
+def _free_the_marginal(work: Work, k: int, lane: int) -> int:
     """In a stage with no free asset: the cheapest to buy if it is short of its budget, else the dearest to sell."""
-    z, short, best, chosen = work.weights, work.budget, -np.inf, 0
-    for i in range(work.n):
+    z, short, best, chosen, stride = work.weights, work.budget, -np.inf, lane, LANES if work.abreast else 1
+    for i in range(lane, work.n, stride):
         short -= min(max(z[k, i], work.lower[i]), work.upper[i])
-    for i in range(work.n):
+    for i in range(lane, work.n, stride):
         can_sell = z[k, i] > work.lower[i]
         merit = work.gradient[k, i] if can_sell else -work.gradient[k, i]
         merit = merit if can_sell != (short > ON_BOUND) else 1e-100 * merit - 1e100
@@ -63,7 +65,7 @@ def choose_anchors(work: Work) -> None:
                 work.anchor[k] = j + lowest(found)
                 break
         if size == 0:
-            work.anchor[k] = _free_the_marginal(work, k)
+            work.anchor[k] = _free_the_marginal(work, k, 0)
         work.size[k] = max(size, 1)
 
 
@@ -90,6 +92,29 @@ def snap(work: Work) -> None:
 
 
 @kernel
+def snap_abreast(work: Work) -> None:
+    """As `snap`, but a member's free assets restore its budget in equal shares, so that it needs no anchor."""
+    z, free, lower, upper = work.weights, work.free, work.lower, work.upper
+    for k in range(1, work.horizon + 1):
+        count, short = splat(0.0), splat(work.budget)
+        for j in range(0, work.n, LANES):
+            count += load(free, (k, j))
+        stuck = bits(1.0 - count)
+        while stuck:
+            _free_the_marginal(work, k, lowest(stuck))
+            stuck &= stuck - 1
+        for j in range(0, work.n, LANES):
+            now = load(z, (k, j))
+            kept = where(load(free, (k, j)), now, clip(now, load(lower, j), load(upper, j)))
+            store(z, (k, j), kept)
+            short -= kept
+        share = short / maximum(count, 1.0)
+        for j in range(0, work.n, LANES):
+            store(z, (k, j), load(z, (k, j)) + load(free, (k, j)) * share)
+    update_base(work)
+
+
+@kernel
 def adopt_weights(work: Work) -> None:
     """Clip the weights to their bounds, and free those strictly between."""
     z, lower, upper = work.weights, work.lower, work.upper
@@ -101,9 +126,9 @@ def adopt_weights(work: Work) -> None:
 
 
 @kernel
-def count_outside(work: Work) -> float:
+def count_outside(work: Work) -> Any:
     z, lower, upper, count = work.weights, work.lower, work.upper, splat(0.0)
     for k in range(1, work.horizon + 1):
         for j in range(0, work.n, LANES):
             count += above(maximum(load(lower, j) - load(z, (k, j)), load(z, (k, j)) - load(upper, j)), ON_BOUND)
-    return total(count)
+    return member_total(work, count)

@@ -5,7 +5,7 @@ import numpy as np
 from ..tolerances import DAMPING, NEGLIGIBLE_WEIGHT, RESIDUAL_PER_TOL, ROUNDING, WIDEST_SMOOTHING
 from . import active_set, face, interior, starts, ties
 from .job import KINKED, LANES, QUADRATIC, SMOOTH
-from .lanes import first, kernel, largest, load, magnitude, maximum, minimum, splat, store, where
+from .lanes import first, inlined, kernel, largest, load, magnitude, maximum, minimum, splat, store, where
 from .model import ON_BOUND, evaluate_gradient, expand_exactly, kkt_residual, linearise, set_parabola, update_base
 from .workspace import HUGE, Work, copy_rows, scale_into
 
@@ -46,7 +46,7 @@ def _set_target(work: Work, tol: float, spread: float) -> None:
 
 
 @kernel
-def _write_weights(work: Work, weights: np.ndarray) -> None:
+def write_weights(work: Work, weights: np.ndarray) -> None:
     """A weight within rounding of a bound, or under the exact L1 cost of the weight before, is made equal to it."""
     z, lower, upper, near = work.weights, work.lower, work.upper, 2 * NEGLIGIBLE_WEIGHT if work.cost == KINKED else -1.0
     for k in range(work.horizon - 1 if near > 0.0 else 0, 0, -1):  # a bound also holds the weights tied to it before
@@ -71,7 +71,7 @@ def _begin_warm(work: Work, weights: np.ndarray) -> None:
     expand_exactly(work, work.smoothing if work.cost == SMOOTH else 1e-20)
     if work.cost == SMOOTH:  # large trades get some curvature, so that the first step does not overshoot
         scale_into(work.estimate, work.estimate, 0.97)
-        linearise(work, work.smoothing, work.weights, 0.0)
+        linearise(work, splat(work.smoothing), work.weights, 0.0)
 
 
 @kernel
@@ -117,16 +117,42 @@ def _residual_of_saved(work: Work) -> float:
     expand_exactly(work, work.smoothing)
     update_base(work)
     evaluate_gradient(work, 1.0)
-    return kkt_residual(work)
+    return largest(kkt_residual(work))
+
+
+@inlined
+def first_attempt(warm: bool) -> int:
+    return _WARM if warm else _COLD
 
 
 @kernel
-def _finish_kinked(work: Work, attempt: int, smoothing: float) -> tuple[int, float]:
-    """From a cold start, the exact L1 cost is approached through the smooth one, which needs only to come close."""
+def prepare(work: Work, tol: float, forecast: np.ndarray, attempt: int, weights: np.ndarray) -> int:
+    """Bring an attempt to where Newton's method on the face takes over. Returns the interior-point steps."""
+    spread = _set_forecast(work, forecast)
+    _set_target(work, tol, spread)
     steps = 0
-    if attempt == _COLD:
+    smoothing = final = work.smoothing if work.cost == SMOOTH else 0.0
+    if attempt == _STIFFER:  # the ties may give by more than the trades that tell faces apart
+        work.riskiest = 100.0 * work.scale
+    if attempt == _WARM:
+        _begin_warm(work, weights)
+    elif attempt == _COLD:
+        smoothing = _begin_cold(work)
+    else:
+        steps = _begin_inside(work, spread, attempt >= _CAUTIOUS)
+    update_base(work)
+    evaluate_gradient(work, 1.0 if work.cost != KINKED else 0.0)
+    if work.cost != KINKED:
+        active_set.begin(work, smoothing, final, _MAX_ACTIVE_SET_STEPS)
+    elif attempt == _COLD:  # the exact L1 cost is approached through the smooth one, which needs only to come close
         narrowings = int(np.log(_NEAR_KINK / smoothing) / np.log(active_set.smoothing_decay(work)))
-        steps = active_set.iterate(work, smoothing, _NEAR_KINK, narrowings + 3)[0]
+        active_set.begin(work, smoothing, _NEAR_KINK, max(narrowings + 3, 1))
+    return steps
+
+
+@kernel
+def _finish_kinked(work: Work, attempt: int) -> tuple[int, float]:
+    steps = active_set.iterate(work)[0] if attempt == _COLD else 0
     if attempt <= _COLD:
         ties.tie_small_trades(work, 3.0 * np.sqrt(_NEAR_KINK) if attempt == _COLD else NEGLIGIBLE_WEIGHT)
     # Cautious steps are many, which matters less where each is cheap or the face is nearly known.
@@ -136,34 +162,22 @@ def _finish_kinked(work: Work, attempt: int, smoothing: float) -> tuple[int, flo
 
 
 @kernel
-def solve(work: Work, tol: float, forecast: np.ndarray, warm: bool, weights: np.ndarray) -> tuple[int, float, bool]:
-    """Solve into `weights` (H, N), which hold the starting point if `warm`.
+def solve(work: Work, tol: float, forecast: np.ndarray, earliest: int, weights: np.ndarray) -> tuple[int, float, bool]:
+    """Solve into `weights` (H, N), which hold the starting point if the `earliest` attempt is warm.
 
     Returns the Newton steps, the KKT residual over the objective's scale, and whether it met the target.
     """
-    spread = _set_forecast(work, forecast)
-    _set_target(work, tol, spread)
-    final, steps, residual = work.smoothing if work.cost == SMOOTH else 0.0, 0, np.inf
-    for attempt in range(_WARM if warm else _COLD, (_STIFFER if work.cost == KINKED else _CAUTIOUS) + 1):
-        smoothing = final
-        if attempt == _STIFFER:  # the ties may give by more than the trades that tell faces apart
-            work.riskiest = 100.0 * work.scale
-        if attempt == _WARM:
-            _begin_warm(work, weights)
-        elif attempt == _COLD:
-            smoothing = _begin_cold(work)
-        else:
-            steps += _begin_inside(work, spread, attempt >= _CAUTIOUS)
-        update_base(work)
-        evaluate_gradient(work, 1.0 if work.cost != KINKED else 0.0)
+    steps, residual = 0, np.inf
+    for attempt in range(earliest, (_STIFFER if work.cost == KINKED else _CAUTIOUS) + 1):
+        steps += prepare(work, tol, forecast, attempt, weights)
         if work.cost == KINKED:
-            more, residual = _finish_kinked(work, attempt, smoothing)
+            more, residual = _finish_kinked(work, attempt)
         else:
-            more, residual = active_set.iterate(work, smoothing, final, _MAX_ACTIVE_SET_STEPS)
+            more, residual = active_set.iterate(work)
             if attempt > _COLD and not residual <= work.target:
                 residual = _residual_of_saved(work)
         steps += more
         if residual <= work.target:
             break
-    _write_weights(work, weights)
+    write_weights(work, weights)
     return steps, residual / work.scale, residual <= work.target < np.inf

@@ -195,7 +195,7 @@ def iterate(work: Work, spread: float, cautious: bool) -> int:
             )
             for i in range(work.n):
                 work.pull[0, i] = work.weights[0, i]
-            linearise(work, smoothing, work.pull, length)
+            linearise(work, splat(smoothing), work.pull, length)
             for i in range(work.n):
                 work.pull[0, i] = 0.0
         if kinds > PURCHASE:

@@ -10,7 +10,8 @@ KERNEL_COSTS = ("quadratic", "smooth_l1", "l1")
 QUADRATIC, SMOOTH, KINKED = range(3)
 
 GRIDS = 36  # in each thread's memory
-VECTORS = 8
+VECTORS = 9
+PROGRESS_ROWS = 13
 SPARE_ROWS = 2  # the past, and a row of zeros
 LONGEST_FOR_PATHS = 512  # beyond this horizon the budgets' dense system costs more than it saves
 _WIDEST_FORMED = 256  # a factor covariance is formed only on faces of about this many assets or fewer
@@ -29,6 +30,7 @@ class Job(NamedTuple):
     warm: int = 0
     run: int = 1  # a thread takes this many members at a time, each but the first holding what the one before bought
     repair: int = 0  # solve only the members whose holdings that changes
+    abreast: int = 0  # solve eight members at a time
     direct: int = 0
     aversions: int = 1  # how many there are: one, or one for each member
     penalties: int = 1
@@ -63,12 +65,12 @@ def block_entries(horizon: int, n: int, factors: int) -> int:
 
 
 def memory_needed(horizon: int, n: int, covariances: int, factors: int) -> int:
-    """Doubles for one thread, as `workspace.carve` divides them. Pages that are never touched cost nothing."""
+    """Doubles for one workspace, as `workspace.carve` divides them. Pages that are never touched cost nothing."""
     rows, width, exposures = horizon + SPARE_ROWS, _padded(n), _padded(max(factors, 0))
     stages = _padded(horizon) if horizon <= LONGEST_FOR_PATHS else 0
     risk = covariances * n * width if factors < 0 else (2 * width + rows) * exposures
     lists = 2 * rows * width + 3 * _padded(rows) + width
-    scratch = stages * (stages + 2) + 4 * (max(width, stages) + LANES)
+    scratch = stages * (stages + 2) + 4 * (max(width, stages) + LANES) + PROGRESS_ROWS * LANES
     return (GRIDS * rows + VECTORS + covariances) * width + risk + lists + scratch + block_entries(horizon, n, factors)
 
 

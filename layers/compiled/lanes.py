@@ -20,10 +20,10 @@ from .pipeline import KernelCompiler
 
 Function = Callable[..., Any]
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT = ir.IntType(32)
-_FUSED = ("contract",)
-_ZERO, _ONE = ir.Constant(_VECTOR, [0.0] * LANES), ir.Constant(_VECTOR, [1.0] * LANES)
+FUSED = ("contract",)
+_ZERO, _ONE = ir.Constant(VECTOR, [0.0] * LANES), ir.Constant(VECTOR, [1.0] * LANES)
 
 
 def _compiled(**options: Any) -> Callable[[Function], Function]:
@@ -57,7 +57,7 @@ _lanes = _LanesType()
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, VECTOR)
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
@@ -99,7 +99,7 @@ def _define_operator(function: Any, instruction: str) -> None:
     def _(context: Any) -> Any:
         return lambda left, right: _lanes if _lanes in (left, right) else None
 
-    generate = _elementwise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FUSED))
+    generate = _elementwise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=FUSED))
     for operands in ((_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)):
         lower_builtin(function, *operands)(generate)
 
@@ -115,7 +115,7 @@ def _choose(comparison: str) -> Function:
 
 def _unary(name: str) -> Function:
     def emit(builder: Any, vector: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        kind = ir.FunctionType(VECTOR, [VECTOR])
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
         return builder.call(function, [vector])
 
@@ -135,7 +135,7 @@ def _indicator(builder: Any, comparison: str, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(comparison, a, b), _ONE, _ZERO)
 
 
-_POSITIONS = ir.Constant(_VECTOR, [float(i) for i in range(LANES)])
+_POSITIONS = ir.Constant(VECTOR, [float(i) for i in range(LANES)])
 
 
 @intrinsic
@@ -143,8 +143,8 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     """The eight numbers that start at `array[index]`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = builder.bitcast(_address(context, builder, signature, args), _VECTOR.as_pointer())
-        return builder.load(pointer, align=8, typ=_VECTOR)
+        pointer = builder.bitcast(_address(context, builder, signature, args), VECTOR.as_pointer())
+        return builder.load(pointer, align=8, typ=VECTOR)
 
     return _lanes(array, index), generate
 
@@ -154,7 +154,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     """Write eight numbers, or one number eight times, starting at `array[index]`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = builder.bitcast(_address(context, builder, signature, args), _VECTOR.as_pointer())
+        pointer = builder.bitcast(_address(context, builder, signature, args), VECTOR.as_pointer())
         builder.store(_as_vector(context, builder, args[2], signature.args[2]), pointer, align=8)
         return context.get_dummy_value()
 

@@ -1,12 +1,14 @@
 """The quadratic model of the objective, and the optimality test. Arrays are grids (see `workspace`)."""
 
+from typing import Any
+
 import numpy as np
 
 from ..tolerances import NEGLIGIBLE_WEIGHT
 from .job import LANES, QUADRATIC
-from .lanes import clip, kernel, largest, load, maximum, splat, sqrt, store, total, where
+from .lanes import clip, kernel, load, magnitude, maximum, splat, sqrt, store, where
 from .products import add_risk
-from .workspace import HUGE, Work, scale_into, trade_at
+from .workspace import HUGE, Work, member_largest, member_total, scale_into, trade_at
 
 ON_BOUND = NEGLIGIBLE_WEIGHT / 10
 _STEP_TO_BOUND = 0.8
@@ -19,7 +21,7 @@ def update_base(work: Work) -> None:
 
 
 @kernel
-def linearise(work: Work, smoothing: float, trial: np.ndarray, pace: float) -> None:
+def linearise(work: Work, smoothing: Any, trial: np.ndarray, pace: float) -> None:
     """Fit the smooth L1 cost at the weights: exact slope, and curvature penalty * (1 - w d / rho) / rho.
 
     First w, the estimate of d / rho, moves by `pace` towards the old model's slope at `trial`; |w| < 1.
@@ -85,21 +87,18 @@ def evaluate_gradient(work: Work, curved: float) -> None:
 
 
 @kernel
-def kkt_residual(work: Work) -> float:
-    """The most by which the slope of an asset that can be sold exceeds that of one that can be bought, in a stage."""
-    z, gradient, lower, upper, worst = work.weights, work.gradient, work.lower, work.upper, 0.0
+def kkt_residual(work: Work) -> Any:
+    """In each lane, the most by which, in a stage, an asset that can be sold is steeper than one that can be bought."""
+    z, gradient, lower, upper = work.weights, work.gradient, work.lower, work.upper
+    worst, outside, anything = splat(0.0), splat(0.0), splat(0.0)
     for k in range(1, work.horizon + 1):
-        dearest, minus_cheapest, outside, anything = splat(-HUGE), splat(-HUGE), splat(0.0), splat(0.0)
+        dearest, minus_cheapest = splat(-HUGE), splat(-HUGE)
         for j in range(0, work.n, LANES):
-            slope, below, above = (
-                load(gradient, (k, j)),
-                load(z, (k, j)) - load(lower, j),
-                load(upper, j) - load(z, (k, j)),
-            )
+            slope, weight = load(gradient, (k, j)), load(z, (k, j))
+            below, above = weight - load(lower, j), load(upper, j) - weight
             dearest = maximum(dearest, where(below - ON_BOUND, slope, -HUGE))
             minus_cheapest = maximum(minus_cheapest, where(above - ON_BOUND, 0.0 - slope, -HUGE))
             outside, anything = maximum(outside, maximum(0.0 - below, 0.0 - above)), anything + slope
-        if largest(outside) > 2 * ON_BOUND or not abs(total(anything)) < np.inf:
-            return np.inf
-        worst = max(worst, largest(dearest) + largest(minus_cheapest))
-    return worst
+        worst = maximum(worst, member_largest(work, dearest) + member_largest(work, minus_cheapest))
+    worst = where(member_largest(work, outside) - 2 * ON_BOUND, np.inf, worst)
+    return where(np.inf - magnitude(member_total(work, anything)), worst, np.inf)  # NaN is not above zero

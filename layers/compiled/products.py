@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from . import abreast
 from .job import LANES
 from .lanes import bits, inlined, kernel, load, lowest, magnitude, splat, store
 from .workspace import Work, fill
@@ -72,6 +73,9 @@ def _is_mostly_zero(grid: np.ndarray) -> bool:
 def add_risk(work: Work, source: np.ndarray, target: np.ndarray) -> None:
     """target_k += risk_k source_k."""
     risk, n, factored, listed = work.risk, work.n, work.factors >= 0, work.listed
+    if work.abreast:
+        abreast.add_risk(work, source, target)
+        return
     if n <= LANES and not factored:
         for k in range(1, work.horizon + 1):
             s, total = min(k, len(risk)) - 1, splat(0.0)

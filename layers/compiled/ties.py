@@ -196,7 +196,7 @@ def iterate(work: Work, limit: int, patience: int) -> tuple[int, float]:
         stuck = changes == 0 and misfit > 0.5 * previous
         evaluate_gradient(work, 0.0)
         polished = changes == 0 and misfit <= (NEGLIGIBLE_WEIGHT if stuck else _ROUNDED)
-        residual = kkt_residual(work) if polished else np.inf
+        residual = largest(kkt_residual(work)) if polished else np.inf
         if residual <= work.target or steps >= limit:
             break
         if stuck and not polished:

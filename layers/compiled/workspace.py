@@ -3,23 +3,46 @@
 A *grid* has shape (H + 2, padded N). Rows 1..H are the stages; row 0 is the past (the holdings) and
 row H + 1 is zero, so no kernel treats the ends of the horizon specially. A padding column is an asset
 whose bounds are both zero.
+
+A workspace may instead hold eight members *abreast*, one in each lane: column 8i + m is member m's asset i. Work
+entry by entry is the same either way. A sum or maximum over a stage's assets then stays within its lane.
 """
 
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..tolerances import DAMPING, LEAST_RISK_SHARE, TIE_STIFFNESS
-from .job import GRIDS, LANES, LONGEST_FOR_PATHS, SPARE_ROWS, VECTORS
-from .lanes import inlined, kernel, largest, load, maximum, merged, padded, splat, store
+from .job import GRIDS, LANES, LONGEST_FOR_PATHS, PROGRESS_ROWS, SPARE_ROWS, VECTORS
+from .lanes import inlined, kernel, largest, load, maximum, merged, padded, splat, store, total
 from .pointers import array_at, end_of
 
 Work = Any  # a reference to a Workspace
 HUGE = 1e300
 
 
+class Progress(IntEnum):
+    """The rows of `Workspace.progress`."""
+
+    SCALE = 0
+    TARGET = 1
+    DAMPING = 2
+    FINAL = 3  # the smoothing to end with
+    LIMIT = 4  # on the steps
+    SMOOTHING = 5
+    STEPS = 6
+    RESIDUAL = 7
+    CHANGES = 8  # to the face, in the last step
+    FEWEST = 9  # changes in any step
+    STALLED = 10  # steps since then
+    CAREFUL = 11
+    MEMBER = 12  # of the batch that has the lane, or -1
+
+
 class Workspace(NamedTuple):
-    n: int
+    abreast: bool
+    n: int  # columns in use
     horizon: int
     cost: int
     factors: int  # -1 for a dense covariance
@@ -32,6 +55,9 @@ class Workspace(NamedTuple):
     by_paths: bool  # whether the present Newton system goes to conjugate gradients, and not a Riccati sweep
     allowance: float  # the steps of conjugate gradients that cost as much as that sweep
     needed: float  # the steps that they last took for each digit
+    oldest: int  # in a chain abreast: the lane of the first member
+    linked: int  # and how many follow it, lane after lane
+    progress: np.ndarray  # (PROGRESS_ROWS, 8): the active-set method's state, for each lane
     # One number for each asset.
     lower: np.ndarray
     upper: np.ndarray
@@ -40,6 +66,7 @@ class Workspace(NamedTuple):
     inverse_penalty: np.ndarray  # zero where there is no penalty
     specific: np.ndarray
     chosen: np.ndarray  # the interior-point method's working set
+    carried: np.ndarray  # in a chain abreast: the share of the weight before that each member holds
     line: np.ndarray  # scratch
     # Risk aversion times covariance.
     variance: np.ndarray  # (1 or H, padded N)
@@ -84,15 +111,16 @@ class Workspace(NamedTuple):
 
 
 @merged
-def carve(job: Any, thread: int) -> Workspace:
-    """Divide a thread's memory. Rows 0 and H + 1 of its grids are zero, and all but the weights' stay so."""
-    n, h, count, dense = job.n, job.horizon, job.covariances, job.factors < 0
+def carve(job: Any, address: int, abreast: bool) -> Workspace:
+    """Divide the memory at `address`. Rows 0 and H + 1 of its grids are zero, and all but the weights' stay so."""
+    side_by_side = LANES if abreast else 1
+    n, h, count, dense = job.n * side_by_side, job.horizon, job.covariances, job.factors < 0
     rows, width, k = h + SPARE_ROWS, padded(n), padded(max(job.factors, 0))
     stages, numbers = padded(h) if h <= LONGEST_FOR_PATHS else 0, array_at(job.numbers, 3, np.float64)
-    g = array_at(job.memory + 8 * thread * job.memory_each, (GRIDS, rows, width), np.float64)
+    g = array_at(address, (GRIDS, rows, width), np.float64)
     pairs = array_at(end_of(g[: GRIDS - 16]), (4, 4, rows, width), np.float64)
     v = array_at(end_of(g), (VECTORS + count, width), np.float64)
-    risk = array_at(end_of(v), (count, n if dense else width, width if dense else k), np.float64)
+    risk = array_at(end_of(v), (count, job.n if dense else width, width if dense else k), np.float64)
     transposed = array_at(end_of(risk), (k, width), np.float64)
     exposure = array_at(end_of(transposed), (rows, k), np.float64)
     lists = array_at(end_of(exposure), (4, rows, width), np.uint32)
@@ -100,10 +128,12 @@ def carve(job: Any, thread: int) -> Workspace:
     budgets = array_at(end_of(counts), stages * stages, np.float64)
     prices = array_at(end_of(budgets), (2, stages), np.float64)
     panel = array_at(end_of(prices), 4 * (max(width, stages) + LANES), np.float64)
-    blocks = array_at(end_of(panel), job.block_entries, np.float64)
+    progress = array_at(end_of(panel), (PROGRESS_ROWS, LANES), np.float64)
+    blocks = array_at(end_of(progress), job.block_entries * side_by_side, np.float64)
     return Workspace(
-        n, h, job.cost, job.factors, numbers[1], numbers[2], 0.0, 0.0, 0.0, 0.0, False, 0.0, 0.0,
-        v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7],
+        abreast, n, h, job.cost, job.factors, numbers[1], numbers[2], 0.0, 0.0, 0.0, 0.0, False, 0.0, 0.0,
+        0, 0, progress,
+        v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8],
         v[VECTORS:], risk, transposed, exposure,
         g[0], g[1], g[2], g[3], g[4],
         g[5], g[6], g[7], g[8], g[9], g[10], g[11], g[12],
@@ -151,6 +181,17 @@ def copy_rows(target: np.ndarray, first: int, source: np.ndarray, multiple: floa
 @inlined
 def trade_at(grid: np.ndarray, k: int, j: int) -> Any:
     return load(grid, (k, j)) - load(grid, (k - 1, j))
+
+
+@inlined
+def member_total(work: Work, vector: Any) -> Any:
+    """In each lane, the sum over the lanes of the same member."""
+    return vector if work.abreast else splat(total(vector))
+
+
+@inlined
+def member_largest(work: Work, vector: Any) -> Any:
+    return vector if work.abreast else splat(largest(vector))
 
 
 @inlined

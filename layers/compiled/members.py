@@ -1,0 +1,62 @@
+"""The batch as a queue: threads take runs of members from it, and hand back their answers."""
+
+from typing import Any
+
+import numpy as np
+
+from ..tolerances import NEGLIGIBLE_WEIGHT
+from .job import KINKED
+from .lanes import kernel, merged
+from .pointers import array_at, take_ticket
+from .workspace import Work
+
+
+@merged
+def stages_of(job: Any, address: int, b: int) -> np.ndarray:
+    """Member b of a (B, H, N) array of doubles."""
+    return array_at(address, (job.members, job.horizon, job.n), np.float64)[b]
+
+
+@merged
+def row_of(job: Any, address: int, b: int) -> np.ndarray:
+    """Member b of a (B, N) array of doubles."""
+    return array_at(address, (job.members, job.n), np.float64)[b]
+
+
+@kernel
+def inherit(job: Any, b: int) -> bool:
+    """Give member b what the one before it bought. Returns whether that matters to an answer that it already has."""
+    holdings, carried, change = row_of(job, job.holdings, b), row_of(job, job.carried, b), 0.0
+    before = stages_of(job, job.weights, b - 1)[0]
+    for i in range(job.n):
+        bought = carried[i] * before[i]
+        change, holdings[i] = max(change, abs(bought - holdings[i])), bought
+    return change > (0.0 if job.cost == KINKED else NEGLIGIBLE_WEIGHT)  # a trade at a kink is exactly zero
+
+
+@kernel
+def following(job: Any, counter: np.ndarray, b: int) -> int:
+    """The member to solve after b: the next of its run, or the first of a new one. -1 stands for none."""
+    while True:
+        b = b + 1 if (b + 1) % job.run else take_ticket(counter) * job.run
+        if b >= job.members:
+            return -1
+        changed = b % job.run > 0 and inherit(job, b)
+        if changed or not job.repair:
+            return b
+
+
+@kernel
+def report(job: Any, b: int, steps: int, residual: float, converged: bool) -> None:
+    table = array_at(job.report, (3, job.members), np.float64)
+    table[0, b], table[1, b], table[2, b] = table[0, b] + steps, residual, converged
+
+
+@kernel
+def write_support(work: Work, job: Any, b: int) -> None:
+    support = array_at(job.support, (job.members, job.horizon, job.n), np.uint8)[b]
+    weights, lower, upper = stages_of(job, job.weights, b), work.lower, work.upper
+    for k in range(job.horizon):
+        slack, row = support[k], weights[k]
+        for i in range(job.n):
+            slack[i] = (lower[i] < row[i]) & (row[i] < upper[i])
