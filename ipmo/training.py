@@ -1,5 +1,6 @@
 """Training a predictor: on the decisions it leads to (IPMO), or on its squared error (two-stage)."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor, nn
 
 from ..layers import solve_chain
 from ..problems import ProblemSpec
-from ..problems.portfolio.covariance import Covariance, variances
+from ..problems.portfolio.covariance import Covariance, times, variances
 from ..problems.portfolio.objective import mean_variance_cost
 from .predictors import AVERAGED_DAYS, RLinear, Standardised, standardise
 
@@ -67,6 +68,16 @@ def decision_loss(spec: ProblemSpec, weights: Tensor, future: Tensor, covariance
     return mean_variance_cost(spec.risk_aversion, weights, future, _by_stage(covariance)).mean()
 
 
+@torch.no_grad()
+def _loss_and_slope(spec: ProblemSpec, weights: Tensor, batch: Batch) -> tuple[float, Tensor]:
+    """`decision_loss` and its gradient to the weights, from one product with the covariance; autograd takes two."""
+    covariance, count = batch.covariance, weights.shape[0] * weights.shape[1]
+    symmetric = (covariance + covariance.mT)[:, None] / 2 if isinstance(covariance, Tensor) else covariance
+    risk, future, flat = times(symmetric, weights).flatten(), batch.future.to(weights).flatten(), weights.flatten()
+    loss = spec.risk_aversion / 2 * float(flat @ risk) - float(flat @ future)
+    return loss / count, risk.mul_(spec.risk_aversion / count).sub_(future, alpha=1 / count).view(weights.shape)
+
+
 def squared_error(forecast: Tensor, batch: Batch) -> Tensor:
     errors = (forecast - batch.future).square()
     return errors.mean() if batch.assets is None else errors.mean(1)[batch.assets >= 0].mean()
@@ -101,7 +112,10 @@ class Trainer:
         self.model, self.spec, self.layer, self.batch = model, spec, layer, batch
         self.holdings, self.warm_start = holdings, warm_start
         # Adam's weight decay is the gradient of l2 * |parameters|^2; its usual eps rivals our gradients.
-        self.optimiser = torch.optim.Adam(model.parameters(), lr=learning_rate, weight_decay=2 * l2, eps=1e-12)
+        fused = all(part.is_cpu and part.is_floating_point() for part in model.parameters()) or None
+        self.optimiser = torch.optim.Adam(
+            model.parameters(), learning_rate, eps=1e-12, weight_decay=2 * l2, fused=fused
+        )
         self.weights: Tensor | None = None
         self._kept: tuple[Tensor, object, Standardised] | None = None
 
@@ -133,13 +147,14 @@ class Trainer:
         self.optimiser.zero_grad()
         forecast = predict(self.model, self.batch, self._prepared())
         if self.layer is None:
-            loss = squared_error(forecast, self.batch)
+            output, slope = squared_error(forecast, self.batch), None
+            loss = output.item()
         else:
-            weights = self._decide(self.layer, forecast)
-            self.weights = weights.detach()
-            loss = decision_loss(self.spec, weights, self.batch.future, self.batch.covariance)
-        if not loss.isfinite():
+            output = self._decide(self.layer, forecast)
+            self.weights = output.detach()
+            loss, slope = _loss_and_slope(self.spec, self.weights, self.batch)
+        if not math.isfinite(loss):
             raise ValueError("the training loss is not finite: the layer or predictor gave NaN, or training diverged")
-        loss.backward()
+        output.backward(slope)
         self.optimiser.step()
-        return loss.item()
+        return loss

@@ -9,7 +9,17 @@ import torch
 from helpers import write_prices
 
 from layerbench import ipmo
-from layerbench.ipmo import BacktestConfig, BacktestResult, Trainer, performance, run_backtest
+from layerbench.harness.conformance.subject import Subject
+from layerbench.ipmo import (
+    BacktestConfig,
+    BacktestResult,
+    Batch,
+    RLinear,
+    Trainer,
+    decision_loss,
+    performance,
+    run_backtest,
+)
 from layerbench.ipmo.timeline import Timeline
 from layerbench.layers import make_layer
 from layerbench.problems import load_returns, synthetic_returns
@@ -83,6 +93,18 @@ def test_training_lowers_the_loss(layer, holdings):
     trainer = Trainer(ipmo.RLinear(5, 3), spec, layer and make_layer(layer, spec), a_batch(), **options)
     losses = [trainer.epoch() for _ in range(20)]
     assert losses[-1] < losses[0] - 0.2 * abs(losses[0])
+
+
+@pytest.mark.parametrize("factors", [0, 2])
+def test_an_epoch_follows_the_gradient_of_the_decision_loss(factors):
+    case = Subject("mdfp").case(members=6, factors=factors)
+    lopsided = case.covariance if factors else case.covariance + 1e-5 * torch.ones(5, 5).triu(1)
+    batch = Batch(0.01 * torch.randn(6, 120, 5).double(), 0.01 * case.cotangent, lopsided, case.holdings)
+    model, layer = RLinear(5, 4).double(), make_layer("mdfp", case.spec)
+    loss = decision_loss(case.spec, layer(model(batch.history), lopsided, case.holdings), batch.future, lopsided)
+    expected = torch.autograd.grad(loss, model.weight)[0]
+    assert Trainer(model, case.spec, layer, batch, holdings="fixed").epoch() == pytest.approx(loss.item(), rel=1e-12)
+    torch.testing.assert_close(model.weight.grad, expected, rtol=1e-7, atol=1e-14)
 
 
 def test_the_batched_approximation_settles_on_the_chain():
