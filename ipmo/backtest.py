@@ -27,7 +27,7 @@ from .execution import WithEmptyColumns, drift, execute
 from .predictors import PREDICTORS
 from .result import LEDGER_COLUMNS, BacktestResult
 from .timeline import Timeline
-from .training import Batch, Trainer, predict, squared_error, without_empty_columns
+from .training import Batch, Trainer, has_levelled_off, predict, squared_error, without_empty_columns
 
 _CHECKPOINT = "layerbench-checkpoint"
 
@@ -74,8 +74,13 @@ class _Backtest:
             holdings=config.holdings,
             warm_start=isinstance(self.layer_for(batch), Layer),
         )
+        losses = []
         for _ in range(config.epochs):
-            trainer.epoch()
+            losses.append(trainer.epoch())
+            if config.patience and has_levelled_off(losses, config.patience):
+                return
+        if config.patience:
+            warnings.warn(f"a refit's loss had not levelled off after {config.epochs} epochs", stacklevel=1)
 
     def drifted(self, batch: Batch, assets: np.ndarray) -> np.ndarray:
         """The weights held at this decision, over all assets. The first portfolio is equal weight."""

@@ -31,7 +31,8 @@ class BacktestConfig:
     `training_windows` and `refit_every` count periods, and default to the paper's for the frequency.
     `universe` is how many of the largest assets are traded where market caps are given. `factors` makes the
     covariance a factor model. `periods_per_year` is inferred from the dates unless it is given. A `refit` may
-    continue from the last one's parameters, or restart from new ones as the paper's Algorithm 1 does.
+    continue from the last one's parameters, or restart from new ones as the paper's Algorithm 1 does. With
+    `patience`, it ends before its `epochs` once the loss has levelled off over so many.
     """
 
     strategy: str = "ipmo"
@@ -59,6 +60,7 @@ class BacktestConfig:
     factors: int = 0
     periods_per_year: float | None = None
     refit: str = "continue"
+    patience: int | None = None
 
     def __post_init__(self) -> None:
         choices = {
@@ -70,7 +72,7 @@ class BacktestConfig:
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
                 raise ValueError(f"{name} must be one of {', '.join(allowed)}, got {getattr(self, name)!r}")
-        for name in ("epochs", "universe", "training_windows", "refit_every"):
+        for name in ("epochs", "universe", "training_windows", "refit_every", "patience"):
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name))
         require_count("seed", self.seed, least=0, most=2**32)

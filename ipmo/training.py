@@ -1,6 +1,7 @@
 """Training a predictor: on the decisions it leads to (IPMO), or on its squared error (two-stage)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -13,6 +14,7 @@ from ..problems.portfolio.objective import mean_variance_cost
 from .predictors import AVERAGED_DAYS, RLinear, Standardised, standardise
 
 HOLDINGS_MODES = ("chained", "batched", "fixed")
+_LEVEL_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,13 @@ def _loss_and_slope(spec: ProblemSpec, weights: Tensor, batch: Batch) -> tuple[f
 def squared_error(forecast: Tensor, batch: Batch) -> Tensor:
     errors = (forecast - batch.future).square()
     return errors.mean() if batch.assets is None else errors.mean(1)[batch.assets >= 0].mean()
+
+
+def has_levelled_off(losses: Sequence[float], patience: int) -> bool:
+    """Whether the last `patience` epochs gave at most a twentieth of the whole fall in the least loss."""
+    if len(losses) <= patience:
+        return False
+    return min(losses[:-patience]) - min(losses) <= _LEVEL_SHARE * (losses[0] - min(losses))
 
 
 class Trainer:

@@ -21,6 +21,7 @@ from layerbench.ipmo import (
     run_backtest,
 )
 from layerbench.ipmo.timeline import Timeline
+from layerbench.ipmo.training import has_levelled_off
 from layerbench.layers import make_layer
 from layerbench.problems import load_returns, synthetic_returns
 
@@ -105,6 +106,22 @@ def test_an_epoch_follows_the_gradient_of_the_decision_loss(factors):
     expected = torch.autograd.grad(loss, model.weight)[0]
     assert Trainer(model, case.spec, layer, batch, holdings="fixed").epoch() == pytest.approx(loss.item(), rel=1e-12)
     torch.testing.assert_close(model.weight.grad, expected, rtol=1e-7, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "losses, level",
+    [([9, 8], False), ([9, 8, 7, 6], False), ([9, 1, 0.9, 0.8], True), ([9, 1, 5, 0.5], False), ([1, 2, 3], True)],
+)
+def test_when_a_loss_has_levelled_off(losses, level):
+    assert has_levelled_off(losses, 2) is level
+
+
+def test_patience_ends_a_refit_early_or_warns():
+    config = small(strategy="two-stage", learning_rate=0.05, patience=5, refit_every=1000)
+    short, long = (run_backtest(RETURNS, dataclasses.replace(config, epochs=epochs)) for epochs in (200, 400))
+    assert short.weights.equals(long.weights)
+    with pytest.warns(UserWarning, match="not levelled off after 6 epochs"):
+        assert not run_backtest(RETURNS, dataclasses.replace(config, epochs=6)).weights.equals(short.weights)
 
 
 def test_the_batched_approximation_settles_on_the_chain():

@@ -29,6 +29,8 @@ def _add_backtest_options(parser: Parser, strategies: list[str], searched: bool)
     )
     add(parser, "--l2", "the penalty on the predictor's parameters", unless_searched(0), type=numbers, metavar="X,X")
     add(parser, "--epochs", "for each refit", 20, type=integers, metavar="E,E")
+    about = "end a refit once so many epochs give at most 5% of the fall in its loss"
+    add(parser, "--patience", about, "never", type=int, metavar="EPOCHS")
     about = "continue from the last refit's parameters, or restart from new ones"
     add(parser, "--refit", about, "continue", type=names, metavar="R,R")
     add(parser, "--risk-aversion", "the weight of the variance", 50, type=float, metavar="X")
