@@ -170,6 +170,8 @@ def solve(work: Work, tol: float, forecast: np.ndarray, earliest: int, weights: 
     steps, residual = 0, np.inf
     for attempt in range(earliest, (_STIFFER if work.cost == KINKED else _CAUTIOUS) + 1):
         steps += prepare(work, tol, forecast, attempt, weights)
+        if attempt == _COLD and starts.would_creep(work):
+            continue
         if work.cost == KINKED:
             more, residual = _finish_kinked(work, attempt)
         else:

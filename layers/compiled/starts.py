@@ -1,11 +1,12 @@
 """Where a solve begins: a guess at the face, and the interior-point method's working set."""
 
 from . import interior
-from .job import KINKED, LANES
+from .job import KINKED, LANES, SMOOTH
 from .lanes import above, clip, kernel, largest, load, magnitude, maximum, minimum, splat, store, total, where
 from .workspace import HUGE, Work
 
 _OWN_RISK = 0.6  # the share of a variance that does not move with the other assets, roughly
+_LONG_HORIZON, _DEAR_BESIDE_RISK = 100, 0.4  # where the two methods take about as long, on real prices
 
 
 @kernel
@@ -58,6 +59,21 @@ def sticky_share(work: Work) -> float:
         inside = above(load(held, j), load(work.lower, j)) * above(load(work.upper, j), load(held, j))
         count += inside * above(load(work.penalty, j), load(peaks, j))
     return total(count) / work.n
+
+
+@kernel
+def would_creep(work: Work) -> bool:
+    """Whether the interior-point method should be quicker than the active-set one.
+
+    Where neither forecasts nor risk soon repay a trade, the portfolio drifts over many stages, and each active-set
+    step moves the end of a drift by about one of them.
+    """
+    if work.cost != SMOOTH or work.horizon < _LONG_HORIZON or work.n <= 2 * LANES:
+        return False
+    excess = splat(0.0)
+    for j in range(0, work.n, LANES):
+        excess += load(work.penalty, j) - load(work.variance, (0, j)) * _DEAR_BESIDE_RISK
+    return total(excess) > 0.0 and sticky_share(work) > 0.5
 
 
 @kernel
