@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import TURNOVERS
+from helpers import TURNOVERS, relative
 
-from layerbench.harness.conformance.subject import Subject
+from layerbench.harness.conformance.subject import Subject, differentiate
 from layerbench.layers import ConvergenceError, make_layer, solve_chain
 
 REGIONS = [{}, {"max_weight": 0.5}, {"min_weight": -0.2, "max_weight": 0.3, "budget": 0.0}, {"min_weight": -math.inf}]
@@ -73,3 +73,36 @@ def test_a_batch_without_a_minimum_leaves_nothing_behind():
     with pytest.raises(ConvergenceError, match="batch index 3"):
         layer(case.forecast, case.covariance * (torch.arange(10) != 3)[:, None, None], case.holdings)
     assert torch.equal(layer(*case.inputs), before)
+
+
+def gradients(layer, case):
+    return differentiate(case.call(layer, leaves := case.leaves()), leaves, case.cotangent)
+
+
+@pytest.mark.parametrize("name", ["mdfp", "kkt"])
+@pytest.mark.parametrize("turnover", TURNOVERS)
+@pytest.mark.parametrize("region", REGIONS)
+def test_gradients_abreast_agree_with_the_oracle(region, turnover, name):
+    subject = Subject(name, turnover, max_weight_error=1e-7, max_gradient_error=1e-6)
+    case = subject.case(n=7, h=5, members=11, **region)
+    case.forecast[3, :, :2] += 0.5 * ("max_weight" in region)  # a face with no free weight
+    subject.require_correct(case)
+
+
+@pytest.mark.parametrize("size", [0.0, 1e-170, 1e170])
+def test_gradients_abreast_are_linear_in_a_cotangent_of_any_size(size):
+    case = Subject("mdfp").case(members=9)
+    layer = make_layer("mdfp", case.spec)
+    for found, unit in zip(
+        gradients(layer, case.changed(cotangent=size * case.cotangent)), gradients(layer, case), strict=True
+    ):
+        torch.testing.assert_close(found / (size or 1), unit * bool(size), rtol=1e-7, atol=1e-8)
+
+
+def test_a_riskless_asset_without_a_penalty_gets_the_gradient_that_it_gets_alone():
+    """The sweep abreast inverts a singular matrix here, and must notice."""
+    case = Subject("mdfp", "quadratic").case(members=8, turnover_penalty=0.0, min_weight=-math.inf)
+    case.covariance[:, 0] = case.covariance[:, :, 0] = 0
+    layer = make_layer("mdfp", case.spec)
+    alone = torch.cat([gradients(layer, case.take(slice(b, b + 1)))[0] for b in range(8)])
+    assert relative(gradients(layer, case)[0], alone) < 1e-7

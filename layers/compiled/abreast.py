@@ -44,7 +44,7 @@ def _factor_stage(n: int, block: Vectors, later: Vectors, risk: Vectors, *rows: 
         a = {_at(i, j): a[_at(i, j)] - scaled[i] * column[j] for i, j in pairs}
         a |= {_at(i, p): -inverse if i == p else scaled[i] for i in range(n)}
     sums = [_sum(a[_at(i, j)] for j in range(n)) for i in range(n)]
-    inverse = _sum(sums).reciprocal()
+    inverse = damping.constant(-1.0) / (-_sum(sums)).at_least(damping.constant(1e-300))  # a face may be empty
     for i, j in pairs:
         block[_at(i, j)] = sums[i] * inverse * sums[j] - a[_at(i, j)]
 
@@ -102,8 +102,8 @@ def _relay(work: Work, block: np.ndarray) -> None:
 
 
 @kernel
-def newton(work: Work) -> None:
-    """Leave in `step` the move to the model's minimum on the face.
+def newton(work: Work, fresh: bool) -> None:
+    """Leave in `step` the move to the model's minimum on the face. Unless `fresh`, the last factors are used again.
 
     The stages are eliminated from the last, so that the first one's response to its holdings is at hand.
     """
@@ -111,7 +111,8 @@ def newton(work: Work) -> None:
     gradient, free, damping = work.gradient, work.free, work.progress[Progress.DAMPING.value]
     blocks = array_at(end_of(work.blocks[:0]), (len(step), LANES * _packed_at(n, 0)), np.float64)
     for k in range(work.horizon, 0, -1):
-        _factor_stage(n, (blocks[k], blocks[k + 1], risk[min(k, len(risk)) - 1], c[k], c[k + 1], free[k], damping))
+        if fresh:
+            _factor_stage(n, (blocks[k], blocks[k + 1], risk[min(k, len(risk)) - 1], c[k], c[k + 1], free[k], damping))
         price = prices(work, k)  # P ignores constants; removing one saves digits
         for j in range(0, work.n, LANES):
             store(forces, j, load(c, (k + 1, j)) * load(step, (k + 1, j)) + (price - load(gradient, (k, j))))

@@ -113,7 +113,7 @@ def _note_step(work: Work, changes: Any) -> Any:
 def advance(work: Work) -> int:
     """One Newton step. Returns a bit for each lane whose member has met its target, or gives up."""
     if work.abreast:
-        abreast.newton(work)
+        abreast.newton(work, True)
     else:
         settled = work.progress[Progress.CHANGES.value, 0] == 0
         digits = _FINE_DIGITS if settled or work.cost == QUADRATIC else _ROUGH_DIGITS

@@ -1,10 +1,12 @@
 """The adjoint of one instance: u minimises u'Gu / 2 - v'u over the moves on the face that keep each budget."""
 
+from typing import Any
+
 import numpy as np
 
-from . import face, system, ties
+from . import abreast, face, system, ties
 from .job import KINKED, LANES
-from .lanes import kernel, largest, load, magnitude, maximum, splat
+from .lanes import kernel, largest, load, magnitude, maximum, splat, sqrt, store, where
 from .model import evaluate_gradient, expand_exactly, set_parabola, update_base
 from .workspace import Work, combine, copy_rows, fill, scale_into
 
@@ -57,6 +59,43 @@ def _refine_ties(work: Work, tol: float) -> tuple[int, float]:
             break
     scale_into(work.step, work.weights, 1.0)
     return steps, residual
+
+
+@kernel
+def _sweep_abreast(work: Work, fresh: bool) -> Any:
+    """Add to the weights, which stand for u, what one sweep makes of their residual. Returns its product with that."""
+    abreast.newton(work, fresh)
+    z, step, gradient, product = work.weights, work.step, work.gradient, splat(0.0)
+    for k in range(1, work.horizon + 1):
+        price = abreast.prices(work, k)
+        for j in range(0, work.n, LANES):
+            product += load(step, (k, j)) * (price - load(gradient, (k, j))) * load(work.free, (k, j))
+            store(z, (k, j), load(z, (k, j)) + load(step, (k, j)))
+    return magnitude(product)
+
+
+@kernel
+def solve_abreast(work: Work) -> Any:
+    """From the weights, the face, and v as the forecast, leave u as the weights. Returns each relative residual."""
+    expand_exactly(work, work.smoothing)
+    z, size, imbalance = work.weights, splat(1e-300), splat(0.0)
+    for j in range(0, work.n, LANES):
+        store(z, (0, j), 0.0)
+    fill(z, 0.0)
+    fill(work.offset, 0.0)
+    scale_into(work.gradient, work.forecast, -1.0)
+    energy = _sweep_abreast(work, True)
+    update_base(work)
+    evaluate_gradient(work, 1.0)
+    residual = sqrt(_sweep_abreast(work, False) / maximum(1e-300, energy))
+    for k in range(1, work.horizon + 1):
+        invested = splat(0.0)
+        for j in range(0, work.n, LANES):
+            invested, size = invested + load(z, (k, j)), maximum(size, magnitude(load(z, (k, j))))
+        imbalance = maximum(imbalance, magnitude(invested))
+    # Where the squares may have overflowed or vanished, the member is left to `solve`, which scales them.
+    measurable = where(energy - 1e-200, 1e200 - energy, 2e-300 - size)
+    return where(measurable, residual + imbalance / size, np.inf)
 
 
 @kernel

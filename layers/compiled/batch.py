@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from . import backward, forward, members, screening, team
+from . import forward, members, screening, team
 from .cache import cached_cfunc
 from .job import LANES, SCREEN, SOLVE, Job
 from .lanes import kernel, padded
-from .members import row_of, stages_of
 from .pointers import array_at, by_reference, end_of, take_ticket
-from .workspace import carve, load_member
+from .workspace import carve
 
 _RECORD = np.dtype([(name, np.int64) for name in Job._fields])
 _NEXT_MEMBER, _NEXT_THREAD = Job._fields.index("next_member"), Job._fields.index("next_thread")
@@ -35,23 +34,20 @@ def _screen_share(job: Any, thread: int, counter: np.ndarray) -> None:
 @kernel
 def _solve_share(job: Any, thread: int, counter: np.ndarray) -> None:
     work = by_reference(carve(job, job.memory + 8 * thread * job.memory_each, False))
-    tol, shape = array_at(job.numbers, 1, np.float64)[0], (job.members, job.horizon, job.n)
+    tol = array_at(job.numbers, 1, np.float64)[0]
     if job.abreast:
-        team.solve(by_reference(carve(job, end_of(work.blocks), True)), work, job, tol, counter)
+        shared = by_reference(carve(job, end_of(work.blocks), True))
+        if job.task == SOLVE:
+            team.solve(shared, work, job, tol, counter)
+        else:
+            team.solve_adjoints(shared, work, job, tol, counter)
         return
-    support = array_at(job.support, shape, np.uint8)
     b = members.following(job, counter, -1)
     while b >= 0:
-        given, weights = stages_of(job, job.forecast, b), stages_of(job, job.weights, b)
-        load_member(work, job, b)
         if job.task == SOLVE:
-            steps, residual, converged = forward.solve(work, tol, given, forward.first_attempt(job.warm > 0), weights)
-            members.write_support(work, job, b)
+            members.solve(work, job, tol, b, forward.first_attempt(job.warm > 0))
         else:
-            start, result = row_of(job, job.start, b), stages_of(job, job.result, b)
-            steps, residual = backward.solve(work, tol, job.direct > 0, weights, support[b], given, start, result)
-            converged = residual <= tol
-        members.report(job, b, steps, residual, converged)
+            members.solve_adjoint(work, job, tol, b)
         b = members.following(job, counter, b)
 
 

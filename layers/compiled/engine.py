@@ -19,7 +19,7 @@ from . import job, threads
 from .job import Job
 
 _LARGEST_SCREENED = 300  # beyond this the matrix leaves the cache, and LAPACK's blocking wins
-_LARGEST_KEPT = 2**24  # doubles; fresh memory costs a page fault for each page that a solve touches
+_LARGEST_KEPT = 2**26  # doubles; fresh memory costs a page fault for each page that a solve touches
 _FEWEST_ABREAST = 4
 _COST_CODES = {COSTS[name]: code for code, name in enumerate(job.KERNEL_COSTS)}
 _idle_memory: dict[tuple[int, ...], np.ndarray] = {}
@@ -70,9 +70,9 @@ def _run(task: int, tol: float, problem: Problem, **fields: Any) -> tuple[Tensor
         fields[name] = getattr(problem, name).contiguous()
     runs = -(-members // fields.get("run", 1))
     count, each = min(torch.get_num_threads(), runs), job.memory_needed(*shape)
-    if _fits_a_lane(problem):  # also in the backward pass, which can then use the same memory
+    if _fits_a_lane(problem) and members >= _FEWEST_ABREAST:
         each += job.memory_needed(spec.horizon, job.LANES * spec.n_assets, *shape[2:])
-        fields["abreast"] = task == job.SOLVE and members >= _FEWEST_ABREAST
+        fields["abreast"] = True
     report, constants = np.zeros((3, members)), _constants(spec, tol)
     memory = _idle_memory.pop((count, each, *shape), None)
     memory = job.aligned_zeros(count * each) if memory is None else memory

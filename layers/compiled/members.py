@@ -5,16 +5,22 @@ from typing import Any
 import numpy as np
 
 from ..tolerances import NEGLIGIBLE_WEIGHT
+from . import backward, forward
 from .job import KINKED
 from .lanes import kernel, merged
 from .pointers import array_at, take_ticket
-from .workspace import Work
+from .workspace import Work, load_member
 
 
 @merged
 def stages_of(job: Any, address: int, b: int) -> np.ndarray:
     """Member b of a (B, H, N) array of doubles."""
     return array_at(address, (job.members, job.horizon, job.n), np.float64)[b]
+
+
+@merged
+def support_of(job: Any, b: int) -> np.ndarray:
+    return array_at(job.support, (job.members, job.horizon, job.n), np.uint8)[b]
 
 
 @merged
@@ -54,9 +60,27 @@ def report(job: Any, b: int, steps: int, residual: float, converged: bool) -> No
 
 @kernel
 def write_support(work: Work, job: Any, b: int) -> None:
-    support = array_at(job.support, (job.members, job.horizon, job.n), np.uint8)[b]
-    weights, lower, upper = stages_of(job, job.weights, b), work.lower, work.upper
+    support, weights, lower, upper = support_of(job, b), stages_of(job, job.weights, b), work.lower, work.upper
     for k in range(job.horizon):
         slack, row = support[k], weights[k]
         for i in range(job.n):
             slack[i] = (lower[i] < row[i]) & (row[i] < upper[i])
+
+
+@kernel
+def solve(work: Work, job: Any, tol: float, b: int, earliest: int) -> None:
+    """Member b alone, from its `earliest` attempt."""
+    load_member(work, job, b)
+    forecast, weights = stages_of(job, job.forecast, b), stages_of(job, job.weights, b)
+    steps, residual, converged = forward.solve(work, tol, forecast, earliest, weights)
+    report(job, b, steps, residual, converged)
+    write_support(work, job, b)
+
+
+@kernel
+def solve_adjoint(work: Work, job: Any, tol: float, b: int) -> None:
+    load_member(work, job, b)
+    weights, cotangent = stages_of(job, job.weights, b), stages_of(job, job.forecast, b)
+    start, result = row_of(job, job.start, b), stages_of(job, job.result, b)
+    steps, residual = backward.solve(work, tol, job.direct > 0, weights, support_of(job, b), cotangent, start, result)
+    report(job, b, steps, residual, residual <= tol)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from . import active_set, forward, members
+from . import active_set, backward, forward, members
 from .job import LANES
 from .lanes import bits, inlined, kernel, load, lowest, store
-from .members import row_of, stages_of
+from .members import row_of, stages_of, support_of
 from .pointers import take_ticket
 from .workspace import Progress, Work, load_member
 
@@ -35,17 +35,23 @@ def _spread_rows(target: np.ndarray, lane: int, source: np.ndarray, n: int) -> N
 
 
 @kernel
-def _seat(team: Work, lane: int, one: Work, job: Any, tol: float, b: int) -> None:
-    load_member(one, job, b)
-    n, forecast, weights = one.n, stages_of(job, job.forecast, b), stages_of(job, job.weights, b)
-    forward.prepare(one, tol, forecast, forward.first_attempt(job.warm > 0), weights)
+def _spread_problem(team: Work, lane: int, one: Work) -> None:
+    n = one.n
     _spread(team.lower, lane, one.lower, n)
     _spread(team.upper, lane, one.upper, n)
     _spread(team.penalty, lane, one.penalty, n)
     _spread(team.inverse_penalty, lane, one.inverse_penalty, n)
-    _spread_rows(team.progress, lane, one.progress, 1)
     for s in range(len(one.risk)):
         _spread_rows(team.risk[s], lane, one.risk[s], n)
+
+
+@kernel
+def _seat(team: Work, lane: int, one: Work, job: Any, tol: float, b: int) -> None:
+    load_member(one, job, b)
+    n, forecast, weights = one.n, stages_of(job, job.forecast, b), stages_of(job, job.weights, b)
+    forward.prepare(one, tol, forecast, forward.first_attempt(job.warm > 0), weights)
+    _spread_problem(team, lane, one)
+    _spread_rows(team.progress, lane, one.progress, 1)
     _spread_rows(team.forecast, lane, one.forecast, n)
     _spread_rows(team.offset, lane, one.offset, n)
     _spread_rows(team.curvature, lane, one.curvature, n)
@@ -64,12 +70,10 @@ def _finish(team: Work, lane: int, one: Work, job: Any, tol: float, b: int) -> N
             _collect(one.weights[k], team.weights[k], lane, one.n)
         forward.write_weights(one, weights)
         members.report(job, b, steps, residual / progress[Progress.SCALE.value, lane], True)
+        members.write_support(one, job, b)
     else:
-        load_member(one, job, b)
-        attempt = forward.first_attempt(job.warm > 0) + 1
-        more, residual, converged = forward.solve(one, tol, stages_of(job, job.forecast, b), attempt, weights)
-        members.report(job, b, steps + more, residual, converged)
-    members.write_support(one, job, b)
+        members.report(job, b, steps, residual, False)
+        members.solve(one, job, tol, b, forward.first_attempt(job.warm > 0) + 1)
 
 
 @kernel
@@ -123,3 +127,39 @@ def solve(team: Work, one: Work, job: Any, tol: float, counter: np.ndarray) -> N
         if first >= job.members:
             return
         _solve_run(team, one, job, tol, first, min(first + job.run, job.members))
+
+
+@kernel
+def _seat_adjoint(team: Work, lane: int, one: Work, job: Any, b: int) -> None:
+    load_member(one, job, b)
+    _spread_problem(team, lane, one)
+    team.progress[Progress.DAMPING.value, lane] = one.damping
+    _spread(team.weights[0], lane, one.weights[0], one.n)
+    weights, cotangent, support = stages_of(job, job.weights, b), stages_of(job, job.forecast, b), support_of(job, b)
+    for k in range(one.horizon):
+        _spread(team.weights[k + 1], lane, weights[k], one.n)
+        _spread(team.forecast[k + 1], lane, cotangent[k], one.n)
+        _spread(team.free[k + 1], lane, support[k], one.n)
+
+
+@kernel
+def solve_adjoints(team: Work, one: Work, job: Any, tol: float, counter: np.ndarray) -> None:
+    """Eight at a time, until the queue is empty. One whose residual is too large is solved again alone."""
+    residuals = team.progress[Progress.RESIDUAL.value]
+    while True:
+        first = take_ticket(counter) * LANES
+        if first >= job.members:
+            return
+        for b in range(first, min(first + LANES, job.members)):
+            _seat_adjoint(team, b - first, one, job, b)
+        store(residuals, 0, backward.solve_abreast(team))
+        for b in range(first, min(first + LANES, job.members)):
+            lane, adjoint, to_holdings = b - first, stages_of(job, job.result, b), row_of(job, job.start, b)
+            if not residuals[lane] <= tol:
+                members.solve_adjoint(one, job, tol, b)
+                continue
+            for k in range(one.horizon):
+                _collect(adjoint[k], team.weights[k + 1], lane, one.n)
+            for i in range(one.n):
+                to_holdings[i] = team.curvature[1, LANES * i + lane] * adjoint[0, i]
+            members.report(job, b, 1, residuals[lane], True)

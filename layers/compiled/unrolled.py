@@ -39,8 +39,8 @@ class Vector:
         larger = self.builder.fcmp_ordered(">", self.value, floor.value)
         return Vector(self.builder, self.builder.select(larger, self.value, floor.value))
 
-    def reciprocal(self) -> "Vector":
-        return Vector(self.builder, VECTOR([1.0] * LANES)) / self
+    def constant(self, number: float) -> "Vector":
+        return Vector(self.builder, VECTOR([number] * LANES))
 
 
 class Vectors:
