@@ -25,6 +25,7 @@ def _by_name(checks: Iterable[Callable[[Subject], None]]) -> Checks:
 
 CHECKS = _by_name(numerics.CHECKS + behaviour.CHECKS)
 CONSTRAINED, GENERAL, HABITS = (_by_name(module.CHECKS) for module in (constrained, general, habits))
+_FEW_ASSETS, _COPIES = 8, 4
 
 
 def _fault(check: Callable[[Any], None], argument: Any, may_refuse: bool = False) -> str | None:
@@ -71,6 +72,8 @@ def run_random(
         except LayerUnavailableError:  # a QP layer gets the problem with a cost that it can take
             case = case.changed(spec=replace(case.spec, turnover="quadratic"))
         judged = suits_the_oracle(case) and seed % oracle_every == 0
+        if case.spec.n_assets <= _FEW_ASSETS and seed % 3 == 0:  # a layer may solve a batch in another way
+            case = case.map(lambda tensor: tensor.repeat_interleave(_COPIES, 0))
         fault = _fault(
             subject.require_correct if judged else partial(subject.require_optimal, ask_oracle=False),
             case,
