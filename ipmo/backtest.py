@@ -19,6 +19,7 @@ from ..layers.registry import import_object
 from ..problems import DataWarning
 from ..problems.market.magnitudes import as_first_released
 from ..problems.market.options import some_of
+from ..problems.portfolio.covariance import apply
 from ..problems.portfolio.region import Region, nearest_to_equal
 from ..problems.portfolio.windows import fingerprint
 from ..problems.storage import read_arrays, write_arrays
@@ -27,9 +28,10 @@ from .execution import WithEmptyColumns, drift, execute
 from .predictors import PREDICTORS
 from .result import LEDGER_COLUMNS, BacktestResult
 from .timeline import Timeline
-from .training import Batch, Trainer, has_levelled_off, predict, squared_error, without_empty_columns
+from .training import Batch, Trainer, has_levelled_off, predict, without_empty_columns
 
 _CHECKPOINT = "layerbench-checkpoint"
+_WINDOWS_AT_ONCE = 20
 
 
 def find_predictor(name: str) -> Callable[[int, int], nn.Module]:
@@ -82,10 +84,10 @@ class _Backtest:
         if config.patience:
             warnings.warn(f"a refit's loss had not levelled off after {config.epochs} epochs", stacklevel=1)
 
-    def drifted(self, batch: Batch, assets: np.ndarray) -> np.ndarray:
+    def drifted(self, equal: Tensor, assets: np.ndarray) -> np.ndarray:
         """The weights held at this decision, over all assets. The first portfolio is equal weight."""
         if self.done == 0:
-            return self._spread(batch.holdings[0], assets)
+            return self._spread(equal, assets)
         return drift(
             self.weights[self.done - 1], self.timeline.realised[self.timeline.first + self.done - 1], self.spec.budget
         )
@@ -102,21 +104,35 @@ class _Backtest:
         ).clip(region.lower, region.upper)
         return full
 
+    def forecasts(self, batch: Batch) -> tuple[Tensor, np.ndarray]:
+        """For each window, the forecast and its squared error."""
+        if self.model is None:
+            return batch.days_per_stage * batch.history.mean(1, keepdim=True), np.full(len(batch.history), np.nan)
+        forecast = predict(self.model.eval(), batch)
+        errors, present = (forecast - batch.future).square().mean(1), batch.assets
+        return forecast, (
+            errors.mean(1) if present is None else errors.where(present >= 0, torch.nan).nanmean(1)
+        ).numpy()
+
     @torch.no_grad()
-    def trade(self) -> None:
-        timeline, period = self.timeline, self.timeline.first + self.done
-        batch, assets = timeline.batch(range(period, period + 1), self.spec.horizon), timeline.assets[period]
-        held, error, plan = self.drifted(batch, assets), np.nan, batch.holdings[0]
-        if self.config.strategy != "ew":
-            if self.model is None:
-                forecast = batch.days_per_stage * batch.history.mean(1, keepdim=True)
-            else:
-                forecast = predict(self.model.eval(), batch)
-                error = float(squared_error(forecast, batch))
-            holdings = torch.from_numpy(held[assets] * (assets >= 0))[None]
-            plan = self.layer_for(batch)(without_empty_columns(self.spec, forecast, batch), batch.covariance, holdings)[
-                0, 0
-            ]
+    def trade(self, most: int) -> None:
+        """Make up to so many decisions. A model of unknown kind sees one window at a time, lest it look ahead."""
+        together = self.model is None or type(self.model) in PREDICTORS.values()
+        first = self.timeline.first + self.done
+        periods = range(first, first + min(most, _WINDOWS_AT_ONCE if together else 1))
+        batch = self.timeline.batch(periods, self.spec.horizon)
+        forecast, errors = self.forecasts(batch)
+        forecast, layer = without_empty_columns(self.spec, forecast, batch), self.layer_for(batch)
+        for b, period in enumerate(periods):
+            assets, plan = self.timeline.assets[period], batch.holdings[b]
+            held = self.drifted(plan, assets)
+            if self.config.strategy != "ew":
+                risk = apply(lambda part, b=b: part[b : b + 1], batch.covariance)
+                plan = layer(forecast[b : b + 1], risk, torch.from_numpy(held[assets] * (assets >= 0))[None])[0, 0]
+            self._execute(period, plan, held, errors[b])
+
+    def _execute(self, period: int, plan: Tensor, held: np.ndarray, error: float) -> None:
+        timeline, assets = self.timeline, self.timeline.assets[period]
         shut, planned = timeline.calendar.shut(timeline.starts[period] - 1), np.isin(np.arange(len(held)), assets)
         weights = self.weights[self.done] = execute(self._spread(plan, assets), held, shut, planned, self.spec.budget)
         ended = timeline.calendar.last < timeline.ends[period]
@@ -184,8 +200,9 @@ def run_backtest(
         while test.done < len(test.weights):
             if test.model is not None:
                 test.refit(test.model, timeline.first + test.done)
-            for _ in range(min(config.timing.refit_every, len(test.weights) - test.done)):
-                test.trade()
+            next_refit = min(test.done + config.timing.refit_every, len(test.weights))
+            while test.done < next_refit:
+                test.trade(next_refit - test.done)
             if checkpoint is not None and config.learns:
                 test.save(Path(checkpoint), identity)
             if progress is not None:
