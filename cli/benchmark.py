@@ -74,10 +74,16 @@ def report(arguments: Namespace) -> None:
     if any(backtests) and not all(backtests):
         raise ValueError("backtests and timings go in separate reports")
     if all(backtests):
+        if arguments.layers:
+            raise ValueError("--layers chooses among timed layers, and these folders hold backtests")
         page = report_backtest_folders(arguments.folders, out, arguments.cost_bps, arguments.periods)
     else:
         table = load_results(arguments.folders)
-        page = write_benchmark_report(table, out, [row for folder in arguments.folders for row in read_ratios(folder)])
+        ratios = [row for folder in arguments.folders for row in read_ratios(folder)]
+        if arguments.layers:
+            table = tables.of_layers(table, arguments.layers)
+            ratios = [row for row in ratios if {row["A"], row["B"]} <= set(arguments.layers)]
+        page = write_benchmark_report(table, out, ratios)
         print_table(answers.fastest(table))
         print_table(tables.ranking(split_sweeps(table)[0]))
     print(f"wrote {page}, with tables and figures beside it")

@@ -61,6 +61,15 @@ def test_runs_are_told_apart_only_if_their_code_differs(tmp_path):
     assert load_results(runs)["layer"].tolist() == ["mdfp [a]", "mdfp [c]"]
 
 
+def test_a_report_can_keep_only_some_layers(cli):
+    write_run("run", record("mdfp", 1.0), record("kkt", 0.5), record("bpqp", 9.0))
+    assert cli("report run --layers mdfp,bpqp --out out")[0] == 0
+    page = Path("out/report.html").read_text()
+    assert ">bpqp<" in page and ">kkt<" not in page
+    status, _, printed = cli("report run --layers mdpf")
+    assert status == 2 and "no cell is of mdpf" in printed
+
+
 def test_a_report_is_whole_and_keeps_names_as_text(cli):
     name = r"=<script>$\x_&|"
     trace = {"neumann": [[1, 1], [10, 0.9]], "tridiagonal": [[1, 1], [10, 0.0]]}

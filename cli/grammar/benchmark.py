@@ -113,6 +113,7 @@ def add_compare(parser: Parser) -> None:
 def add_report(parser: Parser) -> None:
     parser.add_argument("folders", type=Path, nargs="+", metavar="DIR", help="runs, asv results, or backtests")
     add(parser, "--out", "where the report goes", "report/ in the first folder", type=Path, metavar="DIR")
+    add(parser, "--layers", "the timed layers to show", "all", type=names, metavar="A,B")
     shared.add_result_options(parser)
 
 

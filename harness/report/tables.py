@@ -27,6 +27,12 @@ _LABELS = {
 }
 
 
+def of_layers(table: pd.DataFrame, layers: Sequence[str]) -> pd.DataFrame:
+    if absent := [name for name in layers if name not in set(table["layer"])]:
+        raise ValueError(f"no cell is of {absent[0]}; the layers here are {', '.join(table['layer'].unique())}")
+    return table.loc[table["layer"].isin(layers)]
+
+
 def groups(table: pd.DataFrame, keys: Sequence[str]) -> list[tuple[Any, pd.DataFrame]]:
     """(tuple of the keys' values, rows), in order of appearance."""
     return list(table.groupby(list(keys), sort=False, dropna=False))
