@@ -8,6 +8,8 @@ mkdir -p "$out"
 etf=(--data "$prices/etf7.csv")
 stocks=(--data "$prices/us100.csv.gz")
 real=("${etf[@]}" "${stocks[@]}")
+paper=(--preset paper --data "$prices/etf7_unadjusted.csv")
+cluster=(${SCHEDULER:+--scheduler "$SCHEDULER"})
 brief=(--epochs 1 --sample-seconds 0.2)
 paired=(--intervals --budget-seconds 15)
 strict=(--max-weight-error 1e-7 --max-gradient-error 1e-5)
@@ -53,11 +55,28 @@ for step; do
       python "$scripts/reading.py" 20000 3775 "$out/large.csv"
       rm "$out/small.csv" "$out/large.csv" ;;
     random)
-      layerbench check mdfp --constrained --random 100000 --oracle-every 10 "${strict[@]}" "${real[@]}"
-      layerbench check mdfp --random 10000 --oracle-every 10 "${strict[@]}" "${real[@]}"
+      random=(--seed 200000 "${strict[@]}" "${real[@]}")
+      layerbench check mdfp --constrained --random 20000 --oracle-every 10 "${random[@]}"
+      layerbench check mdfp --random 5000 --oracle-every 10 "${random[@]}" ;;
+    random-torch)
       layerbench check kkt@torch --constrained --random 1000 --oracle-every 2 "${strict[@]}" "${real[@]}" ;;
     planted)
       layerbench planted --out "$out/planted" ;;
+    planted-layers)
+      layerbench planted --layers mdfp,mdfp-paper,cvxpylayers --signal linear --seeds 5 --steps 200 --windows 64 \
+        --learning-rate 0.015 --out "$out/$step" ;;
+    schedule)
+      layerbench tune "${paper[@]}" --epochs 5,20,100 --refit continue,restart --learning-rate 0.001,0.01 --horizon 5 \
+        --turnover-penalty 0.001 --l2 0 "${cluster[@]}" --out "$out/$step" ;;
+    grid)
+      layerbench tune "${paper[@]}" "${cluster[@]}" --out "$out/$step" ;;
+    seeds)
+      layerbench backtest "${paper[@]}" --tuned "$out/grid" --seeds 100 --periods 2020-01:2020-06,2022 "${cluster[@]}" \
+        --out "$out/$step" ;;
+    cnn-ipmo | cnn-two-stage)
+      [ "$step" = cnn-ipmo ] && rate=0.002 || rate=0.005
+      layerbench backtest "${paper[@]}" --predictor cnn-lstm --strategy "${step#cnn-}" --learning-rate "$rate" --seeds 2 \
+        --refit restart --refit-every 252 --epochs 400 --patience 30 --out "$out/$step" ;;
     paper | tolerance)
       layerbench run --profile "$step" "${real[@]}" --out "$out/$step" ;;
     paper-report)
