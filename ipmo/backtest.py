@@ -109,10 +109,10 @@ class _Backtest:
         if self.model is None:
             return batch.days_per_stage * batch.history.mean(1, keepdim=True), np.full(len(batch.history), np.nan)
         forecast = predict(self.model.eval(), batch)
-        errors, present = (forecast - batch.future).square().mean(1), batch.assets
-        return forecast, (
-            errors.mean(1) if present is None else errors.where(present >= 0, torch.nan).nanmean(1)
-        ).numpy()
+        errors = (forecast - batch.future).square().mean(1)
+        if batch.assets is None:
+            return forecast, errors.mean(1).numpy()
+        return forecast, errors.where(batch.assets >= 0, torch.nan).nanmean(1).numpy()
 
     @torch.no_grad()
     def trade(self, most: int) -> None:

@@ -70,14 +70,28 @@ def decision_loss(spec: ProblemSpec, weights: Tensor, future: Tensor, covariance
     return mean_variance_cost(spec.risk_aversion, weights, future, _by_stage(covariance)).mean()
 
 
-@torch.no_grad()
-def _loss_and_slope(spec: ProblemSpec, weights: Tensor, batch: Batch) -> tuple[float, Tensor]:
-    """`decision_loss` and its gradient to the weights, from one product with the covariance; autograd takes two."""
+def _backward_from_decisions(spec: ProblemSpec, weights: Tensor, batch: Batch) -> float:
+    """`decision_loss` and its backward pass, from one product with the covariance where autograd would take two."""
     covariance, count = batch.covariance, weights.shape[0] * weights.shape[1]
-    symmetric = (covariance + covariance.mT)[:, None] / 2 if isinstance(covariance, Tensor) else covariance
-    risk, future, flat = times(symmetric, weights).flatten(), batch.future.to(weights).flatten(), weights.flatten()
-    loss = spec.risk_aversion / 2 * float(flat @ risk) - float(flat @ future)
-    return loss / count, risk.mul_(spec.risk_aversion / count).sub_(future, alpha=1 / count).view(weights.shape)
+    if not isinstance(covariance, Tensor) or covariance.requires_grad or batch.future.requires_grad:
+        return _backward(decision_loss(spec, weights, batch.future, covariance))
+    plan, future = weights.detach(), batch.future.to(weights.dtype).flatten()
+    risk = times((covariance + covariance.mT)[:, None] / 2, plan).flatten()
+    loss = _finite((spec.risk_aversion / 2 * float(plan.flatten() @ risk) - float(plan.flatten() @ future)) / count)
+    weights.backward(risk.mul_(spec.risk_aversion / count).sub_(future, alpha=1 / count).view(weights.shape))
+    return loss
+
+
+def _finite(loss: float) -> float:
+    if not math.isfinite(loss):
+        raise ValueError("the training loss is not finite: the layer or predictor gave NaN, or training diverged")
+    return loss
+
+
+def _backward(loss: Tensor) -> float:
+    value = _finite(loss.item())
+    loss.backward()
+    return value
 
 
 def squared_error(forecast: Tensor, batch: Batch) -> Tensor:
@@ -156,14 +170,10 @@ class Trainer:
         self.optimiser.zero_grad()
         forecast = predict(self.model, self.batch, self._prepared())
         if self.layer is None:
-            output, slope = squared_error(forecast, self.batch), None
-            loss = output.item()
+            loss = _backward(squared_error(forecast, self.batch))
         else:
-            output = self._decide(self.layer, forecast)
-            self.weights = output.detach()
-            loss, slope = _loss_and_slope(self.spec, self.weights, self.batch)
-        if not math.isfinite(loss):
-            raise ValueError("the training loss is not finite: the layer or predictor gave NaN, or training diverged")
-        output.backward(slope)
+            weights = self._decide(self.layer, forecast)
+            self.weights = weights.detach()
+            loss = _backward_from_decisions(self.spec, weights, self.batch)
         self.optimiser.step()
         return loss

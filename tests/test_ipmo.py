@@ -96,16 +96,17 @@ def test_training_lowers_the_loss(layer, holdings):
     assert losses[-1] < losses[0] - 0.2 * abs(losses[0])
 
 
-@pytest.mark.parametrize("factors", [0, 2])
-def test_an_epoch_follows_the_gradient_of_the_decision_loss(factors):
+@pytest.mark.parametrize("factors, learnt_risk", [(0, False), (0, True), (2, False)])
+def test_an_epoch_follows_the_gradient_of_the_decision_loss(factors, learnt_risk):
     case = Subject("mdfp").case(members=6, factors=factors)
     lopsided = case.covariance if factors else case.covariance + 1e-5 * torch.ones(5, 5).triu(1)
     batch = Batch(0.01 * torch.randn(6, 120, 5).double(), 0.01 * case.cotangent, lopsided, case.holdings)
     model, layer = RLinear(5, 4).double(), make_layer("mdfp", case.spec)
+    leaf = lopsided.requires_grad_() if learnt_risk else model.weight
     loss = decision_loss(case.spec, layer(model(batch.history), lopsided, case.holdings), batch.future, lopsided)
-    expected = torch.autograd.grad(loss, model.weight)[0]
+    expected = torch.autograd.grad(loss, leaf)[0]
     assert Trainer(model, case.spec, layer, batch, holdings="fixed").epoch() == pytest.approx(loss.item(), rel=1e-12)
-    torch.testing.assert_close(model.weight.grad, expected, rtol=1e-7, atol=1e-14)
+    torch.testing.assert_close(leaf.grad, expected, rtol=1e-7, atol=1e-14)
 
 
 @pytest.mark.parametrize(
