@@ -9,6 +9,7 @@ etf=(--data "$prices/etf7.csv")
 stocks=(--data "$prices/us100.csv.gz")
 real=("${etf[@]}" "${stocks[@]}")
 paper=(--preset paper --data "$prices/etf7_unadjusted.csv")
+weekly=(--preset paper "${stocks[@]}" --frequency weekly --note "These stocks were chosen with hindsight.")
 cluster=(${SCHEDULER:+--scheduler "$SCHEDULER"})
 brief=(--epochs 1 --sample-seconds 0.2)
 paired=(--intervals --budget-seconds 15)
@@ -73,14 +74,21 @@ for step; do
     seeds)
       layerbench backtest "${paper[@]}" --tuned "$out/grid" --seeds 100 --periods 2020-01:2020-06,2022 "${cluster[@]}" \
         --out "$out/$step" ;;
+    weekly-grid)  # the file starts in 2010, too late to train for 2011
+      layerbench tune "${weekly[@]}" --start 2012-01-01 --learning-rate 0.001,0.01 --turnover-penalty 0.001,0.01 \
+        --horizon 1,5 --l2 0 --cost-bps 20 --best 3 "${cluster[@]}" --out "$out/$step" ;;
+    weekly)
+      layerbench backtest "${weekly[@]}" --tuned "$out/weekly-grid" --seeds 10 "${cluster[@]}" --out "$out/$step" ;;
     cnn-ipmo | cnn-two-stage)
       [ "$step" = cnn-ipmo ] && rate=0.002 || rate=0.005
       layerbench backtest "${paper[@]}" --predictor cnn-lstm --strategy "${step#cnn-}" --learning-rate "$rate" --seeds 2 \
         --refit restart --refit-every 252 --epochs 400 --patience 30 --out "$out/$step" ;;
-    paper | tolerance)
-      layerbench run --profile "$step" "${real[@]}" --out "$out/$step" ;;
-    paper-report)
-      layerbench report "$out/paper" "$out/tolerance" --out "$out/report" ;;
+    cnn)
+      layerbench report "$out/cnn-ipmo" "$out/cnn-two-stage" --out "$out/cnn" ;;
+    paper-1 | paper-50)
+      layerbench run --profile paper "${real[@]}" "${brief[@]}" --risk-aversion "${step#paper-}" --timeout 30 \
+        --out "$out/$step"
+      layerbench report "$out/$step" --layers mdfp,mdfp-paper,bpqp,cvxpylayers ;;
     curves)
       layerbench curves "${etf[@]}" --out "$out/curves" ;;
     *)
