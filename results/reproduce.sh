@@ -26,7 +26,7 @@ for step; do
     regimes)
       layerbench run --profile regimes "${real[@]}" "${brief[@]}" --checked 1 --out "$out/regimes" ;;
     worst | best)  # of the regimes
-      [ "$step" = worst ] && cell=(50 weak 0.01) || cell=(1 noisy 0.0001)
+      [ "$step" = worst ] && cell=(50 persistent 0.005,0.01) || cell=(1 noisy 0.0005)
       layerbench run --layers mdfp,bpqp "${stocks[@]}" --assets 100 --horizons 150 --windows 2 "${brief[@]}" --intervals \
         --risk-aversion "${cell[0]}" --forecasts "${cell[1]}" --turnover-penalty "${cell[2]}" --out "$out/$step" ;;
     scaling)
@@ -57,8 +57,8 @@ for step; do
       rm "$out/small.csv" "$out/large.csv" ;;
     random)
       random=(--seed 200000 "${strict[@]}" "${real[@]}")
-      layerbench check mdfp --constrained --random 20000 --oracle-every 10 "${random[@]}"
-      layerbench check mdfp --random 5000 --oracle-every 10 "${random[@]}" ;;
+      layerbench check mdfp --random 5000 --oracle-every 10 "${random[@]}"
+      layerbench check mdfp --constrained --random 20000 --oracle-every 10 "${random[@]}" ;;
     random-torch)
       layerbench check kkt@torch --constrained --random 1000 --oracle-every 2 "${strict[@]}" "${real[@]}" ;;
     planted)
