@@ -211,8 +211,8 @@ def test_rounded_holdings_on_their_bounds_under_a_high_penalty():
         assert np.abs(weights.numpy() - held).max() < 2e-7
 
 
-@pytest.mark.parametrize("seed", [4782, 24884, 52120, 58040, 97630])
+@pytest.mark.parametrize("seed", [4782, 24884, 52120, 58040, 97630, 211260])
 def test_rare_random_problems(seed, shared):
-    """Ties that cycle, a tie to a later bound, a face that the oracle misread, and weights in the thousands."""
+    """Ties that cycle, a tie to a later bound, faces that the oracle misread, and weights in the thousands."""
     markets = [load_returns(shared / "data" / name) for name in ("etf7.csv", "us100.csv.gz")]
     assert list(run_random(Subject("mdfp", **STRICT), 1, markets, seed, beyond_paper=True)) == [(True, None)]

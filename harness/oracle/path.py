@@ -33,8 +33,8 @@ def _room(value: np.ndarray, change: np.ndarray) -> float:
     return 0.99 / max(float((-change / value).max()), 0.99)
 
 
-def follow_path(problem: Stages, cautious: bool) -> Iterator[Point]:
-    """Points near the end of the central path.
+def follow_path(problem: Stages, cautious: bool, tie: float) -> Iterator[Point]:
+    """Points near the end of the central path. `tie` caps the curvature of a trade at a kink.
 
     Each slack has a multiplier. They are stacked: lower bounds, upper bounds, and at a kink purchases and sales.
     """
@@ -69,7 +69,7 @@ def follow_path(problem: Stages, cautious: bool) -> Iterator[Point]:
         if infeasibility > 1e-8:
             goal = max(goal, min(mu, (0.1 if cautious else 1e-4) * infeasibility))
         safe, barrier = np.where(paired, dual, 1.0), goal * paired / slack
-        give = slack[2] / safe[2] + slack[3] / safe[3] + 1 / TIE
+        give = slack[2] / safe[2] + slack[3] / safe[3] + 1 / tie
         curvature = np.where(kinked, 1 / give, penalty * widened.guided_curvature(d, estimate))
         lead = kinked * (d - goal / safe[2] + goal / safe[3]) / give  # the slope's change if the trade stays
         pull = barrier[0] - barrier[1] + problem.forecast - problem.assemble(z, slope + lead)

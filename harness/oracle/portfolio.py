@@ -31,8 +31,9 @@ def _members(spec: ProblemSpec, inputs: Arrays) -> Iterator[tuple[dict[str, np.n
 def _minimise(problem: Stages) -> tuple[Point, float]:
     best = np.inf
     with np.errstate(all="ignore"):  # a path that breaks down fails its certificate
-        for cautious in (False, True):
-            for near in follow_path(problem, cautious):
+        # The stiffest ties tell apart kinks and bounds that lie within a rounding of each other, but drown the risk.
+        for cautious, tie in ((False, TIE), (True, TIE), (False, 1e3 * TIE)):
+            for near in follow_path(problem, cautious, tie):
                 point, residual = finish(problem, near)
                 if residual <= CERTIFIED:
                     return on_its_face(problem, point), residual
