@@ -146,6 +146,9 @@ def test_prices_and_percent_are_not_taken_for_returns(use):
         use(100 * returns)
     with warnings.catch_warnings(action="error"):
         use(4 * returns.assign(synthetic_002=1e-4))
+        flat = 0 * returns
+        flat.iloc[0, 0] = -0.5
+        use(flat)
 
 
 def test_a_backtest_that_the_first_release_began_on_prices_with_gaps_resumes(tmp_path):

@@ -8,6 +8,7 @@ import pandas as pd
 from .options import DataWarning
 
 _USUAL_YEARS = (252, 365, 52, 26, 12, 4, 2, 1)
+_FEWEST_MOVES = 10  # that have a typical size
 
 
 def _gaps(dates: pd.Index) -> np.ndarray:
@@ -37,13 +38,14 @@ def require_returns(returns: pd.DataFrame) -> None:
     values = returns.to_numpy(float)
     values = values[:: max(len(values) // 250, 1)]
     for column in np.flatnonzero(~(values < 0).any(axis=0)):
-        if np.count_nonzero(values[:, column] > 0) >= 10 and typical_size(values[:, column]) > 0.1:
+        if np.count_nonzero(values[:, column] > 0) >= _FEWEST_MOVES and typical_size(values[:, column]) > 0.1:
             raise ValueError(
                 f"{returns.columns[column]} looks like prices, not returns: it is never negative, and typically "
                 f"{typical_size(values[:, column]):.3g}. Pass prices.pct_change(), or read the file with load_returns"
             )
     spacing = days_apart(returns.index[:250]) if isinstance(returns.index, pd.DatetimeIndex) else 1.0
-    if (typical := typical_size(values)) > min(0.08 * max(spacing, 1) ** 0.5, 0.5) or (values < -1).any():
+    typical, moves = typical_size(values), np.count_nonzero(np.abs(values) > 0)
+    if (moves >= _FEWEST_MOVES and typical > min(0.08 * max(spacing, 1) ** 0.5, 0.5)) or (values < -1).any():
         message = (
             f"returns of typical size {typical:.2g} and as low as {np.nanmin(values):.2g} look like percent; "
             "if so, divide by 100"
