@@ -9,6 +9,7 @@ import torch
 from helpers import write_prices
 
 from layerbench.harness.studies.planted import TWO_STAGE, Schedule, learn
+from layerbench.harness.studies.significance import significance_table
 from layerbench.ipmo import BacktestConfig, BacktestResult, RLinear, run_backtest
 from layerbench.ipmo.metrics import resampled_interval
 from layerbench.problems import synthetic_returns
@@ -58,6 +59,26 @@ def test_resampling_covers_a_difference_that_all_seeds_share():
         low, high = resampled_interval(1 + luck + rng.normal(0, 0.1, (4, 400)), np.zeros((3, 400)), 20, draws=300)
         covered.append(low < 1 < high)
     assert 0.85 <= np.mean(covered) < 1
+
+
+def made_up(strategy, seed, returns, turnover=0.0, **settings):
+    days, config = np.arange(len(returns)).astype("datetime64[D]"), BacktestConfig(strategy, seed=seed, **settings)
+    ledger = np.column_stack(np.broadcast_arrays(returns, turnover, 0.0, 0.0))
+    return BacktestResult.from_arrays(config, ["A"], np.ones((len(days), 1)), days, ledger, days + 1)
+
+
+@pytest.mark.parametrize("varied, values", [("horizon", [1, 5]), ("l2", [0.0, 0.1])])
+def test_strategies_that_were_tuned_apart_still_meet_at_each_varied_setting(varied, values):
+    rates = {"ipmo": 0.001, "two-stage": 0.01}
+    results = [
+        made_up(strategy, seed, np.full(30, seed + (1 + value) * rate), learning_rate=rate, **{varied: value})
+        for strategy, rate in rates.items()
+        for value in values
+        for seed in range(2)
+    ]
+    table = significance_table(results, [])
+    assert list(table[varied]) == values
+    np.testing.assert_allclose(table["mean_two_stage"] - table["mean"], 252 * 0.009 * (1 + np.array(values)))
 
 
 def test_a_restarted_refit_forgets_the_ones_before():
