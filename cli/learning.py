@@ -77,7 +77,8 @@ def backtest(arguments: Namespace) -> None:
     print(describe_year(results))
     print_table(mean_over_seeds(metrics))
     if len(significance):
-        print_table(significance)
+        print_table(significance.loc[:, :"p_value"])  # in two parts, since the whole is wider than a terminal
+        print_table(significance.drop(columns=significance.loc[:, "mean":"p_value"].columns))
     if unpriced := max(sum(result.ledger["unpriced_weight"] > 0) for result in results):
         print(f"warning: in up to {unpriced} periods a held asset's returns had ended; it was sold at its last price")
     print(

@@ -1,6 +1,7 @@
 """Performance measures, the paper's rule for choosing hyperparameters, and its significance test."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -66,8 +67,26 @@ def welch_test(mean_a: float, std_a: float, count_a: int, mean_b: float, std_b: 
     return Welch(float(t), float(p_value))
 
 
-def resampled_interval(a: np.ndarray, b: np.ndarray, block: int, draws: int = 4000) -> tuple[float, float]:
-    """A 95% interval for mean(a) - mean(b), which are (seeds, periods) over the same periods.
+def weighted_mean(shares: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(draws, seeds), from each period's share of a draw (draws, periods) and `values` (seeds, periods)."""
+    return shares @ values.T
+
+
+def weighted_sharpe(shares: np.ndarray, returns: np.ndarray) -> np.ndarray:
+    """As `weighted_mean`, over the deviation. It is NaN where the returns never vary."""
+    moves = returns - returns[:, :1]
+    variance = weighted_mean(shares, moves**2) - weighted_mean(shares, moves) ** 2
+    return weighted_mean(shares, returns) / np.sqrt(np.where(variance > 0, variance, np.nan))
+
+
+def resampled_interval(
+    a: np.ndarray,
+    b: np.ndarray,
+    block: int,
+    draws: int = 4000,
+    measure: Callable[[np.ndarray, np.ndarray], np.ndarray] = weighted_mean,
+) -> tuple[float, float]:
+    """A 95% interval for a's `measure` less b's, each a mean over the seeds. Both are (seeds, periods).
 
     Each draw resamples the seeds of each side, and for both the same circular blocks of periods.
     """
@@ -77,7 +96,7 @@ def resampled_interval(a: np.ndarray, b: np.ndarray, block: int, draws: int = 40
     chosen = (starts + np.arange(block)).reshape(draws, -1)[:, :periods] % periods
     shares = np.array([np.bincount(row, minlength=periods) for row in chosen]) / periods
     first, second = (
-        np.take_along_axis(shares @ side.T, rng.integers(len(side), size=(draws, len(side))), 1).mean(axis=1)
+        np.take_along_axis(measure(shares, side), rng.integers(len(side), size=(draws, len(side))), 1).mean(axis=1)
         for side in (a, b)
     )
     low, high = np.quantile(first - second, (0.025, 0.975))

@@ -74,6 +74,9 @@ for step; do
     seeds)
       layerbench backtest "${paper[@]}" --tuned "$out/grid" --seeds 100 --periods 2020-01:2020-06,2022 "${cluster[@]}" \
         --out "$out/$step" ;;
+    horizons)
+      layerbench backtest "${paper[@]}" --tuned "$out/grid" --strategy ipmo,two-stage --horizons 1,5,10,20,50 --seeds 10 \
+        "${cluster[@]}" --out "$out/$step" ;;
     weekly-grid)  # the file starts in 2010, too late to train for 2011
       layerbench tune "${weekly[@]}" --start 2012-01-01 --learning-rate 0.001,0.01 --turnover-penalty 0.001,0.01 \
         --horizon 1,5 --l2 0 --cost-bps 20 --best 3 "${cluster[@]}" --out "$out/$step" ;;

@@ -274,7 +274,8 @@ def test_tune_then_backtest_then_report(cli):
     best = pd.read_csv("tuned/grid.csv").sort_values("sharpe").groupby("strategy")["learning_rate"].last()
     assert "give a later --start" in cli(f"backtest {QUICK} --tuned tuned --start 2009-09-01")[2]
     command = f"backtest {QUICK} --tuned tuned --start 2009-10-01 --seeds 2 --periods 2009-11 --out out"
-    assert cli(command, "--note", "<b>biased")[0] == 0
+    code, printed, _ = cli(command, "--note", "<b>biased")
+    assert code == 0 and printed.count("p_value") == printed.count("sharpe_low") == 1
     metrics = pd.read_csv("out/metrics.csv")
     assert metrics.groupby("strategy").size().to_dict() == {"ew": 3, "ipmo": 6, "mv": 3, "two-stage": 6}
     assert metrics.dropna().groupby("strategy")["learning_rate"].first().equals(best)

@@ -10,7 +10,7 @@ from helpers import write_prices
 
 from layerbench.harness.studies.planted import TWO_STAGE, Schedule, learn
 from layerbench.harness.studies.significance import significance_table
-from layerbench.ipmo import BacktestConfig, BacktestResult, RLinear, run_backtest
+from layerbench.ipmo import BacktestConfig, BacktestResult, RLinear, performance, run_backtest
 from layerbench.ipmo.metrics import resampled_interval
 from layerbench.problems import synthetic_returns
 from layerbench.problems.market.planted import SIGNALS, PlantedMarket
@@ -79,6 +79,25 @@ def test_strategies_that_were_tuned_apart_still_meet_at_each_varied_setting(vari
     table = significance_table(results, [])
     assert list(table[varied]) == values
     np.testing.assert_allclose(table["mean_two_stage"] - table["mean"], 252 * 0.009 * (1 + np.array(values)))
+
+
+def test_leverage_changes_the_interval_of_the_return_and_turnover_but_not_of_the_sharpe_ratio():
+    returns = np.random.default_rng(0).normal(0.005, 0.01, 500)
+    sizes = {"ipmo": 2.0, "two-stage": 1.0}
+    results = [made_up(name, seed, size * returns, size / 10) for name, size in sizes.items() for seed in range(2)]
+    (row,) = significance_table(results, []).itertuples()
+    assert 0 < row.difference_low < 252 * returns.mean() < row.difference_high
+    assert (row.sharpe_low, row.sharpe_high) == pytest.approx((0, 0), abs=1e-9)
+    assert (row.turnover_low, row.turnover_high) == pytest.approx((0.1, 0.1))
+
+
+def test_the_interval_of_the_sharpe_ratio_is_annual_and_after_costs():
+    returns = np.random.default_rng(0).normal(0, 0.01, 500)
+    turnover = {"ipmo": 0.0, "two-stage": 0.5}
+    results = [made_up(name, seed, returns, turnover[name]) for name in turnover for seed in range(2)]
+    lead = performance(results[0], 20)["sharpe"] - performance(results[-1], 20)["sharpe"]
+    row = significance_table(results, [20]).iloc[-1]
+    assert 0.9 * lead < row["sharpe_low"] < lead < row["sharpe_high"] < 1.1 * lead
 
 
 def test_a_restarted_refit_forgets_the_ones_before():

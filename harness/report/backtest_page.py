@@ -91,8 +91,8 @@ def write_backtest_report(
     page.add_table(
         "welch",
         "IPMO against two-stage",
-        "The one-sided Welch test of annual returns over the seeds, and a 95% interval for their difference from "
-        "resampling both the seeds and blocks of periods.",
+        "The one-sided Welch test of annual returns over the seeds, and 95% intervals for IPMO less two-stage: "
+        "in annual return (difference), Sharpe ratio and turnover. Those resample the seeds and blocks of periods.",
         significance,
     )
     bands = "Means over the seeds; bands span them."

@@ -1,4 +1,4 @@
-"""Is IPMO's annual return above two-stage's?"""
+"""Does IPMO do better than two-stage training, by more than luck?"""
 
 import itertools
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...ipmo import BacktestConfig, BacktestResult, welch_test
-from ...ipmo.metrics import resampled_interval
+from ...ipmo.metrics import resampled_interval, weighted_mean, weighted_sharpe
 
 
 def _varying(configs: Sequence[BacktestConfig]) -> list[str]:
@@ -34,22 +34,35 @@ def _rivals(results: Sequence[BacktestResult]) -> list[tuple[list[BacktestResult
     return rivals
 
 
+def _intervals(sides: Sequence[Sequence[BacktestResult]], cost: float) -> dict[str, float]:
+    """For IPMO's annual return, Sharpe ratio and turnover, less two-stage's."""
+    year, block = sides[0][0].year, sides[0][0].config.timing.refit_every
+    returns = [np.array([result.returns(cost) for result in side]) for side in sides]
+    turnover = [np.array([result.ledger["turnover"] for result in side]) for side in sides]
+    columns = {}
+    for name, (a, b), measure, unit in (
+        ("difference", returns, weighted_mean, year),
+        ("sharpe", returns, weighted_sharpe, year**0.5),
+        ("turnover", turnover, weighted_mean, 1.0),
+    ):
+        low, high = resampled_interval(a, b, block, measure=measure)
+        columns |= {f"{name}_low": unit * low, f"{name}_high": unit * high}
+    return columns
+
+
 def significance_table(results: Sequence[BacktestResult], costs: Sequence[float]) -> pd.DataFrame:
-    """The Welch test over the seeds, and an interval for the difference that also allows for the one history."""
+    """The Welch test of annual returns over the seeds, and intervals that also allow for the one history."""
     rows = []
     for cost, (*sides, varied) in itertools.product(dict.fromkeys([0.0, *costs]), _rivals(results)):
-        config = sides[0][0].config
-        annual = [np.array([result.returns(cost) * result.year for result in side]) for side in sides]
-        moments = {}
-        for suffix, returns in zip(("", "_two_stage"), annual, strict=True):
-            means = returns.mean(axis=1)
+        config, moments = sides[0][0].config, {}
+        for suffix, side in zip(("", "_two_stage"), sides, strict=True):
+            means = np.array([result.returns(cost).mean() * result.year for result in side])
             moments |= {f"mean{suffix}": means.mean(), f"std{suffix}": means.std(ddof=1), f"count{suffix}": len(means)}
-        low, high = resampled_interval(annual[0], annual[1], block=config.timing.refit_every)
         rows.append(
             {"predictor": config.predictor, "cost_bps": cost, "horizon": config.horizon}
             | {name: getattr(config, name) for name in varied}
             | moments
             | welch_test(*moments.values())._asdict()
-            | {"difference_low": low, "difference_high": high}
+            | _intervals(sides, cost)
         )
     return pd.DataFrame(rows)
