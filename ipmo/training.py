@@ -11,7 +11,7 @@ from ..layers import solve_chain
 from ..problems import ProblemSpec
 from ..problems.portfolio.covariance import Covariance, times, variances
 from ..problems.portfolio.objective import mean_variance_cost
-from .predictors import AVERAGED_DAYS, RLinear, Standardised, standardise
+from .predictors import AVERAGED_DAYS, RevIN, RLinear, Standardised, standardise
 
 HOLDINGS_MODES = ("chained", "batched", "fixed")
 _LEVEL_SHARE = 0.05
@@ -115,6 +115,7 @@ class Trainer:
     - `batched`: those weights from the epoch before, so that all windows solve in parallel;
     - `fixed`: the batch's own.
 
+    `l2` adds that multiple of the parameters' squares to the loss, but of a RevIN gain's distance from one.
     `warm_start` hands the layer the last epoch's weights, and needs a layer that takes that argument.
     """
 
@@ -133,7 +134,7 @@ class Trainer:
         if holdings not in HOLDINGS_MODES:
             raise ValueError(f"holdings must be one of {', '.join(HOLDINGS_MODES)}, got {holdings!r}")
         self.model, self.spec, self.layer, self.batch = model, spec, layer, batch
-        self.holdings, self.warm_start = holdings, warm_start
+        self.holdings, self.warm_start, self.l2 = holdings, warm_start, l2
         # Adam's weight decay is the gradient of l2 * |parameters|^2; its usual eps rivals our gradients.
         fused = all(part.is_cpu and part.is_floating_point() for part in model.parameters()) or None
         self.optimiser = torch.optim.Adam(
@@ -164,6 +165,12 @@ class Trainer:
             holdings = torch.cat([holdings[:1], bought])
         return layer(forecast, batch.covariance, holdings, **warm)
 
+    def _decay_gains_to_one(self) -> None:
+        """A forecast is divided by the gain, so a decay to zero would blow it up."""
+        for module in self.model.modules():
+            if isinstance(module, RevIN) and module.gain.grad is not None:
+                module.gain.grad.sub_(2 * self.l2)
+
     def epoch(self) -> float:
         """One step on the whole batch. Returns the loss before it."""
         self.model.train()
@@ -175,5 +182,7 @@ class Trainer:
             weights = self._decide(self.layer, forecast)
             self.weights = weights.detach()
             loss = _backward_from_decisions(self.spec, weights, self.batch)
+        if self.l2:
+            self._decay_gains_to_one()
         self.optimiser.step()
         return loss

@@ -250,6 +250,18 @@ def test_version_1_files_still_open(tmp_path):
     np.testing.assert_allclose(resumed.weights, result.weights, atol=1e-3)
 
 
+@pytest.mark.parametrize("build", [ipmo.RLinear, ipmo.CnnLstm])
+def test_the_l2_penalty_draws_the_gain_to_one_and_the_rest_to_zero(build):
+    torch.manual_seed(0)
+    model, batch = build(5, 3), Timeline(RETURNS, SMALL, None).batch(range(10, 11), 3)
+    torch.nn.init.constant_(model.normalisation.gain, 0.8)
+    trainer = Trainer(model, SMALL.spec(5), None, batch, learning_rate=0.02, l2=1.0)
+    for _ in range(80):
+        trainer.epoch()
+    for name, value in model.state_dict().items():
+        np.testing.assert_allclose(value, float(name.endswith("gain")), atol=0.02, err_msg=name)
+
+
 def test_the_papers_welch_statistics_and_selection_rule():
     assert ipmo.welch_test(0.1496, 0.0621, 100, 0.1309, 0.0392, 100) == pytest.approx((2.55, 0.0059), abs=5e-3)
     assert ipmo.welch_test(0.2508, 0.0777, 100, 0.1937, 0.0588, 100).t == pytest.approx(5.86, abs=5e-3)
