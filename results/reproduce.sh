@@ -70,14 +70,9 @@ for step; do
       layerbench tune "${paper[@]}" --epochs 5,20,100 --refit continue,restart --learning-rate 0.001,0.01 --horizon 5 \
         --turnover-penalty 0.001 --l2 0 "${cluster[@]}" --out "$out/$step" ;;
     grid)
-      layerbench tune "${paper[@]}" "${cluster[@]}" --out "$out/$step" ;;
+      layerbench tune "${paper[@]}" --l2 0 "${cluster[@]}" --out "$out/$step" ;;
     seeds)
       layerbench backtest "${paper[@]}" --tuned "$out/grid" --seeds 100 --periods 2020-01:2020-06,2022 "${cluster[@]}" \
-        --out "$out/$step" ;;
-    no-l2)  # a third of the grid, whose backtests are not run again
-      mkdir -p "$out/no-l2-grid" && cp -r "$out/grid/backtests" "$out/no-l2-grid"
-      layerbench tune "${paper[@]}" --l2 0 --out "$out/no-l2-grid"
-      layerbench backtest "${paper[@]}" --tuned "$out/no-l2-grid" --strategy ipmo,two-stage --seeds 20 "${cluster[@]}" \
         --out "$out/$step" ;;
     horizons)
       layerbench backtest "${paper[@]}" --tuned "$out/grid" --strategy ipmo,two-stage --horizons 1,5,10,20,50 --seeds 10 \
