@@ -7,7 +7,7 @@ from layerbench.harness.conformance import Subject
 from layerbench.harness.conformance.constrained import with_learnt_costs
 from layerbench.harness.oracle import OracleError, solve_reference, stages
 
-STEPS = {"covariance": 1e-10, "specific": 1e-10, "holdings": 1e-7, "risk_aversion": 1e-4}
+STEPS = {"covariance": 1e-10, "specific": 1e-10, "holdings": 1e-6, "risk_aversion": 1e-4}
 
 
 def assert_central_differences(case):
