@@ -135,8 +135,10 @@ def test_damaged_and_newer_records_are_refused(cli):
 
 
 def test_the_published_results_open():
-    table = load_results([ROOT / "results" / "paper"])
-    assert len(table) == len(pd.read_csv(ROOT / "results" / "paper" / "summary.csv")) > 0
+    summaries = sorted(ROOT.glob("results/*/summary.csv"))
+    assert summaries
+    for summary in summaries:
+        assert len(load_results([summary.parent])) == len(pd.read_csv(summary)) > 0, summary
 
 
 def test_a_cuda_cell_that_fails_is_a_regression(cli):
