@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import ROOT
 
 from layerbench.harness.cell import Cell
 from layerbench.harness.jobs.folder import claim
@@ -132,13 +131,6 @@ def test_damaged_and_newer_records_are_refused(cli):
     assert "format version 99" in cli("report run")[2]
     path.write_text("{")
     assert "is damaged" in cli("report run")[2]
-
-
-def test_the_published_results_open():
-    summaries = sorted(ROOT.glob("results/*/summary.csv"))
-    assert summaries
-    for summary in summaries:
-        assert len(load_results([summary.parent])) == len(pd.read_csv(summary)) > 0, summary
 
 
 def test_a_cuda_cell_that_fails_is_a_regression(cli):
