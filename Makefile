@@ -6,8 +6,9 @@ BIN := .venv/bin
 bench: .venv/core
 	$(BIN)/layerbench run --profile quick
 
+# An idle thread of one worker would otherwise spin on the core that the other needs.
 test: .venv/full
-	$(BIN)/pytest --numprocesses 2
+	OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest --numprocesses 2
 
 lint: .venv/full
 	$(BIN)/ruff check .
