@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...ipmo import BacktestResult
 from ...problems.storage import write_csv
-from ..studies.backtests import SEARCHABLE_FIELDS, label, metrics_table
+from ..studies.backtests import SEARCHABLE_FIELDS, differing, label, metrics_table
 from ..studies.significance import significance_table
 from . import backtest_figures as figures
 from .page import Page
@@ -62,7 +62,7 @@ def _by_name(results: Sequence[BacktestResult]) -> figures.Named:
     named: figures.Named = {}
     for result in results:
         peers = [other.config for other in results if label(other.config) == label(result.config)]
-        varying = [name for name in SEARCHABLE_FIELDS if len({getattr(config, name) for config in peers}) > 1]
+        varying = differing(peers, SEARCHABLE_FIELDS)
         name = " ".join([label(result.config), *(f"{name}={getattr(result.config, name)}" for name in varying)])
         named.setdefault(name, []).append(result)
     return named

@@ -40,6 +40,11 @@ def label(config: BacktestConfig) -> str:
     return f"{config.predictor} {config.strategy}" if config.learns else config.strategy
 
 
+def differing(configs: Sequence[BacktestConfig], names: Sequence[str]) -> list[str]:
+    """Those of the named settings on which the configs disagree."""
+    return [name for name in names if len({getattr(config, name) for config in configs}) > 1]
+
+
 def _activity(config: BacktestConfig) -> str:
     return label(config) + (f" H={config.horizon} seed {config.seed}" if config.learns else "")
 

@@ -9,10 +9,9 @@ import pandas as pd
 
 from ...ipmo import BacktestConfig, BacktestResult, welch_test
 from ...ipmo.metrics import resampled_interval, weighted_mean, weighted_sharpe
+from .backtests import differing
 
-
-def _varying(configs: Sequence[BacktestConfig]) -> list[str]:
-    return [field.name for field in fields(BacktestConfig) if len({getattr(c, field.name) for c in configs}) > 1]
+_SETTINGS = [field.name for field in fields(BacktestConfig)]
 
 
 def _rivals(results: Sequence[BacktestResult]) -> list[tuple[list[BacktestResult], list[BacktestResult], list[str]]]:
@@ -27,7 +26,7 @@ def _rivals(results: Sequence[BacktestResult]) -> list[tuple[list[BacktestResult
     for predictor in sorted({config.predictor for config in seeds}):
         repeated = [config for config, runs in seeds.items() if config.predictor == predictor and len(runs) > 1]
         sides = [[config for config in repeated if config.strategy == name] for name in ("ipmo", "two-stage")]
-        varied = [name for side in sides for name in _varying(side)]
+        varied = [name for side in sides for name in differing(side, _SETTINGS)]
         for a, b in itertools.product(*sides):
             if all(getattr(a, name) == getattr(b, name) for name in varied):
                 rivals.append((seeds[a], seeds[b], varied))
