@@ -70,7 +70,7 @@ for step; do
       layerbench tune "${paper[@]}" --epochs 5,20,100 --refit continue,restart --learning-rate 0.001,0.01 --horizon 5 \
         --turnover-penalty 0.001 --l2 0 "${cluster[@]}" --out "$out/$step" ;;
     grid)
-      layerbench tune "${paper[@]}" --l2 0 "${cluster[@]}" --out "$out/$step" ;;
+      layerbench tune "${paper[@]}" "${cluster[@]}" --out "$out/$step" ;;
     seeds)
       layerbench backtest "${paper[@]}" --tuned "$out/grid" --seeds 100 --periods 2020-01:2020-06,2022 "${cluster[@]}" \
         --out "$out/$step" ;;
