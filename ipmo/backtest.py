@@ -1,7 +1,6 @@
 """The rolling backtest: refit, plan H periods, execute the first, pay for the trade."""
 
 import copy
-import json
 import os
 import warnings
 from collections.abc import Callable
@@ -22,7 +21,7 @@ from ..problems.market.options import some_of
 from ..problems.portfolio.covariance import apply
 from ..problems.portfolio.region import Region, nearest_to_equal
 from ..problems.portfolio.windows import fingerprint
-from ..problems.storage import read_arrays, write_arrays
+from ..problems.storage import changed_settings, read_arrays, write_arrays
 from .config import BacktestConfig
 from .execution import WithEmptyColumns, drift, execute
 from .predictors import PREDICTORS
@@ -154,9 +153,7 @@ class _Backtest:
         header, arrays = read_arrays(path, _CHECKPOINT)
         if header["data"] != identity["data"]:
             identity = identity | {"data": fingerprint(as_first_released(returns))}
-        if changed := [
-            name for name in header | identity if header.get(name) != json.loads(json.dumps(identity.get(name)))
-        ]:
+        if changed := changed_settings(header, identity):
             raise ValueError(f"the checkpoint {path} was made with other settings or data: {', '.join(changed)}")
         self.done = len(arrays["weights"])
         self.weights[: self.done], self.ledger[: self.done] = arrays.pop("weights"), arrays.pop("ledger")

@@ -86,6 +86,11 @@ def read_arrays(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.nda
     return _unstamped(path, kind, header), arrays
 
 
+def changed_settings(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    """The names on which they differ. A setting added later is stored only where set, so it orphans no older file."""
+    return [name for name in stored | wanted if stored.get(name) != json.loads(json.dumps(wanted.get(name)))]
+
+
 def stored_fields(settings: Any, first_format: int) -> dict[str, Any]:
     """A dataclass's fields, as they name its files.
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ...problems.storage import PARTIAL_SUFFIX, read_json, write_json
+from ...problems.storage import PARTIAL_SUFFIX, changed_settings, read_json, write_json
 
 Narrowing = Callable[[dict[str, Any]], dict[str, Any]]
 MANIFEST = "run.json"
@@ -40,12 +40,8 @@ def _check_or_start(folder: Path, command: str, settings: dict[str, Any], narrow
     if kind != command:
         raise ValueError(f"{folder} belongs to `layerbench {kind}`; choose another --out")
     stored = read_settings(folder)
-
-    def differences(wanted: dict[str, Any]) -> list[str]:
-        # A setting added later is named only where it is set, so it orphans no older folder.
-        return [name for name in stored | wanted if stored.get(name) != json.loads(json.dumps(wanted.get(name)))]
-
-    if (changed := differences(settings)) and narrowed is not None and not differences(narrowed(stored)):
+    changed = changed_settings(stored, settings)
+    if changed and narrowed is not None and not changed_settings(stored, narrowed(stored)):
         write_json(folder / MANIFEST, _FORMAT, {"command": command, "settings": settings})
     elif changed:
         raise ValueError(
