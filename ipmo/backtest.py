@@ -25,7 +25,7 @@ from ..problems.storage import changed_settings, read_arrays, write_arrays
 from .config import BacktestConfig
 from .execution import WithEmptyColumns, drift, execute
 from .predictors import PREDICTORS
-from .result import LEDGER_COLUMNS, BacktestResult
+from .result import LEDGER_COLUMNS, PENALTY_MARK, BacktestResult, warn_if_unmarked
 from .timeline import Timeline
 from .training import Batch, Trainer, has_levelled_off, predict, without_empty_columns
 
@@ -147,14 +147,15 @@ class _Backtest:
         state = {} if self.model is None else self.model.state_dict()
         arrays = {f"model.{name}": value.cpu().numpy() for name, value in state.items()}
         arrays |= {"weights": self.weights[: self.done], "ledger": self.ledger[: self.done]}
-        write_arrays(path, _CHECKPOINT, identity, arrays)
+        write_arrays(path, _CHECKPOINT, identity | PENALTY_MARK, arrays)
 
     def restore(self, path: Path, identity: dict[str, Any], returns: pd.DataFrame) -> None:
         header, arrays = read_arrays(path, _CHECKPOINT)
         if header["data"] != identity["data"]:
             identity = identity | {"data": fingerprint(as_first_released(returns))}
-        if changed := changed_settings(header, identity):
+        if changed := changed_settings(PENALTY_MARK | header, PENALTY_MARK | identity):
             raise ValueError(f"the checkpoint {path} was made with other settings or data: {', '.join(changed)}")
+        warn_if_unmarked(path, header, self.config)
         self.done = len(arrays["weights"])
         self.weights[: self.done], self.ledger[: self.done] = arrays.pop("weights"), arrays.pop("ledger")
         if self.model is not None:

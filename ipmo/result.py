@@ -1,5 +1,6 @@
 """What a backtest produced, and its stored form."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,16 @@ from .config import BacktestConfig
 
 _FORMAT = "layerbench-backtest"
 LEDGER_COLUMNS = ["gross_return", "turnover", "squared_error", "unpriced_weight"]
+PENALTY_MARK = {"l2_draws_gain_to": 1}  # release 16851fe, whose files lack this, drew it to zero
+
+
+def warn_if_unmarked(path: Path, header: dict[str, Any], config: BacktestConfig) -> None:
+    if config.learns and config.l2 and not PENALTY_MARK.items() <= header.items():
+        warnings.warn(
+            f"{path.parent} holds a backtest whose L2 penalty drew RevIN's gain to zero, which spoils the forecasts "
+            "of rlinear and cnn-lstm; run it again in a new folder",
+            stacklevel=1,  # one place, so that a folder of many says it once
+        )
 
 
 @dataclass(frozen=True)
@@ -45,7 +56,7 @@ class BacktestResult:
             "ended": self.ledger.index.to_numpy(),
         }
         described = {"config": self.config.settings, "assets": [str(name) for name in self.weights.columns]}
-        write_arrays(path, _FORMAT, described | {"periods_per_year": self.year} | header, arrays)
+        write_arrays(path, _FORMAT, described | {"periods_per_year": self.year} | PENALTY_MARK | header, arrays)
 
     @classmethod
     def load(cls, path: Path) -> "BacktestResult":
@@ -55,12 +66,9 @@ class BacktestResult:
     def load_with_header(cls, path: Path) -> tuple["BacktestResult", dict[str, Any]]:
         """The result, and what `save` stored beside it."""
         header, arrays = read_arrays(path, _FORMAT)
-        return cls.from_arrays(
-            BacktestConfig(**header["config"]),
-            header["assets"],
-            **arrays,
-            periods_per_year=header.get("periods_per_year"),
-        ), header
+        config, year = BacktestConfig(**header["config"]), header.get("periods_per_year")
+        warn_if_unmarked(path, header, config)
+        return cls.from_arrays(config, header["assets"], **arrays, periods_per_year=year), header
 
     @classmethod
     def from_arrays(

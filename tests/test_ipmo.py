@@ -1,5 +1,6 @@
 import dataclasses
 import pickle
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,7 @@ from layerbench.ipmo.timeline import Timeline
 from layerbench.ipmo.training import has_levelled_off
 from layerbench.layers import make_layer
 from layerbench.problems import load_returns, synthetic_returns
+from layerbench.problems.storage import read_arrays, write_arrays
 
 RETURNS = synthetic_returns(5, 260)
 SMALL = BacktestConfig(horizon=3, epochs=2, training_windows=8, refit_every=4, start="2009-10-01")
@@ -260,6 +262,25 @@ def test_the_l2_penalty_draws_the_gain_to_one_and_the_rest_to_zero(build):
         trainer.epoch()
     for name, value in model.state_dict().items():
         np.testing.assert_allclose(value, float(name.endswith("gain")), atol=0.02, err_msg=name)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("l2", [0.0, 0.001])
+def test_files_from_before_the_gain_was_spared_open_with_a_warning_if_it_matters(tmp_path, l2):
+    config = dataclasses.replace(SMALL, l2=l2)
+    checkpoint, stored = tmp_path / "checkpoint.npz", tmp_path / "backtest.npz"
+    result = run_backtest(RETURNS, config, checkpoint=checkpoint)
+    result.save(stored)
+    for path, kind, reopen in (
+        (checkpoint, "layerbench-checkpoint", lambda: run_backtest(RETURNS, config, checkpoint=checkpoint)),
+        (stored, "layerbench-backtest", lambda: BacktestResult.load(stored)),
+    ):
+        assert reopen().weights.equals(result.weights)
+        header, arrays = read_arrays(path, kind)
+        del header["l2_draws_gain_to"]
+        write_arrays(path, kind, header, arrays)
+        with pytest.warns(UserWarning, match="gain to zero") if l2 else nullcontext():
+            assert reopen().weights.equals(result.weights)
 
 
 def test_the_papers_welch_statistics_and_selection_rule():
