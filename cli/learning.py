@@ -96,7 +96,7 @@ def tune(arguments: Namespace) -> None:
     grid = backtests.metrics_table(results, [cost])
     grid = grid.loc[grid["cost_bps"] == cost]
     write_csv(folder / "grid.csv", grid)
-    chosen = backtests.write_selection(folder, grid, f"{results[0].ledger.index[-1]:%Y-%m-%d}", best)
+    chosen = backtests.write_selection(folder, grid, results, best)
     print_table(chosen)
     print(f"wrote {folder / 'grid.csv'}; pass --tuned {folder} to `layerbench backtest`")
 

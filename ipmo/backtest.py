@@ -25,7 +25,7 @@ from ..problems.storage import changed_settings, read_arrays, write_arrays
 from .config import BacktestConfig
 from .execution import WithEmptyColumns, drift, execute
 from .predictors import PREDICTORS
-from .result import LEDGER_COLUMNS, PENALTY_MARK, BacktestResult, warn_if_unmarked
+from .result import LEDGER_COLUMNS, BacktestResult, check_gain_mark, gain_mark
 from .timeline import Timeline
 from .training import Batch, Trainer, has_levelled_off, predict, without_empty_columns
 
@@ -53,7 +53,7 @@ class _Backtest:
         count = len(timeline.starts) - timeline.first
         self.weights = np.zeros((count, len(timeline.names)))
         self.ledger = np.full((count, len(LEDGER_COLUMNS)), np.nan)
-        self.done = 0
+        self.done, self.gain_collapsed = 0, False
 
     def layer_for(self, batch: Batch) -> nn.Module:
         return self.layer if batch.assets is None or self.spec.region.is_simplex else self.with_empty_columns
@@ -147,15 +147,15 @@ class _Backtest:
         state = {} if self.model is None else self.model.state_dict()
         arrays = {f"model.{name}": value.cpu().numpy() for name, value in state.items()}
         arrays |= {"weights": self.weights[: self.done], "ledger": self.ledger[: self.done]}
-        write_arrays(path, _CHECKPOINT, identity | PENALTY_MARK, arrays)
+        write_arrays(path, _CHECKPOINT, identity | gain_mark(self.gain_collapsed), arrays)
 
     def restore(self, path: Path, identity: dict[str, Any], returns: pd.DataFrame) -> None:
         header, arrays = read_arrays(path, _CHECKPOINT)
         if header["data"] != identity["data"]:
             identity = identity | {"data": fingerprint(as_first_released(returns))}
-        if changed := changed_settings(PENALTY_MARK | header, PENALTY_MARK | identity):
+        if changed := changed_settings(header | gain_mark(False), identity | gain_mark(False)):
             raise ValueError(f"the checkpoint {path} was made with other settings or data: {', '.join(changed)}")
-        warn_if_unmarked(path, header, self.config)
+        self.gain_collapsed = check_gain_mark(path, header, self.config)
         self.done = len(arrays["weights"])
         self.weights[: self.done], self.ledger[: self.done] = arrays.pop("weights"), arrays.pop("ledger")
         if self.model is not None:
@@ -207,6 +207,7 @@ def run_backtest(
                 progress(test.done, len(test.weights))
     dates = timeline.dates.to_numpy()
     decided, ended = dates[timeline.starts[timeline.first :] - 1], dates[timeline.ends[timeline.first :]]
-    return BacktestResult.from_arrays(
+    result = BacktestResult.from_arrays(
         config, timeline.names, test.weights, decided, test.ledger, ended, timeline.periods_per_year
     )
+    return replace(result, gain_collapsed=test.gain_collapsed)

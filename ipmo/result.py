@@ -1,7 +1,7 @@
 """What a backtest produced, and its stored form."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +13,24 @@ from .config import BacktestConfig
 
 _FORMAT = "layerbench-backtest"
 LEDGER_COLUMNS = ["gross_return", "turnover", "squared_error", "unpriced_weight"]
-PENALTY_MARK = {"l2_draws_gain_to": 1}  # release 16851fe, whose files lack this, drew it to zero
+_GAIN_TARGET = "l2_draws_gain_to"  # release 16851fe, whose files lack this, drew it to zero
 
 
-def warn_if_unmarked(path: Path, header: dict[str, Any], config: BacktestConfig) -> None:
-    if config.learns and config.l2 and not PENALTY_MARK.items() <= header.items():
+def gain_mark(collapsed: bool) -> dict[str, int]:
+    """What a stored file says of the L2 penalty behind it."""
+    return {_GAIN_TARGET: 0 if collapsed else 1}
+
+
+def check_gain_mark(path: Path, header: dict[str, Any], config: BacktestConfig) -> bool:
+    """Whether the file comes from training whose L2 penalty collapsed RevIN's gain; if so, with a warning."""
+    collapsed = config.learns and config.l2 > 0 and not header.get(_GAIN_TARGET)
+    if collapsed:
         warnings.warn(
-            f"{path.parent} holds a backtest whose L2 penalty drew RevIN's gain to zero, which spoils the forecasts "
-            "of rlinear and cnn-lstm; run it again in a new folder",
+            f"{path.parent} holds results whose L2 penalty drew RevIN's gain to zero, which spoils the forecasts "
+            "of rlinear and cnn-lstm; make them again in a new folder",
             stacklevel=1,  # one place, so that a folder of many says it once
         )
+    return collapsed
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,7 @@ class BacktestResult:
     weights: pd.DataFrame
     ledger: pd.DataFrame
     periods_per_year: float | None = None
+    gain_collapsed: bool = False  # some of it was trained by release 16851fe with an L2 penalty
 
     @property
     def year(self) -> float:
@@ -56,7 +65,8 @@ class BacktestResult:
             "ended": self.ledger.index.to_numpy(),
         }
         described = {"config": self.config.settings, "assets": [str(name) for name in self.weights.columns]}
-        write_arrays(path, _FORMAT, described | {"periods_per_year": self.year} | PENALTY_MARK | header, arrays)
+        described |= {"periods_per_year": self.year} | gain_mark(self.gain_collapsed)
+        write_arrays(path, _FORMAT, described | header, arrays)
 
     @classmethod
     def load(cls, path: Path) -> "BacktestResult":
@@ -67,8 +77,8 @@ class BacktestResult:
         """The result, and what `save` stored beside it."""
         header, arrays = read_arrays(path, _FORMAT)
         config, year = BacktestConfig(**header["config"]), header.get("periods_per_year")
-        warn_if_unmarked(path, header, config)
-        return cls.from_arrays(config, header["assets"], **arrays, periods_per_year=year), header
+        result = cls.from_arrays(config, header["assets"], **arrays, periods_per_year=year)
+        return replace(result, gain_collapsed=check_gain_mark(path, header, config)), header
 
     @classmethod
     def from_arrays(

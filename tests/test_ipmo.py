@@ -280,7 +280,11 @@ def test_files_from_before_the_gain_was_spared_open_with_a_warning_if_it_matters
         del header["l2_draws_gain_to"]
         write_arrays(path, kind, header, arrays)
         with pytest.warns(UserWarning, match="gain to zero") if l2 else nullcontext():
-            assert reopen().weights.equals(result.weights)
+            reopened = reopen()
+        assert reopened.weights.equals(result.weights)
+        reopened.save(tmp_path / "again.npz")
+        with pytest.warns(UserWarning, match="gain to zero") if l2 else nullcontext():
+            BacktestResult.load(tmp_path / "again.npz")
 
 
 def test_the_papers_welch_statistics_and_selection_rule():

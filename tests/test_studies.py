@@ -121,6 +121,21 @@ def test_epochs_and_the_kind_of_refit_are_tuned_only_where_several_are_given(cli
     assert not {"epochs", "refit"} & set(json.loads(Path("one/selected.json").read_text())["choices"][0])
 
 
+@pytest.mark.parametrize("l2", [0, 0.001])
+def test_settings_tuned_before_the_gain_was_spared_are_used_with_a_warning_if_it_matters(cli, l2):
+    write_prices(Path("p.csv"), days=200)
+    shared = f"{QUICK} --strategy two-stage --epochs 1"
+    assert cli(f"tune {shared} --learning-rate 0.1 --turnover-penalty 0.001 --l2 {l2} --end 2009-08-31 --out t")[0] == 0
+    backtest = f"backtest {shared} --tuned t --start 2009-09-01 --out out"
+    code, _, err = cli(backtest)
+    assert code == 0 and "gain to zero" not in err
+    selection = json.loads(Path("t/selected.json").read_text())
+    del selection["l2_draws_gain_to"]
+    Path("t/selected.json").write_text(json.dumps(selection))
+    code, _, err = cli(backtest)
+    assert code == 0 and ("gain to zero" in err) == bool(l2)
+
+
 def test_the_preset_gives_way_to_flags(cli):
     write_prices(Path("p.csv"), days=140)
     assert cli("backtest --data p.csv --strategy mv --preset paper --start 2009-07-01 --out out")[0] == 0

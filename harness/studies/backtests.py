@@ -11,6 +11,7 @@ import torch
 
 from ...ipmo import BacktestConfig, BacktestResult, performance, run_backtest, select_by_paper_rule
 from ...ipmo.backtest import find_predictor, warn_of_untraded
+from ...ipmo.result import check_gain_mark, gain_mark
 from ...ipmo.timeline import Timeline
 from ...layers import make_layer
 from ...problems.market.magnitudes import as_first_released
@@ -188,13 +189,14 @@ def metrics_table(
     return pd.DataFrame(rows)
 
 
-def write_selection(folder: Path, grid: pd.DataFrame, end: str, best: int) -> pd.DataFrame:
+def write_selection(folder: Path, grid: pd.DataFrame, results: Sequence[BacktestResult], best: int) -> pd.DataFrame:
     """Apply the paper's rule to each predictor and strategy in `grid`, and store the choices."""
     chosen = pd.DataFrame([select_by_paper_rule(rows, best) for _, rows in grid.groupby(["predictor", "strategy"])])
     searched = [name for name in SEARCHABLE_FIELDS if name in TUNED_FIELDS or len(set(grid[name])) > 1]
     names = ["predictor", "strategy", *searched]
     choices = chosen.astype({"horizon": int, "epochs": int}).loc[:, names].to_dict("records")
-    write_json(folder / "selected.json", _SELECTION, {"tuned_until": end, "choices": choices})
+    selection = {"tuned_until": f"{results[0].ledger.index[-1]:%Y-%m-%d}", "choices": choices}
+    write_json(folder / "selected.json", _SELECTION, selection | gain_mark(any(r.gain_collapsed for r in results)))
     return chosen.loc[:, [*names, "sharpe", "turnover"]]
 
 
@@ -207,6 +209,7 @@ def apply_selection(configs: Sequence[BacktestConfig], folder: Path, keep: Seque
         if config.learns:
             if (choice := choices.get((config.predictor, config.strategy))) is None:
                 raise ValueError(f"{folder} has no tuned settings for {label(config)}")
+            check_gain_mark(folder / "selected.json", selection, replace(config, l2=choice["l2"]))
             config = replace(config, **{name: choice[name] for name in choice if name not in keep})
         if config.start is None or pd.Timestamp(config.start) <= pd.Timestamp(selection["tuned_until"]):
             raise ValueError(f"{folder} was tuned on data up to {selection['tuned_until']}; give a later --start")
