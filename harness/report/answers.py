@@ -29,13 +29,13 @@ def fastest(table: pd.DataFrame) -> pd.DataFrame:
         right = cell.loc[cell["status"] == "ok"].sort_values("layer_s").to_dict("records")
         first = cell.to_dict("records")[0]
         row = {"problem": describe_problem(first)} | {name: first[name] for name in shown}
-        for kind, candidates in (
-            ("fastest right", right),
-            ("fastest general", [one for one in right if one["general"]]),
+        for kind, prefix, candidates in (
+            ("fastest right", "", right),
+            ("fastest general", "its ", [one for one in right if one["general"]]),
         ):
             row[kind] = _named(candidates[0]) if candidates else "none"
-            row[f"{kind}: ms"] = 1e3 * candidates[0]["layer_s"] if candidates else float("nan")
-            row[f"{kind}: gradient error"] = candidates[0]["gradient_error"] if candidates else float("nan")
+            row[f"{prefix}ms"] = 1e3 * candidates[0]["layer_s"] if candidates else float("nan")
+            row[f"{prefix}g error"] = candidates[0]["gradient_error"] if candidates else float("nan")
         rows.append(row)
     return pd.DataFrame(rows)
 

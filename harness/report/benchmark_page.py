@@ -43,7 +43,8 @@ def write_benchmark_report(table: pd.DataFrame, folder: Path, ratios: paired.Row
     page.add_table(
         "fastest",
         "The fastest layer that is right",
-        "By cold forward plus backward time for the whole batch. A general layer's method works on any QP.",
+        "By cold forward plus backward time for the whole batch; g error is the gradient's. "
+        "A general layer's method works on any QP.",
         answers.fastest(table),
     )
     page.add_table("ratios", "Paired ratios", "Forward plus backward, measured in turns.", paired.ratios(ratios))
