@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..problems import ProblemSpec
 from ..problems.portfolio.inputs import Inputs, Problem
+from ..problems.tensors import may_be_differentiated
 from .derivatives import input_gradients, tangent_pull
 from .parts import Solution
 
@@ -203,18 +204,11 @@ torch.library.register_autograd(
 )
 
 
-def _may_be_differentiated(inputs: Inputs) -> bool:
-    """Forward mode and torch.func take no notice of `requires_grad` or `no_grad`."""
-    if torch.autograd.forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
-        return True
-    return torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in inputs)
-
-
 def solve(layer: Steps, inputs: Inputs, warm_start: Tensor | None, chained: bool) -> Tensor:
     """The weights, differentiable with respect to the inputs."""
     if torch.compiler.is_compiling():
         return _OPERATORS.solve(layer.handle, chained, warm_start, *inputs)[0]
-    if not _may_be_differentiated(inputs):
+    if not may_be_differentiated(*inputs):
         return _forward(layer, chained, warm_start, *inputs)[0]
     apply: Callable[..., Any] = _Solve.apply
     return apply(layer, chained, warm_start, *inputs)[0]

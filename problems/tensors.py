@@ -22,3 +22,10 @@ def require_finite(name: str, batch: Tensor) -> None:
         bad = (~batch.isfinite()).reshape(len(batch), -1).any(1).nonzero()
         if len(bad):
             raise ValueError(f"{name} has NaN or Inf at batch index {int(bad[0])}")
+
+
+def may_be_differentiated(*tensors: Tensor | None) -> bool:
+    """Forward mode and torch.func take no notice of `requires_grad` or `no_grad`."""
+    if torch.autograd.forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+        return True
+    return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
