@@ -8,7 +8,7 @@ bench: .venv/core
 
 # An idle thread of one worker would otherwise spin on the core that the other needs.
 test: .venv/full
-	OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest --numprocesses 2
+	OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: .venv/full
 	$(BIN)/ruff check .
