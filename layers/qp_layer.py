@@ -19,6 +19,10 @@ from .errors import LayerUnavailableError
 Spec = ProblemSpec | Family
 
 
+def _carries_derivative(tensor: Tensor) -> bool:
+    return tensor.requires_grad or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+
+
 def problem_size(spec: Spec) -> tuple[int, int]:
     """Variables and constraints."""
     return (
@@ -99,7 +103,8 @@ class QPLayer(Layer):
         self._require_qp(program.structure.cones == 0)
         self._require_memory(*program.structure.constraints.shape[::-1], members=len(program.q))
         parts: dict[str, Tensor] = dict(zip(PARTS, program.parts, strict=True))
-        if ignored := [name for name, part in parts.items() if part.requires_grad and name not in self.differentiates]:
+        lacking = [name for name in PARTS if name not in self.differentiates]
+        if ignored := [name for name in lacking if _carries_derivative(parts[name])]:
             warnings.warn(f"{type(self).__name__} gives no gradient through {', '.join(ignored)}", stacklevel=2)
         x = self.solve_program(program._replace(**{name: parts[name].detach() for name in ignored}))
         if not isinstance(x, Tensor) or x.shape != program.q.shape:

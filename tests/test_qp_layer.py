@@ -6,6 +6,7 @@ import pytest
 import torch
 from helpers import ROOT
 from test_qp_files import GOOD, QUICK
+from torch.autograd import forward_ad
 
 from layerbench.harness.conformance import GENERAL, Subject
 from layerbench.layers import LayerUnavailableError, QPLayer, make_layer
@@ -47,6 +48,13 @@ def test_a_missing_gradient_is_not_silent():
     case = Subject("faulty:OnlyLinear", "quadratic").case()
     with pytest.warns(UserWarning, match="gives no gradient through P"):
         make_layer("faulty:OnlyLinear", case.spec)(*case.leaves())
+
+
+def test_a_missing_derivative_is_not_silent_in_forward_mode():
+    case = Subject("faulty:OnlyLinear", "quadratic").case()
+    with forward_ad.dual_level(), pytest.warns(UserWarning, match="gives no gradient through P"):
+        covariance = forward_ad.make_dual(case.covariance, case.covariance)
+        make_layer("faulty:OnlyLinear", case.spec)(case.forecast, covariance, case.holdings)
 
 
 def test_mistakes_are_named():

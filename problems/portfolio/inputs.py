@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..tensors import require_finite, require_tensor
+from ..tensors import may_be_differentiated, require_finite, require_tensor
 from .covariance import Covariance, Screen, apply, screen_with_lapack, semidefinite
 from .factors import FactorCovariance
 from .spec import ProblemSpec
@@ -166,7 +166,7 @@ def differentiable_problem(spec: ProblemSpec, inputs: Inputs) -> Problem:
     checked = checked_problem(spec, inputs).covariance
     doubles = Inputs(*(part if part is None else part.double() for part in inputs))  # pyright: ignore[reportArgumentType]
     if isinstance(checked, Tensor):
-        if doubles.matrix.requires_grad:
+        if may_be_differentiated(doubles.matrix):
             symmetric = (doubles.matrix + doubles.matrix.mT) / 2
             checked = checked + (symmetric - symmetric.detach())
         doubles = doubles._replace(matrix=checked)
