@@ -6,6 +6,7 @@ import inspect
 import json
 
 from layerbench.cli.arguments import build_parser
+from layerbench.harness.jobs.folder import digest
 from layerbench.harness.profiles import PROFILES, expand
 
 
@@ -13,11 +14,20 @@ def parameters(function):
     return [[p.name, p.kind.name, repr(p.default)] for p in inspect.signature(function).parameters.values()]
 
 
+# Beyond the names in an `__all__`: those of `problems.qp`, and what `benchmarks/` and `tests/speed` import.
+OTHER_NAMES = {
+    "problems.qp": "Family Mpc Projection RandomQP size_names",
+    "harness.cell": "Cell",
+    "harness.profiles": "asv_case asv_cell",
+    "harness.workload": "Workload cell_reference",
+}
+
+
 def signatures():
     found = {}
-    for package in ("problems", "layers", "ipmo", "cli"):
+    for package in ("problems", "layers", "ipmo", "cli", *OTHER_NAMES):
         module = importlib.import_module(f"layerbench.{package}")
-        for name in module.__all__:
+        for name in OTHER_NAMES.get(package, "").split() or module.__all__:
             value = getattr(module, name)
             if inspect.isclass(value) and issubclass(value, Exception):
                 found[f"{package}.{name}"] = []
@@ -42,9 +52,9 @@ def flags(parser, command=""):
 
 
 def profiles():
-    fields = "layer n_assets horizon turnover windows epochs tol risk_aversion turnover_penalty smoothing".split()
-    return {name: [" ".join(str(getattr(cell, f)) for f in fields) for cell in expand(name, {})] for name in PROFILES}
+    return {name: [cell.settings | {"threads": None} for cell in expand(name, {})] for name in PROFILES}
 
 
 if __name__ == "__main__":
-    print(json.dumps({"signatures": signatures(), "flags": flags(build_parser()), "profiles": profiles()}))
+    cells = {name: [digest(cell) for cell in found] for name, found in profiles().items()}
+    print(json.dumps({"signatures": signatures(), "flags": flags(build_parser()), "profiles": cells}))

@@ -1,0 +1,112 @@
+"""What the benchmarks share. asv runs this folder against old commits too, so it skips what a commit lacks."""
+
+import functools
+import hashlib
+import importlib
+import inspect
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import torch
+
+from layerbench.harness import profiles
+from layerbench.harness.compare import ERROR_FLOORS
+from layerbench.harness.workload import Workload, cell_reference
+from layerbench.layers import LayerUnavailableError
+
+# Counting the GPUs does not start CUDA, which would not survive asv's forks.
+DEVICES = ["cpu", "cuda"] if torch.cuda.device_count() else ["cpu"]
+
+# For each problem, what `signature` gives. A commit that times other work does not match, and its benchmarks
+# fail; changing a line here changes their version, so that asv starts a new series.
+SIGNATURES = {
+    "portfolio": (24.8172, 0.00269977, 0.000133165),
+    "random-qp": (22.759, 1.89019, 0.00180551),
+    "projection": (2.41369, 1.00488, 1.91291e-05),
+    "mpc": (16.0322, 1.33454, 7.8186e-05),
+    "l1-capped-7": (24.297, 0.00100241, 9.36767e-05),
+    "l1-capped-100": (21.2358, 0.000737669, 0.000263673),
+    "factors-300": (30.5487, 0.0111454, 0.00276282),
+}
+
+# Loaded once, before asv forks a process for each benchmark. Adam imports the first on first use.
+for _module in ("torch._dynamo", "layerbench.layers.compiled.batch"):
+    with suppress(ImportError):
+        importlib.import_module(_module)
+
+
+def make_cell(*parameters: Any) -> Any:
+    """From (layer, N, H, turnover, device), or from (layer, case, device)."""
+    maker = getattr(profiles, "asv_cell" if len(parameters) == 5 else "asv_case", None)
+    if maker is None:
+        raise NotImplementedError("this commit has only plain portfolios")  # asv's signal to skip
+    return maker(*parameters)
+
+
+@functools.cache
+def workload(*parameters: Any) -> Workload:
+    """asv calls `setup` before every repeat; the layer is built only the first time."""
+    try:
+        return Workload(make_cell(*parameters))
+    except LayerUnavailableError as error:
+        raise NotImplementedError(str(error)) from error
+    except ValueError as error:
+        if "unknown layer" in str(error):
+            raise NotImplementedError(str(error)) from error
+        raise
+
+
+@functools.cache
+def solved(*parameters: Any) -> torch.Tensor:
+    """A first forward pass, which is not timed."""
+    return workload(*parameters).forward()
+
+
+@functools.cache
+def trained(*parameters: Any) -> float:
+    """A first epoch, which is not timed."""
+    return workload(*parameters).epoch()
+
+
+def signature(problem: str) -> tuple[float, ...]:
+    """Numbers that change with the instances, the gradients asked for, the model, its loss or its optimiser."""
+    probe = Workload(make_cell(*(("kkt", 7, 5, "smooth_l1") if problem == "portfolio" else ("kkt", problem)), "cpu"))
+    gradients = probe.backward(probe.forward())
+    first, second = probe.epoch(), probe.epoch()
+    return sum(math.log(gradient.norm()) for gradient in gradients), first, first - second
+
+
+def is_pinned(problem: str) -> bool:
+    return all(math.isclose(*pair, rel_tol=1e-4) for pair in zip(signature(problem), SIGNATURES[problem], strict=True))
+
+
+@functools.cache
+def _reference(*problem: Any) -> Any:
+    return cell_reference(make_cell("kkt", *problem, "cpu"))
+
+
+def tracked(*parameters: Any) -> dict[str, float]:
+    """Errors are raised to a floor, so that rounding never looks like a regression."""
+    work = workload(*parameters)
+    weights = work.forward()
+    errors = work.errors(_reference(*parameters[1:-1]), weights, work.backward(weights))
+    found = {name: max(errors[name], floor) for name, floor in ERROR_FLOORS.items()}
+    iterations = work.layer.info.iterations
+    return found | {"iterations": math.nan if iterations is None else float(iterations.double().mean())}
+
+
+def versioned(problems: list[str]) -> Callable[[type], type]:
+    """Give a class its own copy of each benchmark, with a version made of the code and the work that it times."""
+
+    def decorate(suite: type) -> type:
+        for name, method in inspect.getmembers(suite, inspect.isfunction):
+            if name.startswith(("time_", "peakmem_", "track_")):
+                copy = functools.wraps(method)(lambda *arguments, method=method: method(*arguments))
+                described = inspect.getsource(method) + repr([SIGNATURES[problem] for problem in problems])
+                copy.version = hashlib.sha256(described.encode()).hexdigest()[:16]
+                setattr(suite, name, copy)
+        return suite
+
+    return decorate

@@ -1,0 +1,139 @@
+"""What each release offered and stored keeps working. See README.md."""
+
+import importlib
+import json
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import surface
+
+from layerbench.cli.arguments import build_parser
+from layerbench.harness.jobs.folder import digest
+from layerbench.ipmo import BacktestResult
+
+HERE = Path(__file__).parent
+FIRST, SECOND = HERE / "16851fe", HERE / "0cc3b1a"
+each_release = pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda release: release.name)
+
+
+def promised(release, part):
+    return json.loads((release / "surface.json").read_text())[part]
+
+
+@pytest.fixture
+def resume(cli):
+    """Repeats a command of a release on a copy of its folder, and checks that what was finished is kept."""
+
+    def run(release, name):
+        shutil.copytree(release / "folders" / name, name)
+        shutil.copy(HERE / "files" / "synthetic_returns.csv", "returns.csv")
+        shutil.copy(HERE / "files" / "small_qp.npz", ".")
+        parts = ("records", "backtests", "ratios")
+        finished = {path: path.read_bytes() for part in parts for path in Path(name, part).glob("*")}
+        code, out, err = cli(json.loads((release / "folders" / "commands.json").read_text())[name], "--out", name)
+        assert code == 0, err
+        assert finished and all(path.read_bytes() == content for path, content in finished.items())
+        return out
+
+    return run
+
+
+@each_release
+def test_a_program_written_for_the_release_runs(release, tmp_path):
+    finished = subprocess.run([sys.executable, release / "program.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr
+
+
+@each_release
+def test_signatures_only_grow(release):
+    now = surface.signatures()
+    for name, before in promised(release, "signatures").items():
+        assert now[name][: len(before)] == before, name
+        assert all("_empty" not in default or kind.startswith("VAR") for _, kind, default in now[name][len(before) :])
+
+
+@each_release
+def test_flags_keep_their_defaults_and_choices(release):
+    now = surface.flags(build_parser())
+    for flag, (default, choices) in promised(release, "flags").items():
+        assert now[flag][0] == default, flag
+        assert not now[flag][1] or set(choices) <= set(now[flag][1]), flag
+
+
+@each_release
+def test_profiles_keep_their_cells_in_order(release):
+    fields = "layer n_assets horizon turnover windows epochs tol risk_aversion turnover_penalty smoothing".split()
+    now = surface.profiles()
+    for name, before in promised(release, "profiles").items():
+        cells = [digest(cell) if release == SECOND else " ".join(str(cell[f]) for f in fields) for cell in now[name]]
+        assert [cell for cell in cells if cell in before] == before, name
+
+
+@pytest.mark.parametrize("layer", ["mdfp", "kkt", "mdfp-paper", "bpqp", "cvxpylayers"])
+def test_the_first_releases_benchmarks_run(layer):
+    module = runpy.run_path(str(FIRST / "asv_benchmarks.py"))
+    case, suite = (layer, 7, 10, "quadratic", "cpu"), module["Layers"]()
+    suite.setup({case[1:4]: module["cell_reference"](module["asv_cell"](*case))}, *case)
+    for name in ("time_forward", "time_backward", "time_epoch", "peakmem_epoch", "track_iterations"):
+        getattr(suite, name)(*case)
+    assert suite.track_weight_error(*case) < 1e-3
+    assert suite.track_gradient_error(*case) < (1 if layer in ("mdfp-paper", "cvxpylayers") else 1e-3)
+
+
+@pytest.mark.parametrize("name", ["Kkt", "Families", "Constrained"])
+def test_the_second_releases_benchmarks_run(name, monkeypatch):
+    monkeypatch.syspath_prepend(HERE)
+    suite = getattr(importlib.import_module("0cc3b1a.benchmarks.layers"), name)()
+    suite.params = [values[:1] for values in suite.params]
+    case, prepared = [values[0] for values in suite.params], suite.setup_cache()
+    for timed in (suite.time_forward, suite.time_backward, suite.time_epoch):
+        timed(prepared, *case)
+    assert suite.track_gradient_error(prepared, *case) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "release, name, cells",
+    [(FIRST, "run", 2), (SECOND, "families", 6), (SECOND, "file", 2), (SECOND, "constrained", 2)],
+)
+def test_a_finished_run_opens_whole(release, name, cells, resume, cli):
+    assert f"{cells} of {cells} cells were already" in resume(release, name)
+    stored = pd.read_csv(release / "folders" / name / "summary.csv")
+    now = pd.read_csv(f"{name}/summary.csv")[stored.columns]
+    pd.testing.assert_frame_equal(now.where(stored.notna()), stored, check_dtype=False)  # a blank may have been filled
+    assert cli("report", name)[0] == 0 and f"{cells} cells compared" in cli("compare", name, name)[1]
+
+
+def test_an_unfinished_run_of_two_families_resumes(resume):
+    assert "3 of 4 cells were already" in resume(SECOND, "run-unfinished")
+    assert pd.read_csv("run-unfinished/summary.csv")["status"].tolist() == ["ok"] * 4
+
+
+def test_an_unfinished_run_resumes(resume):
+    assert "2 of 3 cells were already" in resume(FIRST, "run-unfinished")
+    assert pd.read_csv("run-unfinished/summary.csv")["status"].tolist() == ["ok"] * 3
+
+
+def test_an_unfinished_profile_resumes(resume):
+    assert "2 of " in resume(FIRST, "profile-unfinished")
+
+
+def test_a_tuning_opens_with_its_figures_and_its_choice(resume, cli):
+    resume(FIRST, "tune")
+    stored = pd.read_csv(FIRST / "folders" / "tune" / "grid.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("tune/grid.csv")[stored.columns], stored)
+    assert cli("backtest --data returns.csv --tuned tune --training-windows 8 --epochs 1 --start 2009-12-01")[0] == 0
+
+
+def test_an_unfinished_backtest_resumes_from_its_checkpoint(resume):
+    (checkpoint,) = (FIRST / "folders" / "backtest-unfinished" / "checkpoints").iterdir()
+    resume(FIRST, "backtest-unfinished")
+    result = BacktestResult.load(Path("backtest-unfinished/backtests") / checkpoint.name)
+    with np.load(checkpoint) as stored:
+        assert np.array_equal(result.weights[: len(stored["weights"])], stored["weights"])
+        assert len(result.weights) > len(stored["weights"]) > 0
