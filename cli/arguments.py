@@ -1,6 +1,7 @@
 """The commands. This imports nothing heavy."""
 
 import argparse
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -30,6 +31,7 @@ def _add_fetch(parser: argparse.ArgumentParser) -> None:
 
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="layerbench", description="Benchmarks for differentiable optimization layers.")
+    parser.add_argument("--version", action="version", version=f"layerbench {import_module('layerbench').__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(under: Any, name: str, handler: str, summary: str) -> argparse.ArgumentParser:

@@ -8,6 +8,8 @@ import zipfile
 import pytest
 from helpers import ROOT
 
+import layerbench
+
 MAY_IMPORT = {
     "problems": set(),
     "layers": {"problems"},
@@ -36,19 +38,26 @@ def test_the_oracle_imports_only_problems():
 
 
 def test_the_wheel_holds_every_module_under_one_name(tmp_path):
-    for name in (*MAY_IMPORT, "pyproject.toml", "README.md", "LICENSE"):
-        (shutil.copytree if name in MAY_IMPORT else shutil.copy)(ROOT / name, tmp_path / name)
+    for name in (*MAY_IMPORT, "package", "pyproject.toml", "README.md", "LICENSE"):
+        (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, tmp_path / name)
     subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=tmp_path, check=True)
     with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:
         packed = {name for name in wheel.namelist() if ".dist-info/" not in name}
     sources = [path for folder in MAY_IMPORT for path in (ROOT / folder).rglob("*") if path.suffix in (".py", ".html")]
-    assert packed == {f"layerbench/{path.relative_to(ROOT)}" for path in sources}
+    face = {"__init__.py", "__main__.py", "py.typed"}
+    assert packed == {f"layerbench/{name}" for name in (*face, *(path.relative_to(ROOT) for path in sources))}
+    assert (tmp_path / "dist" / f"layerbench-{layerbench.__version__}-py3-none-any.whl").exists()
 
 
-def test_help_imports_nothing_heavy():
-    command = [sys.executable, "-X", "importtime", "-m", "layerbench.cli", "--help"]
+@pytest.mark.parametrize("flag, printed", [("--help", "backtest"), ("--version", layerbench.__version__)])
+def test_help_and_version_import_nothing_heavy(flag, printed):
+    command = [sys.executable, "-X", "importtime", "-m", "layerbench", flag]
     finished = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "backtest" in finished.stdout and not re.search(r"\b(torch|numpy|pandas)\b", finished.stderr)
+    assert printed in finished.stdout and not re.search(r"\b(torch|numpy|pandas)\b", finished.stderr)
+
+
+def test_the_changelog_opens_with_this_version():
+    assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[0] == layerbench.__version__
 
 
 def test_the_readme_example_trains():

@@ -59,6 +59,9 @@ def import_path(revision: str) -> list[str] | None:
             if not built.exists():
                 whole.rename(built)
 
+    if (package := built / "installed" / "layerbench").is_dir():
+        (package / "__init__.py").touch()  # a namespace package would lose to the installed one, wherever that is
+
     def in_revision(entry: str) -> str:
         """Entries of the working tree, such as the folder of a `module:Class`, become the revision's."""
         path = Path(entry).resolve()
