@@ -6,21 +6,21 @@ from typing import Any
 
 import pandas as pd
 
-from ..harness import environment
-from ..harness.cell import Cell
 from ..harness.compare import compare_runs
-from ..harness.datasets import Dataset
+from ..harness.jobs import environment
 from ..harness.jobs.folder import digest, folder_kind
 from ..harness.paired.comparison import WORSE, compare_paired, find_entrants
 from ..harness.paired.ratios import measure_ratios, read_ratios
-from ..harness.profiles import expand, resolve_problems
-from ..harness.records import as_table, record_path
+from ..harness.plan.cell import Cell
+from ..harness.plan.datasets import Dataset
+from ..harness.plan.profiles import expand, resolve_problems
+from ..harness.plan.settings import RunSettings, describe_run
 from ..harness.report import answers, paired, tables
 from ..harness.report.backtest_page import report_backtest_folders
 from ..harness.report.benchmark_page import split_sweeps, write_benchmark_report, write_time_figure
 from ..harness.run import run_cells
-from ..harness.settings import RunSettings, describe_run
-from ..harness.sources import load_results
+from ..harness.store.records import as_table, record_path
+from ..harness.store.sources import load_results
 from ..problems.validation import require_number
 from .data import read_returns
 from .grammar.benchmark import cell_settings

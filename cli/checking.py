@@ -6,7 +6,7 @@ import pandas as pd
 
 from ..harness import conformance
 from ..harness.conformance import Subject, run_checks, run_random
-from ..harness.devices import require_device
+from ..harness.measure.devices import require_device
 from ..layers import LayerUnavailableError, layer_names, make_layer
 from ..layers.general import mosek_solver
 from ..problems import ProblemSpec

@@ -5,11 +5,11 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from ..harness.cell import Cell
+from ..harness.plan.cell import Cell
+from ..harness.plan.settings import RunSettings
 from ..harness.report.backtest_figures import loss_curves
 from ..harness.report.backtest_page import check_periods, describe_year, mean_over_seeds, write_backtest_report
 from ..harness.report.page import save_figure
-from ..harness.settings import RunSettings
 from ..harness.studies import backtests
 from ..harness.studies.curves import curves_table, describe_curves, run_curves
 from ..harness.studies.planted import Schedule, describe_planted, run_planted

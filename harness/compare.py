@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from .environment import without_gpu
-from .records import CONDITIONS, describe_problem
+from .jobs.environment import without_gpu
+from .store.records import CONDITIONS, describe_problem
 
 # Errors under these are rounding and stopping noise, whatever their ratio.
 ERROR_FLOORS = {"weight_error": 1e-7, "gradient_error": 1e-5}

@@ -11,17 +11,18 @@ from ..layers import LayerUnavailableError, make_layer
 from ..layers.registry import DEFAULTS_SUFFIX, find_factory
 from ..problems import ProblemSpec
 from ..problems.portfolio.windows import usable_starts
-from . import devices, environment
-from .cell import Cell
 from .conformance import score_layer
-from .datasets import Dataset, dataset_for
+from .jobs import environment
 from .jobs.cluster import on_cluster
 from .jobs.folder import claim
 from .jobs.isolate import Outcome
-from .measure import measure_cell
-from .preparation import preparation_for
-from .records import Record, read_record, record_path, write_record, write_summary
-from .settings import RunSettings, describe_run
+from .measure import devices
+from .measure.preparation import preparation_for
+from .measure.timing import measure_cell
+from .plan.cell import Cell
+from .plan.datasets import Dataset, dataset_for
+from .plan.settings import RunSettings, describe_run
+from .store.records import Record, read_record, record_path, write_record, write_summary
 
 Progress = Callable[[int, int, str], None]
 _SAMPLING_SHARE = 0.5  # of the time limit; repeats stop there, so that a slow layer still yields a row

@@ -9,7 +9,7 @@ import psutil
 import pytest
 from helpers import ROOT, wait_until, write_prices
 
-from layerbench.harness.environment import available_cores
+from layerbench.harness.jobs.environment import available_cores
 from layerbench.ipmo import BacktestResult
 
 distributed = pytest.importorskip("distributed")

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from helpers import TURNOVERS, arrays_of
 
-from layerbench.harness.accuracy import describe_instances, distances, measure_errors
 from layerbench.harness.conformance import Subject
 from layerbench.harness.conformance.constrained import with_learnt_costs
+from layerbench.harness.measure.accuracy import describe_instances, distances, measure_errors
 from layerbench.harness.oracle import OracleError, solve_reference, stages
 
 STEPS = {"covariance": 1e-10, "specific": 1e-10, "holdings": 1e-6, "risk_aversion": 1e-4}

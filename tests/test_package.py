@@ -22,7 +22,7 @@ MAY_IMPORT = {
 def folders_imported_by(path):
     depth = len(path.relative_to(ROOT).parts)
     imports = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-    return {node.module.split(".")[0] for node in imports if node.level == depth}
+    return {node.module.split(".")[0] for node in imports if node.level == depth and node.module} - {"compat"}
 
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)
@@ -38,12 +38,17 @@ def test_the_oracle_imports_only_problems():
 
 
 def test_the_wheel_holds_every_module_under_one_name(tmp_path):
-    for name in (*MAY_IMPORT, "package", "pyproject.toml", "README.md", "LICENSE"):
+    for name in (*MAY_IMPORT, "compat", "package", "pyproject.toml", "README.md", "LICENSE"):
         (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, tmp_path / name)
     subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=tmp_path, check=True)
     with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:
         packed = {name for name in wheel.namelist() if ".dist-info/" not in name}
-    sources = [path for folder in MAY_IMPORT for path in (ROOT / folder).rglob("*") if path.suffix in (".py", ".html")]
+    sources = [
+        path
+        for folder in (*MAY_IMPORT, "compat")
+        for path in (ROOT / folder).rglob("*")
+        if path.suffix in (".py", ".html")
+    ]
     face = {"__init__.py", "__main__.py", "py.typed"}
     assert packed == {f"layerbench/{name}" for name in (*face, *(path.relative_to(ROOT) for path in sources))}
     assert (tmp_path / "dist" / f"layerbench-{layerbench.__version__}-py3-none-any.whl").exists()

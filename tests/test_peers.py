@@ -6,10 +6,10 @@ import torch
 from helpers import TURNOVERS, problem_of, skip_if_unavailable
 from scipy import sparse
 
-from layerbench.harness import profiles
-from layerbench.harness.cell import Cell
 from layerbench.harness.conformance import CHECKS, CONSTRAINED, GENERAL, Subject
-from layerbench.harness.workload import Workload
+from layerbench.harness.measure.workload import Workload
+from layerbench.harness.plan import profiles
+from layerbench.harness.plan.cell import Cell
 from layerbench.layers import LayerUnavailableError, make_layer
 from layerbench.layers.general import mosek_solver
 from layerbench.layers.general.roots import Roots

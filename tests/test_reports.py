@@ -6,11 +6,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from layerbench.harness.cell import Cell
 from layerbench.harness.jobs.folder import claim
-from layerbench.harness.records import write_record, write_summary
+from layerbench.harness.plan.cell import Cell
 from layerbench.harness.report import tables
-from layerbench.harness.sources import load_results
+from layerbench.harness.store.records import write_record, write_summary
+from layerbench.harness.store.sources import load_results
 
 
 def record(layer, seconds, horizon=10, status="ok", tol=1e-6, **others):

@@ -10,11 +10,11 @@ import psutil
 import pytest
 from helpers import start_command, wait_until, write_prices
 
-from layerbench.harness.cell import Cell
 from layerbench.harness.jobs.isolate import Limits, child_variables, shared_server
-from layerbench.harness.profiles import PROFILES, expand
+from layerbench.harness.plan.cell import Cell
+from layerbench.harness.plan.profiles import PROFILES, expand
+from layerbench.harness.plan.settings import RunSettings
 from layerbench.harness.run import run_cell
-from layerbench.harness.settings import RunSettings
 
 SMALL = "--assets 4 --horizons 3 --windows 2 --epochs 1 --sample-seconds 0"
 

@@ -3,11 +3,11 @@ import torch
 from helpers import TURNOVERS, problem_of
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from layerbench.harness.cell import Cell
 from layerbench.harness.conformance import CHECKS, CONSTRAINED, Subject
 from layerbench.harness.conformance.sampled import constrained_case
+from layerbench.harness.plan.cell import Cell
+from layerbench.harness.plan.settings import RunSettings
 from layerbench.harness.run import run_cell
-from layerbench.harness.settings import RunSettings
 from layerbench.layers import make_layer, solve_chain
 from layerbench.layers.parts import Solution
 from layerbench.layers.tensor import active_set, adjoint, forward, interior, neumann, reduction, systems

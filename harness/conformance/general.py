@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ..cell import Cell
-from ..workload import Workload, cell_reference
+from ..measure.workload import Workload, cell_reference
+from ..plan.cell import Cell
 from .subject import Subject
 
 

@@ -12,12 +12,12 @@ from ...problems import FactorCovariance, ProblemSpec, Windows, make_windows
 from ...problems.portfolio import form, objective
 from ...problems.portfolio.covariance import apply
 from ...problems.portfolio.inputs import as_batch, checked_problem
-from .. import devices
-from ..accuracy import as_array, distances, measure_errors
+from ..measure import devices
+from ..measure.accuracy import as_array, distances, measure_errors
+from ..measure.trials import call_on_portfolio
+from ..measure.workload import differentiable_inputs
 from ..oracle import solve_reference
 from ..oracle.portfolio import reference_weights
-from ..trials import call_on_portfolio
-from ..workload import differentiable_inputs
 
 
 class FaultError(Exception):

@@ -1,1 +1,1 @@
-"""Running jobs: processes with limits, output folders, and clusters."""
+"""Step 2: where a cell runs. It gets a process of its own, on this machine or on a cluster."""

@@ -17,14 +17,14 @@ from typing import Any, Self
 
 import psutil
 
-from ..environment import starting_variables, timing_variables
+from .environment import starting_variables, timing_variables
 
 _POLL_SECONDS = 0.1
 # The layers run the batch in parallel themselves, so NumPy's BLAS must not. PyTorch's follows its own pool.
 _POOLS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS", "RAYON_NUM_THREADS")
 # Adam imports torch._dynamo on first use. Apple's libraries do not survive a fork, so only Linux preloads.
 _PRELOADS = sys.platform == "linux"
-_PRELOADED = ["torch", "torch._dynamo", "layerbench.harness.measure"]
+_PRELOADED = ["torch", "torch._dynamo", "layerbench.harness.workload", "layerbench.harness.measure.timing"]
 
 
 @dataclass(frozen=True)

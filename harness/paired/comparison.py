@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 from ...layers import LayerUnavailableError
 from ...layers.registry import find_factory
-from .. import environment
-from ..accuracy import measure_errors
-from ..cell import WARM_SUFFIX, Cell
 from ..compare import PHASES, lost_accuracy
-from ..datasets import dataset_for
+from ..jobs import environment
 from ..jobs.isolate import Server, child_variables
-from ..preparation import preparation_for
+from ..measure.accuracy import measure_errors
+from ..measure.preparation import preparation_for
+from ..measure.trials import make_trial
+from ..plan.cell import WARM_SUFFIX, Cell
+from ..plan.datasets import dataset_for
+from ..plan.settings import RunSettings
 from ..run import check_request, no_reference, why_not
-from ..settings import RunSettings
-from ..trials import make_trial
 from . import revisions
 from .contest import Contest, Side, SideError, warmed
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from ..cell import Cell
 from ..jobs.isolate import Limits, Outcome, Process, Server
-from ..preparation import COMPILE_SECONDS
+from ..measure.preparation import COMPILE_SECONDS
+from ..plan.cell import Cell
 from .intervals import Interval, interval
 
 _CONTESTANT = str(Path(__file__).with_name("contestant.py"))

@@ -5,10 +5,10 @@ from contextlib import closing
 from pathlib import Path
 
 from ...problems.storage import read_json, write_json
-from ..cell import Cell
-from ..records import Record, is_peer
+from ..plan.cell import Cell
+from ..plan.settings import RunSettings
 from ..run import Progress
-from ..settings import RunSettings
+from ..store.records import Record, is_peer
 from .comparison import Arena, Entrant, Row
 
 _FORMAT = "layerbench-ratio"

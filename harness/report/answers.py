@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 
 from ...problems.qp import FAMILIES
-from ..cell import PORTFOLIO, WARM_SUFFIX
-from ..records import CONDITIONS, describe_problem
+from ..plan.cell import PORTFOLIO, WARM_SUFFIX
+from ..store.records import CONDITIONS, describe_problem
 from .tables import groups, timed, varying
 
 _ALSO_SHOWN = ("windows", "device", "dtype", "tol", "threads", "seed", "data", "hardware")

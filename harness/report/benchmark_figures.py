@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..cell import PORTFOLIO
+from ..plan.cell import PORTFOLIO
 from .style import PALETTE, layer_styles, log_axis, panels, themed
 from .tables import describe_conditions, groups
 

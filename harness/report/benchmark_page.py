@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..records import CONDITIONS
+from ..store.records import CONDITIONS
 from . import answers, overview_figures, paired, tables
 from . import benchmark_figures as figures
 from .page import Page, save_figure

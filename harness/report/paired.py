@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...problems.storage import write_atomically, write_csv
 from ..compare import PHASES
-from ..records import describe_problem, with_bounds
+from ..store.records import describe_problem, with_bounds
 from .formats import as_markdown
 
 Rows = Sequence[dict[str, Any]]

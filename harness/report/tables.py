@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..cell import PORTFOLIO, PORTFOLIO_FIELDS
-from ..records import CONDITIONS, blank_for_general, is_peer
+from ..plan.cell import PORTFOLIO, PORTFOLIO_FIELDS
+from ..store.records import CONDITIONS, blank_for_general, is_peer
 
 RANKING_SHIFT_S = 0.01
 _SIZE = ["n_assets", "horizon", "turnover"]

@@ -17,7 +17,7 @@ from ...layers import make_layer
 from ...problems.market.magnitudes import as_first_released
 from ...problems.portfolio.windows import fingerprint
 from ...problems.storage import read_json, write_csv, write_json
-from .. import environment
+from ..jobs import environment
 from ..jobs.cluster import on_cluster
 from ..jobs.folder import claim, digest, varying_settings
 from ..jobs.isolate import Limits, child_variables, shared_server

@@ -13,15 +13,15 @@ import torch
 from ...ipmo import RLinear, Trainer, decision_loss
 from ...layers import make_layer
 from ...problems.storage import read_json, write_csv, write_json
-from .. import environment
-from ..cell import Cell
-from ..datasets import dataset_for
+from ..jobs import environment
 from ..jobs.folder import claim
 from ..jobs.isolate import Limits
-from ..preparation import preparation_for
+from ..measure.preparation import preparation_for
+from ..measure.workload import Workload
+from ..plan.cell import Cell
+from ..plan.datasets import dataset_for
+from ..plan.settings import RunSettings, describe_run
 from ..run import check_request
-from ..settings import RunSettings, describe_run
-from ..workload import Workload
 
 _FORMAT = "layerbench-curve"
 _GRACE_SECONDS = 300

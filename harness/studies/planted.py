@@ -18,7 +18,7 @@ from ...problems import ProblemSpec
 from ...problems.market.planted import PlantedMarket
 from ...problems.storage import read_json, write_csv, write_json
 from ...problems.validation import require_count, require_number
-from .. import environment
+from ..jobs import environment
 from ..jobs.folder import claim, digest
 
 TWO_STAGE = "two-stage"

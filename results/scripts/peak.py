@@ -5,8 +5,8 @@ import timeit
 
 import torch
 
-from layerbench.harness.cell import Cell
-from layerbench.harness.workload import Workload
+from layerbench.harness.measure.workload import Workload
+from layerbench.harness.plan.cell import Cell
 from layerbench.problems import load_returns
 
 N, H = 100, 150

@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..layers.registry import BUILT_IN, plain_name
-from ..problems.storage import read_json, write_csv, write_json
-from .cell import LATER_DEFAULTS, PORTFOLIO, PORTFOLIO_FIELDS, Cell
+from ...layers.registry import BUILT_IN, plain_name
+from ...problems.storage import read_json, write_csv, write_json
+from ..plan.cell import LATER_DEFAULTS, PORTFOLIO, PORTFOLIO_FIELDS, Cell
 
 Record = dict[str, Any]
 _FORMAT = "layerbench-record"

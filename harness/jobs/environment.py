@@ -77,7 +77,7 @@ def without_gpu(description: str) -> str:
 @functools.cache
 def commit() -> str | None:
     """The commit of the checkout that is running, or that pip installed from."""
-    root = Path(__file__).resolve().parent.parent
+    root = Path(__file__).resolve().parents[2]
     if (root / ".git").exists():
         with suppress(OSError, subprocess.CalledProcessError):
             git = ["git", "-C", str(root), "describe", "--always", "--dirty", "--abbrev=12", "--exclude=*"]

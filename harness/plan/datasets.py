@@ -8,14 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from ..problems import ProblemSpec
-from ..problems.market.magnitudes import as_first_released
-from ..problems.portfolio.windows import fingerprint, synthetic_history
-from ..problems.qp import FAMILIES
-from ..problems.qp.files import list_qp_files, read_qp
-from ..problems.qp.stored import StoredQP
+from ...problems import ProblemSpec
+from ...problems.market.magnitudes import as_first_released
+from ...problems.portfolio.windows import fingerprint, synthetic_history
+from ...problems.qp import FAMILIES
+from ...problems.qp.files import list_qp_files, read_qp
+from ...problems.qp.stored import StoredQP
+from ..jobs.folder import digest
 from .cell import Cell
-from .jobs.folder import digest
 
 
 @dataclass(frozen=True)

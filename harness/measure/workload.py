@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..layers import LayerUnavailableError, make_layer
-from ..problems.standard import PARTS
+from ...layers import LayerUnavailableError, make_layer
+from ...problems.standard import PARTS
+from ..oracle import Reference
+from ..plan.cell import Cell
 from . import devices
 from .accuracy import measure_errors
-from .cell import Cell
-from .oracle import Reference
 from .trials import make_trial
 
 

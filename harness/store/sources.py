@@ -10,10 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from .jobs.folder import folder_kind
-from .profiles import asv_case, asv_cell
+from ..jobs.folder import folder_kind
+from ..plan.profiles import asv_case, asv_cell
+from ..plan.settings import RunSettings
 from .records import CONDITIONS, Record, as_table, read_records
-from .settings import RunSettings
 
 _ASV_MEASURES = {
     "time_forward": "forward_s",

@@ -9,16 +9,16 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from ..ipmo import Batch, RLinear, Trainer
-from ..layers import make_layer
-from ..problems import FactorCovariance, Windows, make_windows
-from ..problems.portfolio import form
-from ..problems.portfolio.covariance import apply
-from ..problems.portfolio.windows import consecutive_windows
-from ..problems.qp import Family
+from ...ipmo import Batch, RLinear, Trainer
+from ...layers import make_layer
+from ...problems import FactorCovariance, Windows, make_windows
+from ...problems.portfolio import form
+from ...problems.portfolio.covariance import apply
+from ...problems.portfolio.windows import consecutive_windows
+from ...problems.qp import Family
+from ..oracle import Reference, family_reference, solve_reference
+from ..plan.cell import TRAINED, Cell
 from .accuracy import as_array, distances
-from .cell import TRAINED, Cell
-from .oracle import Reference, family_reference, solve_reference
 
 Tensors = Mapping[str, Tensor]
 _RECORDED_EPOCHS = 20

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from torch import Tensor
 
-from .oracle.certificate import NEAR_DEGENERATE
-from .oracle.reference import Reference, norms
+from ..oracle.certificate import NEAR_DEGENERATE
+from ..oracle.reference import Reference, norms
 
 NOT_FINITE = 1e99  # the error of NaN or Inf, as a number that JSON can hold
 

@@ -7,9 +7,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from ..ipmo.config import paper_grid
-from ..layers.registry import BUILT_IN, DEFAULTS_SUFFIX
-from ..problems.qp import FAMILIES, size_names
+from ...ipmo.config import paper_grid
+from ...layers.registry import BUILT_IN, DEFAULTS_SUFFIX
+from ...problems.qp import FAMILIES, size_names
 from .cell import PORTFOLIO, PORTFOLIO_FIELDS, TRAINED, Cell
 from .datasets import Dataset, load_qps
 

@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from ..layers import SolveInfo
+from ...layers import SolveInfo
+from ..jobs.environment import peak_rss_mb, timing_variables
+from ..oracle import Reference
+from ..plan.cell import Cell
 from . import devices
 from .accuracy import describe_instances
-from .cell import Cell
 from .convergence import trace_convergence
-from .environment import peak_rss_mb, timing_variables
-from .oracle import Reference
 from .trials import PortfolioTrial
 from .workload import Workload
 

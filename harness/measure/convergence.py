@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..layers.parts import Solution
-from ..layers.tensor.adjoint import conjugate_steps
-from ..layers.tensor.neumann import partial_sums
-from ..problems import FactorCovariance
-from ..problems.portfolio.inputs import as_batch, checked_problem
+from ...layers.parts import Solution
+from ...layers.tensor.adjoint import conjugate_steps
+from ...layers.tensor.neumann import partial_sums
+from ...problems import FactorCovariance
+from ...problems.portfolio.inputs import as_batch, checked_problem
+from ..oracle import Reference
 from .accuracy import gradient_errors
-from .oracle import Reference
 from .trials import PortfolioTrial
 
 STEPS = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 300, 500, 1000, 2000)

@@ -4,12 +4,13 @@ import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from . import devices, environment
-from .cell import TRAINED, Cell
-from .datasets import Dataset
-from .jobs.isolate import Limits, Outcome, Server, child_variables, shared_server
-from .measure import warm_layer
-from .settings import RunSettings
+from ..jobs import environment
+from ..jobs.isolate import Limits, Outcome, Server, child_variables, shared_server
+from ..plan.cell import TRAINED, Cell
+from ..plan.datasets import Dataset
+from ..plan.settings import RunSettings
+from . import devices
+from .timing import warm_layer
 from .trials import record_training
 from .workload import cell_reference
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from ..layers import LayerUnavailableError
+from ...layers import LayerUnavailableError
 
 
 def require_device(name: str) -> torch.device:

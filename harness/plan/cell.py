@@ -8,13 +8,13 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
-from ..problems import ProblemSpec
-from ..problems.portfolio.windows import FORECASTS, MAX_BATCH_ENTRIES, check_batch_size
-from ..problems.qp import FAMILIES, Family, size_names
-from ..problems.storage import stored_fields
-from ..problems.validation import require_count, require_number
-from .environment import available_cores
-from .jobs.folder import digest
+from ...problems import ProblemSpec
+from ...problems.portfolio.windows import FORECASTS, MAX_BATCH_ENTRIES, check_batch_size
+from ...problems.qp import FAMILIES, Family, size_names
+from ...problems.storage import stored_fields
+from ...problems.validation import require_count, require_number
+from ..jobs.environment import available_cores
+from ..jobs.folder import digest
 
 PORTFOLIO = "portfolio"
 WARM_SUFFIX = "+warm"

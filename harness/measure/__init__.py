@@ -1,0 +1,1 @@
+"""Step 3: what happens to a cell. It is prepared, timed, and judged against the oracle."""

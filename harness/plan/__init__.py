@@ -1,0 +1,1 @@
+"""Step 1: what to run. Flags and profiles become cells."""

@@ -1,0 +1,1 @@
+"""Step 4: records on disk, and the table that is made from them."""
