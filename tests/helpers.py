@@ -4,6 +4,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from layerbench.layers import LayerUnavailableError
@@ -11,6 +12,8 @@ from layerbench.problems import synthetic_returns
 from layerbench.problems.portfolio.inputs import as_batch, checked_problem
 
 ROOT = Path(__file__).resolve().parents[1]
+GOOD = {"P": np.eye(3), "q": [-1.0, -2, -3], "G": [[0, 0, 1.0]], "h": [0.5], "A": [[1.0, 1, 0]], "b": [2.0], "lb": None}
+QUICK = "--epochs 1 --sample-seconds 0 --out out"
 TURNOVERS = ("smooth_l1", "quadratic")
 
 
@@ -54,3 +57,11 @@ def wait_until(condition, seconds=180):
     while not condition():
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.05)
+
+
+class Payload:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import ROOT
-from test_qp_files import GOOD, QUICK
+from helpers import GOOD, QUICK, ROOT
 from torch.autograd import forward_ad
 
 from layerbench.harness.conformance import GENERAL, Subject

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import write_prices
+from helpers import ROOT, Payload, write_prices
 
 from layerbench import ipmo
 from layerbench.harness.conformance.subject import Subject
@@ -222,14 +222,6 @@ def test_a_resumed_backtest_of_a_users_model_equals_a_whole_one(tmp_path):
     assert not resumed.weights.equals(run_backtest(RETURNS, small(seed=1), model=model).weights)
 
 
-class Payload:
-    def __init__(self, path):
-        self.path = path
-
-    def __reduce__(self):
-        return Path.touch, (self.path,)
-
-
 def test_loading_a_checkpoint_runs_no_code(tmp_path):
     payload = Payload(tmp_path / "ran")
     np.savez(tmp_path / "a.npz", header=np.array(payload))
@@ -241,7 +233,7 @@ def test_loading_a_checkpoint_runs_no_code(tmp_path):
 
 
 def test_version_1_files_still_open(tmp_path):
-    stored = Path(__file__).parent / "release" / "files"
+    stored = ROOT / "tests" / "release" / "files"
     result = BacktestResult.load(stored / "backtest_v1.npz")
     assert result.config == SMALL and result.weights.shape == (66, 5)
     checkpoint = tmp_path / "checkpoint.npz"

@@ -3,14 +3,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import GOOD, QUICK, Payload
 from scipy import io, sparse
-from test_ipmo import Payload
 
 from layerbench.harness.oracle.general import solve_qp
 from layerbench.problems.qp.files import read_qp
-
-GOOD = {"P": np.eye(3), "q": [-1.0, -2, -3], "G": [[0, 0, 1.0]], "h": [0.5], "A": [[1.0, 1, 0]], "b": [2.0], "lb": None}
-QUICK = "--epochs 1 --sample-seconds 0 --out out"
 
 
 def test_both_layouts_give_the_same_qp(tmp_path):
