@@ -58,8 +58,9 @@ def _guard(control: int, talk: int, log: int) -> NoReturn:
         os.close(control)
         os.dup2(log, 1)  # solvers print
         os.dup2(log, 2)
-        if (threads := sys.modules.get("layerbench.layers.compiled.threads")) is not None:
-            threads.trust_openmp()  # the server has never used it
+        for name, module in list(sys.modules.items()):  # found by its ending, since revisions keep it in other places
+            if name.startswith("layerbench.") and name.endswith(".threads"):
+                module.trust_openmp()  # the server has never used it
         _work(Connection(talk))
     os.close(talk)
     with suppress(OSError):

@@ -15,8 +15,9 @@ from ..base import SolveInfo
 from ..errors import LayerUnavailableError
 from ..parts import Sensitivity, Solution, only_portfolio
 from ..tolerances import ADJOINT_RESIDUAL_PER_TOL
-from . import job, threads
+from . import job
 from .job import Job
+from .runtime import threads
 
 _LARGEST_SCREENED = 300  # beyond this the matrix leaves the cache, and LAPACK's blocking wins
 _LARGEST_KEPT = 2**26  # doubles; fresh memory costs a page fault for each page that a solve touches
@@ -27,9 +28,9 @@ _idle_memory: dict[tuple[int, ...], np.ndarray] = {}
 
 @functools.cache
 def _share() -> Any:
-    from . import batch
+    from .batch import run_job
 
-    return batch.share
+    return run_job
 
 
 def require_kernel(spec: ProblemSpec) -> None:

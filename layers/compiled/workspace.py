@@ -15,8 +15,8 @@ import numpy as np
 
 from ..tolerances import DAMPING, LEAST_RISK_SHARE, TIE_STIFFNESS
 from .job import GRIDS, LANES, LONGEST_FOR_PATHS, PROGRESS_ROWS, SPARE_ROWS, VECTORS
-from .lanes import inlined, kernel, largest, load, maximum, merged, padded, splat, store, total
-from .pointers import array_at, end_of
+from .runtime.pointers import array_at, end_of
+from .runtime.simd import inlined, kernel, largest, load, maximum, merged, padded, splat, store, total
 
 Work = Any  # a reference to a Workspace
 HUGE = 1e300

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from . import active_set, backward, forward, members
-from .job import LANES
-from .lanes import bits, inlined, kernel, load, lowest, store
-from .members import row_of, stages_of, support_of
-from .pointers import take_ticket
-from .workspace import Progress, Work, load_member
+from ..job import LANES
+from ..runtime.pointers import take_ticket
+from ..runtime.simd import bits, inlined, kernel, load, lowest, store
+from ..solvers import active_set, backward, forward
+from ..workspace import Progress, Work, load_member
+from . import queue
+from .queue import row_of, stages_of, support_of
 
 
 @inlined
@@ -69,11 +70,11 @@ def _finish(team: Work, lane: int, one: Work, job: Any, tol: float, b: int) -> N
         for k in range(1, one.horizon + 1):
             _collect(one.weights[k], team.weights[k], lane, one.n)
         forward.write_weights(one, weights)
-        members.report(job, b, steps, residual / progress[Progress.SCALE.value, lane], True)
-        members.write_support(one, job, b)
+        queue.report(job, b, steps, residual / progress[Progress.SCALE.value, lane], True)
+        queue.write_support(one, job, b)
     else:
-        members.report(job, b, steps, residual, False)
-        members.solve(one, job, tol, b, forward.first_attempt(job.warm > 0) + 1)
+        queue.report(job, b, steps, residual, False)
+        queue.solve(one, job, tol, b, forward.first_attempt(job.warm > 0) + 1)
 
 
 @kernel
@@ -111,7 +112,7 @@ def _solve_run(team: Work, one: Work, job: Any, tol: float, head: int, end: int)
             head += 1
             if head < tail:
                 _collect(row_of(job, job.holdings, head), team.weights[0], head % LANES, one.n)
-            if head < end and members.inherit(job, head) and head < tail:  # the one before had to go on alone
+            if head < end and queue.inherit(job, head) and head < tail:  # the one before had to go on alone
                 _seat(team, head % LANES, one, job, tol, head)
                 done = 0
 
@@ -156,10 +157,10 @@ def solve_adjoints(team: Work, one: Work, job: Any, tol: float, counter: np.ndar
         for b in range(first, min(first + LANES, job.members)):
             lane, adjoint, to_holdings = b - first, stages_of(job, job.result, b), row_of(job, job.start, b)
             if not residuals[lane] <= tol:
-                members.solve_adjoint(one, job, tol, b)
+                queue.solve_adjoint(one, job, tol, b)
                 continue
             for k in range(one.horizon):
                 _collect(adjoint[k], team.weights[k + 1], lane, one.n)
             for i in range(one.n):
                 to_holdings[i] = team.curvature[1, LANES * i + lane] * adjoint[0, i]
-            members.report(job, b, 1, residuals[lane], True)
+            queue.report(job, b, 1, residuals[lane], True)

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..tolerances import NEGLIGIBLE_WEIGHT
-from .job import LANES, QUADRATIC
-from .lanes import clip, kernel, load, magnitude, maximum, splat, sqrt, store, where
-from .products import add_risk
-from .workspace import HUGE, Work, member_largest, member_total, scale_into, trade_at
+from ...tolerances import NEGLIGIBLE_WEIGHT
+from ..job import LANES, QUADRATIC
+from ..kkt.products import add_risk
+from ..runtime.simd import clip, kernel, load, magnitude, maximum, splat, sqrt, store, where
+from ..workspace import HUGE, Work, member_largest, member_total, scale_into, trade_at
 
 ON_BOUND = NEGLIGIBLE_WEIGHT / 10
 _STEP_TO_BOUND = 0.8

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .job import LANES
-from .lanes import kernel, load, padded, splat, store
+from ..job import LANES
+from ..runtime.simd import kernel, load, padded, splat, store
 
 
 @kernel

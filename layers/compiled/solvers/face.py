@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .job import KINKED, LANES
-from .lanes import (
+from ..job import KINKED, LANES
+from ..kkt.products import add_risk
+from ..runtime.simd import (
     above,
     bits,
     clip,
@@ -22,9 +23,8 @@ from .lanes import (
     unit,
     where,
 )
+from ..workspace import HUGE, Work, member_total
 from .model import ON_BOUND, update_base
-from .products import add_risk
-from .workspace import HUGE, Work, member_total
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The compiled entry point. Importing this loads it from the disk cache, or compiles it."""
+"""The compiled entry point. Every thread calls it with the address of one `Job`."""
 
 import hashlib
 from pathlib import Path
@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from . import forward, members, screening, team
-from .cache import cached_cfunc
-from .job import LANES, SCREEN, SOLVE, Job
-from .lanes import kernel, padded
-from .pointers import array_at, by_reference, end_of, take_ticket
-from .workspace import carve
+from ..job import LANES, SCREEN, SOLVE, Job
+from ..runtime.cache import cached_cfunc
+from ..runtime.pointers import array_at, by_reference, end_of, take_ticket
+from ..runtime.simd import kernel, padded
+from ..solvers import forward
+from ..workspace import carve
+from . import interleaved, queue, screening
 
 _RECORD = np.dtype([(name, np.int64) for name in Job._fields])
 _NEXT_MEMBER, _NEXT_THREAD = Job._fields.index("next_member"), Job._fields.index("next_thread")
@@ -38,17 +39,17 @@ def _solve_share(job: Any, thread: int, counter: np.ndarray) -> None:
     if job.abreast:
         shared = by_reference(carve(job, end_of(work.blocks), True))
         if job.task == SOLVE:
-            team.solve(shared, work, job, tol, counter)
+            interleaved.solve(shared, work, job, tol, counter)
         else:
-            team.solve_adjoints(shared, work, job, tol, counter)
+            interleaved.solve_adjoints(shared, work, job, tol, counter)
         return
-    b = members.following(job, counter, -1)
+    b = queue.following(job, counter, -1)
     while b >= 0:
         if job.task == SOLVE:
-            members.solve(work, job, tol, b, forward.first_attempt(job.warm > 0))
+            queue.solve(work, job, tol, b, forward.first_attempt(job.warm > 0))
         else:
-            members.solve_adjoint(work, job, tol, b)
-        b = members.following(job, counter, b)
+            queue.solve_adjoint(work, job, tol, b)
+        b = queue.following(job, counter, b)
 
 
 def _entry_point(sources: int) -> Any:
@@ -65,6 +66,6 @@ def _entry_point(sources: int) -> Any:
     return share
 
 
-_HERE = Path(__file__).parent
-_SOURCES = b"".join(path.read_bytes() for path in [*sorted(_HERE.glob("*.py")), _HERE.parent / "tolerances.py"])
-share = cached_cfunc(_entry_point(int(hashlib.sha256(_SOURCES).hexdigest()[:15], 16) | 1))
+_HERE = Path(__file__).parents[1]
+_SOURCES = b"".join(path.read_bytes() for path in [*sorted(_HERE.rglob("*.py")), _HERE.parent / "tolerances.py"])
+run_job = cached_cfunc(_entry_point(int(hashlib.sha256(_SOURCES).hexdigest()[:15], 16) | 1))

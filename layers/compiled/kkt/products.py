@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from . import abreast
-from .job import LANES
-from .lanes import bits, inlined, kernel, load, lowest, magnitude, splat, store
-from .workspace import Work, fill
+from ..job import LANES
+from ..runtime.simd import bits, inlined, kernel, load, lowest, magnitude, splat, store
+from ..workspace import Work, fill
+from . import riccati_interleaved
 
 _ROWS = 5  # of the product at once: ten AVX2 registers
 
@@ -74,7 +74,7 @@ def add_risk(work: Work, source: np.ndarray, target: np.ndarray) -> None:
     """target_k += risk_k source_k."""
     risk, n, factored, listed = work.risk, work.n, work.factors >= 0, work.listed
     if work.abreast:
-        abreast.add_risk(work, source, target)
+        riccati_interleaved.add_risk(work, source, target)
         return
     if n <= LANES and not factored:
         for k in range(1, work.horizon + 1):

@@ -6,11 +6,11 @@ removes each stage's constant; so does either preconditioner, with the same solu
 
 import numpy as np
 
-from . import paths, riccati
-from .job import LANES
-from .lanes import kernel, load, splat, store, total
+from ..job import LANES
+from ..runtime.simd import kernel, load, splat, store, total
+from ..workspace import Work, combine, fill, trade_at
+from . import riccati, tridiagonal
 from .products import add_risk
-from .workspace import Work, combine, fill, trade_at
 
 
 @kernel
@@ -52,7 +52,7 @@ def solve(work: Work, pull: np.ndarray, sign: float, step: np.ndarray, tol: floa
     steps, previous, initial, energy = 0, np.inf, 0.0, 0.0
     while True:
         if work.by_paths:
-            norm = paths.apply(work, residual, swept, 1 if steps else 2)
+            norm = tridiagonal.apply(work, residual, swept, 1 if steps else 2)
         else:
             _level(work, residual, 1.0, residual)
             riccati.solve(work, residual, 1.0, swept)

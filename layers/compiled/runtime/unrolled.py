@@ -5,8 +5,8 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from .job import LANES
-from .lanes import FUSED, VECTOR, Function, intrinsic
+from ..job import LANES
+from .simd import FUSED, VECTOR, Function, intrinsic
 
 _INDEX = ir.IntType(64)
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from . import conjugate, paths, riccati
-from .job import LONGEST_FOR_PATHS
-from .lanes import inlined, kernel, padded
-from .workspace import Work
+from ..job import LONGEST_FOR_PATHS
+from ..runtime.simd import inlined, kernel, padded
+from ..workspace import Work
+from . import cg, riccati, tridiagonal
 
 _MOST_STEPS = 20_000.0
 _FEWEST_STEPS_A_DIGIT = 4.0
@@ -34,7 +34,7 @@ def _prepare(work: Work, digits: float) -> None:
     work.by_paths = work.allowance == np.inf or work.allowance > digits * max(work.needed, _FEWEST_STEPS_A_DIGIT)
     work.needed *= 0.9  # so that they are tried again in time
     if work.by_paths:
-        paths.factor(work)
+        tridiagonal.factor(work)
     else:
         riccati.factor(work)
 
@@ -44,14 +44,14 @@ def _solve(work: Work, pull: np.ndarray, sign: float, step: np.ndarray, tol: flo
     """Minimise step'G step / 2 - sign * pull'step. A sweep is taken as exact, unless it is to be `checked`."""
     steps = 0
     if work.by_paths:
-        steps, residual = conjugate.solve(work, pull, sign, step, tol, min(2.0 * work.allowance, _MOST_STEPS))
+        steps, residual = cg.solve(work, pull, sign, step, tol, min(2.0 * work.allowance, _MOST_STEPS))
         work.needed = steps / max(-np.log10(max(residual, tol)), 0.5)
         if residual <= (tol if checked else max(tol, 0.03)) or work.allowance == np.inf:
             return steps, residual
         work.by_paths = False
         riccati.factor(work)
     if checked:
-        more, residual = conjugate.solve(work, pull, sign, step, tol, _MOST_STEPS)
+        more, residual = cg.solve(work, pull, sign, step, tol, _MOST_STEPS)
         return steps + more, residual
     riccati.solve(work, pull, sign, step)
     return steps + 1, 0.0

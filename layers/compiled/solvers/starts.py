@@ -1,9 +1,9 @@
 """Where a solve begins: a guess at the face, and the interior-point method's working set."""
 
-from . import interior
-from .job import KINKED, LANES, SMOOTH
-from .lanes import above, clip, kernel, largest, load, magnitude, maximum, minimum, splat, store, total, where
-from .workspace import HUGE, Work
+from ..job import KINKED, LANES, SMOOTH
+from ..runtime.simd import above, clip, kernel, largest, load, magnitude, maximum, minimum, splat, store, total, where
+from ..workspace import HUGE, Work
+from . import interior_point
 
 _OWN_RISK = 0.6  # the share of a variance that does not move with the other assets, roughly
 _LONG_HORIZON, _DEAR_BESIDE_RISK = 100, 0.4  # where the two methods take about as long, on real prices
@@ -124,7 +124,7 @@ def choose_attractive(work: Work) -> bool:
     for j in range(0, work.n, LANES):
         p, need, gain = load(work.penalty, j), splat(0.0), splat(0.0)
         for k in range(work.horizon, 0, -1):
-            price = interior.price(work, k)
+            price = interior_point.price(work, k)
             if work.cost != KINKED:
                 gain = maximum(gain, price - load(work.gradient, (k, j)))
                 continue

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..tolerances import NEGLIGIBLE_WEIGHT
-from . import backward, forward
-from .job import KINKED
-from .lanes import kernel, merged
-from .pointers import array_at, take_ticket
-from .workspace import Work, load_member
+from ...tolerances import NEGLIGIBLE_WEIGHT
+from ..job import KINKED
+from ..runtime.pointers import array_at, take_ticket
+from ..runtime.simd import kernel, merged
+from ..solvers import backward, forward
+from ..workspace import Work, load_member
 
 
 @merged

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from . import abreast, face, system, ties
-from .job import KINKED, LANES
-from .lanes import kernel, largest, load, magnitude, maximum, splat, sqrt, store, where
+from ..job import KINKED, LANES
+from ..kkt import riccati_interleaved, system
+from ..runtime.simd import kernel, largest, load, magnitude, maximum, splat, sqrt, store, where
+from ..workspace import Work, combine, copy_rows, fill, scale_into
+from . import face, l1
 from .model import evaluate_gradient, expand_exactly, set_parabola, update_base
-from .workspace import Work, combine, copy_rows, fill, scale_into
 
 _MOST_REFINEMENTS = 12
 
@@ -34,8 +35,8 @@ def _set_face(work: Work, weights: np.ndarray, support: np.ndarray) -> None:
     fill(work.diagonal, work.damping)
     if work.cost == KINKED:
         set_parabola(work, 0.0)
-        ties.tie_small_trades(work, 0.0)
-        ties.set_springs(work, True)
+        l1.tie_small_trades(work, 0.0)
+        l1.set_springs(work, True)
     else:
         expand_exactly(work, work.smoothing)
     fill(work.gradient, 0.0)
@@ -52,7 +53,7 @@ def _refine_ties(work: Work, tol: float) -> tuple[int, float]:
         update_base(work)
         evaluate_gradient(work, 1.0)
         steps += system.newton(work, work.gradient, -1.0, work.step, 1e-7, 0.0 if count else 14.0, False)[0]
-        ties.take_over_forces(work, work.weights)
+        l1.take_over_forces(work, work.weights)
         combine(work.weights, work.weights, work.step, 1.0)
         residual = _largest_entry(work.step) / max(_largest_entry(work.weights), 1e-3 / work.scale)
         if count and residual <= tol:
@@ -64,10 +65,10 @@ def _refine_ties(work: Work, tol: float) -> tuple[int, float]:
 @kernel
 def _sweep_abreast(work: Work, fresh: bool) -> Any:
     """Add to the weights, which stand for u, what one sweep makes of their residual. Returns its product with that."""
-    abreast.newton(work, fresh)
+    riccati_interleaved.newton(work, fresh)
     z, step, gradient, product = work.weights, work.step, work.gradient, splat(0.0)
     for k in range(1, work.horizon + 1):
-        price = abreast.prices(work, k)
+        price = riccati_interleaved.prices(work, k)
         for j in range(0, work.n, LANES):
             product += load(step, (k, j)) * (price - load(gradient, (k, j))) * load(work.free, (k, j))
             store(z, (k, j), load(z, (k, j)) + load(step, (k, j)))

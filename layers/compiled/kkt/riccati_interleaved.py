@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .job import LANES
-from .lanes import inlined, kernel, load, maximum, splat, store, where
-from .pointers import array_at, end_of
-from .unrolled import Vector, Vectors, unrolled
-from .workspace import HUGE, Progress, Work
+from ..job import LANES
+from ..runtime.pointers import array_at, end_of
+from ..runtime.simd import inlined, kernel, load, maximum, splat, store, where
+from ..runtime.unrolled import Vector, Vectors, unrolled
+from ..workspace import HUGE, Progress, Work
 
 
 def _sum(terms: Iterable[Vector]) -> Vector:

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from . import abreast, face, system
-from .job import KINKED, LANES, QUADRATIC
-from .lanes import above, bits, inlined, kernel, load, maximum, minimum, splat, store, where
+from ..job import KINKED, LANES, QUADRATIC
+from ..kkt import riccati_interleaved, system
+from ..runtime.simd import above, bits, inlined, kernel, load, maximum, minimum, splat, store, where
+from ..workspace import HUGE, Progress, Work, combine, fill, member_largest, member_total
+from . import face
 from .model import ON_BOUND, evaluate_gradient, kkt_residual, linearise, update_base
-from .workspace import HUGE, Progress, Work, combine, fill, member_largest, member_total
 
 _PATIENCE = 7  # steps without progress
 _ROUGH_DIGITS, _FINE_DIGITS = 1.5, 3.0  # asked of conjugate gradients while the face changes, and once it stays
@@ -46,7 +47,10 @@ def _exchange(work: Work) -> Any:
     # Entry takes this share of the stage's best gain: admitting every candidate inflates the blocks.
     share = 0.5 if work.cost == QUADRATIC else 0.0 if work.cost == KINKED else 0.25
     for k in range(1, work.horizon + 1):
-        price, best = abreast.prices(work, k) if work.abreast else splat(gradient[k, work.anchor[k]]), splat(0.0)
+        price, best = (
+            riccati_interleaved.prices(work, k) if work.abreast else splat(gradient[k, work.anchor[k]]),
+            splat(0.0),
+        )
         for j in range(0, work.n, LANES):
             discount = (price - load(gradient, (k, j))) * (1.0 - load(free, (k, j)))
             gain = where(load(upper, j) - load(z, (k, j)), discount, 0.0) - where(
@@ -113,7 +117,7 @@ def _note_step(work: Work, changes: Any) -> Any:
 def advance(work: Work) -> int:
     """One Newton step. Returns a bit for each lane whose member has met its target, or gives up."""
     if work.abreast:
-        abreast.newton(work, True)
+        riccati_interleaved.newton(work, True)
     else:
         settled = work.progress[Progress.CHANGES.value, 0] == 0
         digits = _FINE_DIGITS if settled or work.cost == QUADRATIC else _ROUGH_DIGITS

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..tolerances import DAMPING, NEGLIGIBLE_WEIGHT, RESIDUAL_PER_TOL, ROUNDING, WIDEST_SMOOTHING
-from . import active_set, face, interior, starts, ties
-from .job import KINKED, LANES, QUADRATIC, SMOOTH
-from .lanes import first, inlined, kernel, largest, load, magnitude, maximum, minimum, splat, store, where
+from ...tolerances import DAMPING, NEGLIGIBLE_WEIGHT, RESIDUAL_PER_TOL, ROUNDING, WIDEST_SMOOTHING
+from ..job import KINKED, LANES, QUADRATIC, SMOOTH
+from ..runtime.simd import first, inlined, kernel, largest, load, magnitude, maximum, minimum, splat, store, where
+from ..workspace import HUGE, Work, copy_rows, scale_into
+from . import active_set, face, interior_point, l1, starts
 from .model import ON_BOUND, evaluate_gradient, expand_exactly, kkt_residual, linearise, set_parabola, update_base
-from .workspace import HUGE, Work, copy_rows, scale_into
 
 _WARM, _COLD, _INTERIOR, _CAUTIOUS, _STIFFER = range(5)
 _MAX_ACTIVE_SET_STEPS = 60
@@ -97,9 +97,9 @@ def _begin_inside(work: Work, spread: float, cautious: bool) -> int:
         work.chosen[i] = 1.0
     while growing:
         starts.centre_working_set(work)
-        steps += interior.iterate(work, spread, cautious)
+        steps += interior_point.iterate(work, spread, cautious)
         growing = starts.choose_attractive(work)
-    interior.settle(work)
+    interior_point.settle(work)
     face.adopt_weights(work)
     if work.cost != KINKED:
         expand_exactly(work, work.smoothing)
@@ -154,10 +154,10 @@ def prepare(work: Work, tol: float, forecast: np.ndarray, attempt: int, weights:
 def _finish_kinked(work: Work, attempt: int) -> tuple[int, float]:
     steps = active_set.iterate(work)[0] if attempt == _COLD else 0
     if attempt <= _COLD:
-        ties.tie_small_trades(work, 3.0 * np.sqrt(_NEAR_KINK) if attempt == _COLD else NEGLIGIBLE_WEIGHT)
+        l1.tie_small_trades(work, 3.0 * np.sqrt(_NEAR_KINK) if attempt == _COLD else NEGLIGIBLE_WEIGHT)
     # Cautious steps are many, which matters less where each is cheap or the face is nearly known.
     patience = 0 if attempt > _COLD or work.n <= LANES else 3
-    more, residual = ties.iterate(work, _MAX_CAUTIOUS_STEPS if attempt > _COLD else _MAX_ACTIVE_SET_STEPS, patience)
+    more, residual = l1.iterate(work, _MAX_CAUTIOUS_STEPS if attempt > _COLD else _MAX_ACTIVE_SET_STEPS, patience)
     return steps + more, residual
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .job import LANES
-from .lanes import inlined, kernel, load, splat, store, unit
+from ..job import LANES
+from ..runtime.simd import inlined, kernel, load, splat, store, unit
 
 _PANEL = 4
 

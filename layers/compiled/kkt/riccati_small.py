@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ..job import LANES
+from ..runtime.simd import bits, inlined, kernel, load, lowest, splat, store, total, unit
+from ..workspace import Work
 from .inverse import eliminate
-from .job import LANES
-from .lanes import bits, inlined, kernel, load, lowest, splat, store, total, unit
-from .workspace import Work
 
 _BLOCK = LANES * LANES
 

@@ -9,12 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from ..tolerances import NEGLIGIBLE_WEIGHT
-from . import face, system
-from .job import LANES
-from .lanes import above, clip, inlined, kernel, largest, load, magnitude, maximum, minimum, splat, store, total, where
+from ...tolerances import NEGLIGIBLE_WEIGHT
+from ..job import LANES
+from ..kkt import system
+from ..runtime.simd import (
+    above,
+    clip,
+    inlined,
+    kernel,
+    largest,
+    load,
+    magnitude,
+    maximum,
+    minimum,
+    splat,
+    store,
+    total,
+    where,
+)
+from ..workspace import HUGE, Work, combine, fill, tie_stiffness, trade_at
+from . import face
 from .model import ON_BOUND, evaluate_gradient, kkt_residual, update_base
-from .workspace import HUGE, Work, combine, fill, tie_stiffness, trade_at
 
 _ROUNDED = 4e-15
 _MOST_NOISE = 1e-8  # a larger misfit is not the springs' give: the ties contradict each other

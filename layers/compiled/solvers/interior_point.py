@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..tolerances import WIDEST_SMOOTHING
-from . import face, system
-from .job import KINKED, LANES, SMOOTH
-from .lanes import above, inlined, kernel, largest, load, maximum, splat, store, total, where
+from ...tolerances import WIDEST_SMOOTHING
+from ..job import KINKED, LANES, SMOOTH
+from ..kkt import system
+from ..runtime.simd import above, inlined, kernel, largest, load, maximum, splat, store, total, where
+from ..workspace import HUGE, Work, combine, scale_into, tie_stiffness, trade_at
+from . import face
 from .model import evaluate_gradient, linearise, set_parabola, update_base
-from .workspace import HUGE, Work, combine, scale_into, tie_stiffness, trade_at
 
 SLACK, DUAL, SLACK_STEP, DUAL_STEP = range(4)
 FLOOR, CAP, PURCHASE, SALE = range(4)

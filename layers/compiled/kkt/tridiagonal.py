@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..job import LANES
+from ..runtime.simd import inlined, kernel, load, maximum, splat, store, total, where
+from ..workspace import Work
 from .inverse import invert
-from .job import LANES
-from .lanes import inlined, kernel, load, maximum, splat, store, total, where
-from .workspace import Work
 
 
 @kernel

@@ -15,7 +15,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic as numba_intrinsic
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from .job import LANES
+from ..job import LANES
 from .pipeline import KernelCompiler
 
 Function = Callable[..., Any]

@@ -7,7 +7,7 @@ from numba.core import cgutils, types
 from numba.core.typing import templates
 from numba.extending import infer_getattr, lower_getattr_generic, lower_setattr_generic, models, register_model
 
-from .lanes import intrinsic
+from .simd import intrinsic
 
 
 @intrinsic

@@ -11,11 +11,11 @@ on the face; `narrow` has the same sweep for problems that fit one vector.
 
 import numpy as np
 
-from . import narrow
+from ..job import LANES
+from ..runtime.simd import bits, first, gather, inlined, kernel, load, lowest, padded, splat, store, unit
+from ..workspace import Work
+from . import riccati_small
 from .inverse import eliminate, invert
-from .job import LANES
-from .lanes import bits, first, gather, inlined, kernel, load, lowest, padded, splat, store, unit
-from .workspace import Work
 
 
 @kernel
@@ -113,8 +113,8 @@ def _invert_on_budget(work: Work, start: int, size: int, width: int) -> None:
 @kernel
 def factor(work: Work) -> None:
     """Leave P_1..P_H in `blocks`."""
-    if narrow.fits(work):
-        narrow.factor(work)
+    if riccati_small.fits(work):
+        riccati_small.factor(work)
         return
     _list_face(work)
     for k in range(1, work.horizon + 1):
@@ -143,8 +143,8 @@ def _add_block_times(
 @kernel
 def solve(work: Work, pull: np.ndarray, sign: float, step: np.ndarray) -> None:
     """Minimise step'G step / 2 - sign * pull'step over the moves on the factored face."""
-    if narrow.fits(work):
-        narrow.solve(work, pull, sign, step)
+    if riccati_small.fits(work):
+        riccati_small.solve(work, pull, sign, step)
         return
     c, blocks, asset, packed, forces = work.curvature, work.blocks, work.asset, work.scratch, work.line
     for k in range(1, work.horizon + 1):

@@ -1,0 +1,1 @@
+"""Newton systems on a face. `system.solve` is the way in."""

@@ -1,0 +1,1 @@
+"""What Numba lacks: SIMD vectors, raw pointers, threads and a disk cache. Nothing here knows of optimisation."""
