@@ -14,7 +14,7 @@ from torch import Tensor
 from ..problems import ProblemSpec
 from ..problems.portfolio.inputs import Inputs, Problem
 from ..problems.tensors import may_be_differentiated
-from .derivatives import input_gradients, tangent_pull
+from .derivatives import input_gradients, tangent_rhs
 from .parts import Solution
 
 
@@ -150,7 +150,7 @@ class _Solve(torch.autograd.Function):
         problem = saved.problem(ctx.layer.spec)
         start = moves.holdings if problem.spec.cost.has_kink else None
         return (
-            _eager_adjoint(ctx.layer, tangent_pull(problem, saved.weights, moves), start, *saved)[0],
+            _eager_adjoint(ctx.layer, tangent_rhs(problem, saved.weights, moves), start, *saved)[0],
             None,
             None,
             None,

@@ -33,27 +33,25 @@ def input_gradients(
     return [formula() if needed else None for formula, needed in zip(formulas, wanted, strict=True)]
 
 
-def tangent_pull(problem: Problem, weights: Tensor, tangents: Inputs) -> Tensor:
+def tangent_rhs(problem: Problem, weights: Tensor, tangents: Inputs) -> Tensor:
     """Minus the change in the objective's gradient when the inputs move. A tangent may be None."""
-    covariance, z, pull = problem.covariance, weights, torch.zeros_like(weights)
+    covariance, z, rhs = problem.covariance, weights, torch.zeros_like(weights)
     forecast, matrix, specific, holdings, aversion, penalty = (
         part if part is None else part.double() for part in tangents
     )
     if forecast is not None:
-        pull = pull + forecast
+        rhs = rhs + forecast
     if matrix is not None and isinstance(covariance, Tensor):
-        pull = pull - times_risk(problem._replace(covariance=(matrix + matrix.mT) / 2), z)
+        rhs = rhs - times_risk(problem._replace(covariance=(matrix + matrix.mT) / 2), z)
     elif matrix is not None and not isinstance(covariance, Tensor):
-        pull = pull - problem.risk_aversion * (
-            z @ matrix @ covariance.loadings.mT + z @ covariance.loadings @ matrix.mT
-        )
+        rhs = rhs - problem.risk_aversion * (z @ matrix @ covariance.loadings.mT + z @ covariance.loadings @ matrix.mT)
     if specific is not None:
-        pull = pull - problem.risk_aversion * specific[:, None] * z
+        rhs = rhs - problem.risk_aversion * specific[:, None] * z
     if holdings is not None:
         first = turnover_curvature(problem, z[:, :1]) * holdings[:, None]
-        pull = pull + torch.nn.functional.pad(first, (0, 0, 0, z.shape[1] - 1))
+        rhs = rhs + torch.nn.functional.pad(first, (0, 0, 0, z.shape[1] - 1))
     if aversion is not None:
-        pull = pull - aversion * times(covariance, z)
+        rhs = rhs - aversion * times(covariance, z)
     if penalty is not None:
-        pull = pull - spread_over_stages(penalty * problem.spec.cost.slope(trades(z, problem.holdings)))
-    return pull
+        rhs = rhs - spread_over_stages(penalty * problem.spec.cost.slope(trades(z, problem.holdings)))
+    return rhs

@@ -13,18 +13,18 @@ from .reference import GRADIENT_FLOOR, Reference, norms
 
 def _floors(instance: Instance, x: np.ndarray, cotangent: np.ndarray) -> list[float]:
     """For each part, a share of the gradient's size in a well-conditioned problem with these magnitudes."""
-    reach, pull = max(largest(x), 1.0), GRADIENT_FLOOR * float(np.linalg.norm(cotangent))
+    reach, rhs = max(largest(x), 1.0), GRADIENT_FLOOR * float(np.linalg.norm(cotangent))
     sizes = (max(largest(instance.P), largest(instance.q) / reach), largest(instance.G), largest(instance.A))
-    return [pull / (size or 1.0) * factor for size in sizes for factor in (reach, 1.0)]
+    return [rhs / (size or 1.0) * factor for size in sizes for factor in (reach, 1.0)]
 
 
 def family_reference(family: Family, inputs: dict[str, np.ndarray], cotangent: np.ndarray) -> Reference:
     leaves = [torch.tensor(inputs[name], dtype=torch.float64, requires_grad=True) for name in family.feeds]
     program, solved = family.program(*leaves), []
     instances = program.instances()
-    for index, (instance, pull) in enumerate(zip(instances, cotangent.astype(float), strict=True)):
+    for index, (instance, rhs) in enumerate(zip(instances, cotangent.astype(float), strict=True)):
         try:
-            solved.append(solve_qp(program.structure, instance, pull))
+            solved.append(solve_qp(program.structure, instance, rhs))
         except OracleError as error:
             raise OracleError(f"batch index {index}: {error}" if len(instances) > 1 else error) from None
 
@@ -32,8 +32,8 @@ def family_reference(family: Family, inputs: dict[str, np.ndarray], cotangent: n
         pairs = [
             (part, torch.from_numpy(g)) for part, g in zip(program.parts, to_parts, strict=True) if part.requires_grad
         ]
-        outputs, pulls = zip(*pairs, strict=True)
-        found = torch.autograd.grad(outputs, leaves, pulls, retain_graph=True, materialize_grads=True)
+        outputs, scaled = zip(*pairs, strict=True)
+        found = torch.autograd.grad(outputs, leaves, scaled, retain_graph=True, materialize_grads=True)
         return {name: gradient.numpy().copy() for name, gradient in zip(family.feeds, found, strict=True)}
 
     shapes = dict(zip(PARTS, (part.shape for part in program.parts), strict=True))

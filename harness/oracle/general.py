@@ -147,9 +147,9 @@ def _diagnose(qp: _Scaled) -> str | None:
     return "the QP is unbounded" if largest(_minimise(rays).x * rays.columns) > 1e-8 else None
 
 
-def _adjoint(qp: _Scaled, active: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """u and w from P u + C'w = pull and C u = 0 on the active rows, and the residual."""
-    right, size = np.append(pull, np.zeros(active.sum())), largest(pull) or 1.0
+def _adjoint(qp: _Scaled, active: np.ndarray, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """u and w from P u + C'w = rhs and C u = 0 on the active rows, and the residual."""
+    right, size = np.append(rhs, np.zeros(active.sum())), largest(rhs) or 1.0
     solved, residual = right, np.inf
     for shift in (_SHIFT, 1e-13):
         face = qp.face(active, shift)
@@ -159,8 +159,8 @@ def _adjoint(qp: _Scaled, active: np.ndarray, pull: np.ndarray) -> tuple[np.ndar
         ) <= CERTIFIED:
             break
     w = np.zeros(len(active))
-    w[active] = solved[len(pull) :]
-    return solved[: len(pull)], w, residual
+    w[active] = solved[len(rhs) :]
+    return solved[: len(rhs)], w, residual
 
 
 def solve_qp(structure: Structure, instance: Instance, cotangent: np.ndarray) -> Solved:

@@ -72,8 +72,8 @@ def follow_path(problem: Stages, cautious: bool, tie: float) -> Iterator[Point]:
         give = slack[2] / safe[2] + slack[3] / safe[3] + 1 / tie
         curvature = np.where(kinked, 1 / give, penalty * widened.guided_curvature(d, estimate))
         lead = kinked * (d - goal / safe[2] + goal / safe[3]) / give  # the slope's change if the trade stays
-        pull = barrier[0] - barrier[1] + problem.forecast - problem.assemble(z, slope + lead)
-        dz = problem.factorise(curvature, (dual / slack)[:2].sum(0) + 1e-13, free)(less_one(pull, anchors))
+        rhs = barrier[0] - barrier[1] + problem.forecast - problem.assemble(z, slope + lead)
+        dz = problem.factorise(curvature, (dual / slack)[:2].sum(0) + 1e-13, free)(less_one(rhs, anchors))
         change = lead + curvature * moves(dz)
         bound_moves, kink_moves = np.stack([dz, -dz]), np.stack([-change, change])
         dslack = paired * np.concatenate([bound_moves, (goal - slack[2:] * kink_moves) / safe[2:] - slack[2:]])
@@ -89,11 +89,12 @@ def reduced_costs(problem: Stages, point: Point) -> np.ndarray:
     """The gradient less each stage's price. With every weight on a bound, that is the middle of its range."""
     region, z = problem.region, point.z
     gradient = less_one(problem.assemble(z, point.slope) - problem.forecast, roomiest(problem, z))
-    dearest = gradient.max(axis=1, keepdims=True, where=z > region.lower + _ON_BOUND, initial=-np.inf)
-    cheapest = gradient.min(axis=1, keepdims=True, where=z < region.upper - _ON_BOUND, initial=np.inf)
+    max_slope = gradient.max(axis=1, keepdims=True, where=z > region.lower + _ON_BOUND, initial=-np.inf)
+    min_slope = gradient.min(axis=1, keepdims=True, where=z < region.upper - _ON_BOUND, initial=np.inf)
     return (
         gradient
-        - (np.where(np.isinf(dearest), cheapest, dearest) + np.where(np.isinf(cheapest), dearest, cheapest)) / 2
+        - (np.where(np.isinf(max_slope), min_slope, max_slope) + np.where(np.isinf(min_slope), max_slope, min_slope))
+        / 2
     )
 
 
@@ -158,8 +159,8 @@ def finish(problem: Stages, point: Point) -> tuple[Point, float]:
             break
         best = (point, residual) if residual < best[1] else best
         curvature, slope = penalty * cost.curvature(d) + TIE * tied, point.slope + TIE * tied * d
-        pull = less_one(problem.forecast - problem.assemble(z, slope), anchors[:, None])
-        step = problem.factorise(curvature, 1e-13, side == 0)(pull)
+        rhs = less_one(problem.forecast - problem.assemble(z, slope), anchors[:, None])
+        step = problem.factorise(curvature, 1e-13, side == 0)(rhs)
         z, slope, d = z + step, slope + curvature * moves(step), d + moves(step)
         reduced = less_one(problem.assemble(z, slope) - problem.forecast, anchors[:, None])
         outside = 1 * (z > region.upper + 1e-14) - (z < region.lower - 1e-14)

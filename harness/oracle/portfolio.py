@@ -108,9 +108,9 @@ def _gradients(
     return gradients, residual
 
 
-def _floors(problem: Stages, pull: float) -> dict[str, float]:
+def _floors(problem: Stages, cotangent_norm: float) -> dict[str, float]:
     """A share of each gradient's size in a well-conditioned problem."""
-    floor = max(GRADIENT_FLOOR * pull, 1e-300)
+    floor = max(GRADIENT_FLOOR * cotangent_norm, 1e-300)
     per_slope, aversion = floor / problem.scale, problem.aversion or 1.0
     floors = {"holdings": floor / len(problem.forecast) ** 0.5, "risk_aversion": floor / aversion}
     floors |= dict.fromkeys(("forecast", "turnover_penalty"), per_slope) | dict.fromkeys(

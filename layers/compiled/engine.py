@@ -15,19 +15,19 @@ from ..base import SolveInfo
 from ..errors import LayerUnavailableError
 from ..parts import Sensitivity, Solution, only_portfolio
 from ..tolerances import ADJOINT_RESIDUAL_PER_TOL
-from . import job
+from . import job, workspace
 from .job import Job
-from .runtime import threads
+from .runtime import LANES, threads
 
 _LARGEST_SCREENED = 300  # beyond this the matrix leaves the cache, and LAPACK's blocking wins
 _LARGEST_KEPT = 2**26  # doubles; fresh memory costs a page fault for each page that a solve touches
-_FEWEST_ABREAST = 4
+_FEWEST_INTERLEAVED = 4
 _COST_CODES = {COSTS[name]: code for code, name in enumerate(job.KERNEL_COSTS)}
 _idle_memory: dict[tuple[int, ...], np.ndarray] = {}
 
 
 @functools.cache
-def _share() -> Any:
+def _entry_point() -> Any:
     from .batch import run_job
 
     return run_job
@@ -42,41 +42,43 @@ def require_kernel(spec: ProblemSpec) -> None:
 
 def _launch(task: Job, count: int) -> None:
     record = np.array(task, np.int64)
-    threads.run(_share(), record.ctypes.data, count)
+    threads.run(_entry_point(), record.ctypes.data, count)
 
 
 @functools.lru_cache(maxsize=16)
 def _constants(spec: ProblemSpec, tol: float) -> tuple[np.ndarray, int]:
-    """The job's `numbers` and then its `region`, and their address."""
+    """The job's `constants` and then its `region`, and their address."""
     region = spec.region
     values = np.concatenate([[tol, spec.smoothing, spec.budget], region.lower, region.upper, region.centre])
     return values, values.ctypes.data
 
 
 def _fits_a_lane(problem: Problem) -> bool:
-    return (
-        problem.spec.n_assets <= job.LANES and isinstance(problem.covariance, Tensor) and not problem.spec.cost.has_kink
-    )
+    return problem.spec.n_assets <= LANES and isinstance(problem.covariance, Tensor) and not problem.spec.cost.has_kink
 
 
 def _run(task: int, tol: float, problem: Problem, **fields: Any) -> tuple[Tensor, Tensor, Tensor]:
     """`fields` are numbers, or contiguous tensors. Returns iterations, residuals and convergence."""
-    spec, covariance, members = problem.spec, problem.covariance, len(problem.holdings)
+    spec, covariance = problem.spec, problem.covariance
+    members = len(problem.holdings)
     if isinstance(covariance, Tensor):
-        shape, fields["matrix"] = (spec.horizon, spec.n_assets, covariance.shape[1], -1), covariance.contiguous()
+        shape = (spec.horizon, spec.n_assets, covariance.shape[1], -1)
+        fields["matrix"] = covariance.contiguous()
     else:
         shape = (spec.horizon, spec.n_assets, 1, covariance.loadings.shape[-1])
         fields["matrix"], fields["specific"] = covariance.loadings.contiguous(), covariance.specific.contiguous()
     for name in ("holdings", "risk_aversion", "penalty"):
         fields[name] = getattr(problem, name).contiguous()
     runs = -(-members // fields.get("run", 1))
-    count, each = min(torch.get_num_threads(), runs), job.memory_needed(*shape)
-    if _fits_a_lane(problem) and members >= _FEWEST_ABREAST:
-        each += job.memory_needed(spec.horizon, job.LANES * spec.n_assets, *shape[2:])
-        fields["abreast"] = True
-    report, constants = np.zeros((3, members)), _constants(spec, tol)
+    count = min(torch.get_num_threads(), runs)
+    each = workspace.memory_needed(*shape)
+    if _fits_a_lane(problem) and members >= _FEWEST_INTERLEAVED:
+        each += workspace.memory_needed(spec.horizon, LANES * spec.n_assets, *shape[2:])
+        fields["interleaved"] = True
+    report = np.zeros((3, members))
+    constants = _constants(spec, tol)
     memory = _idle_memory.pop((count, each, *shape), None)
-    memory = job.aligned_zeros(count * each) if memory is None else memory
+    memory = workspace.aligned_zeros(count * each) if memory is None else memory
     described = Job(
         task,
         members,
@@ -84,8 +86,8 @@ def _run(task: int, tol: float, problem: Problem, **fields: Any) -> tuple[Tensor
         _COST_CODES[type(spec.cost)],
         aversions=len(problem.risk_aversion),
         penalties=len(problem.penalty),
-        block_entries=job.block_entries(spec.horizon, spec.n_assets, shape[3]),
-        numbers=constants[1],
+        block_entries=workspace.block_entries(spec.horizon, spec.n_assets, shape[3]),
+        constants=constants[1],
         region=constants[1] + 3 * 8,
         report=report.ctypes.data,
         memory=memory.ctypes.data,
@@ -94,7 +96,7 @@ def _run(task: int, tol: float, problem: Problem, **fields: Any) -> tuple[Tensor
     )
     _launch(described, count)
     if 1 < runs < members:
-        _launch(described._replace(run=members, repair=1, warm=1, abreast=0), 1)
+        _launch(described._replace(run=members, repair=1, warm=1, interleaved=0), 1)
     converged = report[2] > 0
     if len(memory) <= _LARGEST_KEPT and converged.all():
         if len(_idle_memory) > 1:  # a backtest has one for training and one for trading
@@ -105,19 +107,16 @@ def _run(task: int, tol: float, problem: Problem, **fields: Any) -> tuple[Tensor
 
 def screen(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """As `screen_with_lapack`, but several times faster and on every thread."""
-    n, members = covariance.shape[-1], covariance.shape[0] * covariance.shape[1]
+    n = covariance.shape[-1]
+    members = covariance.shape[0] * covariance.shape[1]
     if n > _LARGEST_SCREENED:
         return screen_with_lapack(covariance)
-    matrices, count, each = (
-        covariance.contiguous(),
-        min(torch.get_num_threads(), members),
-        (n + 1) * (-(-n // 8) * 8 + 8),
-    )
-    symmetric, suspect, memory = (
-        torch.empty_like(matrices),
-        matrices.new_empty(matrices.shape[:2], dtype=torch.bool),
-        matrices.new_empty(count * each),
-    )
+    matrices = covariance.contiguous()
+    count = min(torch.get_num_threads(), members)
+    each = (n + 1) * (-(-n // 8) * 8 + 8)
+    symmetric = torch.empty_like(matrices)
+    suspect = matrices.new_empty(matrices.shape[:2], dtype=torch.bool)
+    memory = matrices.new_empty(count * each)
     tensors = {"matrix": matrices, "result": symmetric, "report": suspect, "memory": memory}
     _launch(
         Job(
@@ -138,7 +137,8 @@ def solve(tol: float, problem: Problem, warm_start: Tensor | None, chained: bool
     if problem.spec.region.is_point:
         return only_portfolio(problem, "structured")
     forecast = problem.forecast.contiguous()
-    weights, support = torch.empty_like(forecast), torch.empty_like(forecast, dtype=torch.bool)
+    weights = torch.empty_like(forecast)
+    support = torch.empty_like(forecast, dtype=torch.bool)
     if warm_start is not None:
         weights.copy_(warm_start)
     options: dict[str, Any] = {"warm": warm_start is not None}
@@ -155,7 +155,8 @@ def adjoint(
 ) -> Sensitivity:
     require_kernel(problem.spec)
     cotangent, weights, support = (tensor.contiguous() for tensor in (cotangent.double(), *solution))
-    result, to_holdings = torch.empty_like(cotangent), cotangent.new_zeros(problem.holdings.shape)
+    result = torch.empty_like(cotangent)
+    to_holdings = cotangent.new_zeros(problem.holdings.shape)
     if start is not None:
         to_holdings.copy_(start)
     tensors = {"forecast": cotangent, "weights": weights, "support": support, "start": to_holdings, "result": result}

@@ -36,10 +36,10 @@ class ActiveSetLayer(QPLayer):
 
         def gradients(cotangent: Tensor, wanted: Any) -> list[Tensor | None]:
             size = cotangent.abs().amax(1, keepdim=True).clamp(min=1e-300)
-            pulls, zeros = (cotangent / size).numpy(), np.zeros(structure.constraints.shape[0])
+            scaled, zeros = (cotangent / size).numpy(), np.zeros(structure.constraints.shape[0])
 
             def solve_one(b: int) -> tuple[np.ndarray, np.ndarray]:
-                return self.find_face(structure, instances[b], answers[b]).solve(pulls[b], zeros, self.solve_saddle)
+                return self.find_face(structure, instances[b], answers[b]).solve(scaled[b], zeros, self.solve_saddle)
 
             solved = in_parallel(solve_one, len(x), is_large(structure, 20_000))
             u, w = (torch.from_numpy(np.stack(column)) * size for column in zip(*solved, strict=True))

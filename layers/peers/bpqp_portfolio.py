@@ -60,13 +60,13 @@ def _runs(tied: Tensor, support: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def solve(tol: float, problem: Problem, solution: Solution, cotangent: Tensor, start: Tensor | None) -> Sensitivity:
     (members, h, _), kinked, factor = cotangent.shape, problem.spec.cost.has_kink, objective_factor(problem)
     curvature, support, base = objective.turnover_curvature(problem, solution.weights), solution.support, 0 * cotangent
-    first, following, pull = None, None, cotangent
+    first, following, rhs = None, None, cotangent
     if kinked:
         first, support, following = _runs(tied_trades(problem, solution.weights), support)
         base = base if start is None else following * start[:, None]
-        pull = cotangent - objective.times_risk(problem, base)
-    size = torch.maximum(pull.abs() * factor, base.abs()).amax((1, 2), keepdim=True).clamp(min=1e-300) / factor
-    pulls, sums = (pull / size).numpy(), (-base / (size * factor)).sum(-1).numpy()
+        rhs = cotangent - objective.times_risk(problem, base)
+    size = torch.maximum(rhs.abs() * factor, base.abs()).amax((1, 2), keepdim=True).clamp(min=1e-300) / factor
+    scaled, sums = (rhs / size).numpy(), (-base / (size * factor)).sum(-1).numpy()
     aversions, curvatures = (factor * problem.risk_aversion).flatten().numpy(), (factor * curvature).numpy()
     adjoint, prices, report = np.zeros(cotangent.shape), np.zeros((members, h)), np.zeros((3, members))
     calls = min(members, max(torch.get_num_threads(), int(support.sum()) // _SMALLEST_CALL))
@@ -79,7 +79,7 @@ def solve(tol: float, problem: Problem, solution: Solution, cotangent: Tensor, s
         report[2, some], entries = 1, np.arange(len(stage))
         if len(entries) == 0:
             return
-        hessian, linear = _hessian(problem.take(some), aversions[some], curvatures[some], free), -pulls[some][free]
+        hessian, linear = _hessian(problem.take(some), aversions[some], curvatures[some], free), -scaled[some][free]
         budgets = sparse.csc_matrix(
             (np.ones(len(stage)), member * h + stage, np.arange(len(stage) + 1)), shape=(len(free) * h, len(stage))
         )

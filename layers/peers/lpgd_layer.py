@@ -49,8 +49,8 @@ class LpgdLayer(Peer):
 
         def gradients(cotangent: Tensor, wanted: Any) -> list[Tensor | None]:
             size = cotangent.abs().amax(1, keepdim=True).clamp(min=1e-300)
-            pulls, zeros = (cotangent / size).numpy(), np.zeros(dual.shape[1])
-            found = in_parallel(lambda b: solved[b][4](pulls[b], zeros, zeros), len(solved))
+            scaled, zeros = (cotangent / size).numpy(), np.zeros(dual.shape[1])
+            found = in_parallel(lambda b: solved[b][4](scaled[b], zeros, zeros), len(solved))
             to_limits, to_q = (torch.from_numpy(np.stack([member[at] for member in found])) * size for at in (1, 2))
             # diffcp's own gradient to P holds only the diagonal, so the matrices' come from the vectors'.
             return part_gradients(structure, wanted, x, dual, -to_q, to_limits)

@@ -34,7 +34,7 @@ def _settled(setting: Setting, state: OnFace) -> OnFace:
     gradient = setting.gradient(z, problem.penalty * _slopes(setting, z, estimate)[0])
     z = torch.where(side == 0, z, torch.where(side < 0, lower, upper))
     short = problem.spec.budget - z.sum(-1, keepdim=True)
-    # Failing a free entry: the cheapest to buy if the stage is short of its budget, else the dearest to sell.
+    # Failing a free entry: the best to buy if the stage is under budget, else the best to sell.
     wanted = 1 - 2 * ((short > NEGLIGIBLE_WEIGHT) | (side.amax(-1, keepdim=True) < 1)).to(z)
     marginal = (wanted * gradient).where((side == wanted) & (lower < upper), -torch.inf).argmax(-1, keepdim=True)
     room, roomiest = torch.minimum(z - lower, upper - z).where(side == 0, -torch.inf).max(-1, keepdim=True)
@@ -42,8 +42,8 @@ def _settled(setting: Setting, state: OnFace) -> OnFace:
     z, side = z + anchor * short, side * (1 - anchor)
 
     gradient = setting.gradient(z, problem.penalty * _slopes(setting, z, estimate)[0])
-    dearest = gradient.where(z > lower + NEGLIGIBLE_WEIGHT, -torch.inf).amax(-1, keepdim=True)
-    spread = (dearest - gradient.where(z < upper - NEGLIGIBLE_WEIGHT, torch.inf)).clamp(min=0)
+    max_slope = gradient.where(z > lower + NEGLIGIBLE_WEIGHT, -torch.inf).amax(-1, keepdim=True)
+    spread = (max_slope - gradient.where(z < upper - NEGLIGIBLE_WEIGHT, torch.inf)).clamp(min=0)
     breach = torch.maximum(lower - z, z - upper)
     if problem.spec.cost.has_kink:
         trade = trades(z, problem.holdings)

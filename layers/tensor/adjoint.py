@@ -81,10 +81,10 @@ def direct_step(problem: Problem, solution: Solution, cotangent: Tensor, start: 
     if problem.spec.cost.has_kink:
         ties = TIE_STIFFNESS * scale * tied_trades(problem, solution.weights)
     solve = systems.factor(problem, curvature + ties, DAMPING * scale, free, scale)
-    pull, u, held = cotangent - cotangent.gather(-1, anchor), torch.zeros_like(cotangent), torch.zeros_like(cotangent)
+    rhs, u, held = cotangent - cotangent.gather(-1, anchor), torch.zeros_like(cotangent), torch.zeros_like(cotangent)
     for _ in range(1 if systems.is_exact(problem) else _REFINEMENTS):
         held = held + ties * objective.trades(u, start)
-        move = solve(pull - objective.hessian_product(problem, curvature, u) - objective.spread_over_stages(held))
+        move = solve(rhs - objective.hessian_product(problem, curvature, u) - objective.spread_over_stages(held))
         u, held = u + move, held + ties * objective.trades(move)
     return u, held[:, 0]
 

@@ -69,11 +69,11 @@ def step(setting: Setting, state: Interior, cautious: bool) -> Interior:
 
     def direction(goal: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         barrier = goal[:2] / slack[:2]
-        pull, lead = barrier[0] - barrier[1] - gradient, goal[0]
+        rhs, lead = barrier[0] - barrier[1] - gradient, goal[0]
         if cost.has_kink:  # the change in the slope if the trade stays as it is
             lead = curvature * (trades(z, problem.holdings) - goal[2] / safe[2] + goal[3] / safe[3])
-            pull = pull - spread_over_stages(lead)
-        dz = solve(pull)
+            rhs = rhs - spread_over_stages(lead)
+        dz = solve(rhs)
         dslack = torch.stack([dz, -dz]) * paired[:2]
         ddual = barrier - dual[:2] - ratio * dslack
         if cost.has_kink:

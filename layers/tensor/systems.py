@@ -1,4 +1,4 @@
-"""Newton systems on a face: minimise u'Gu / 2 - pull'u over the free moves that keep each stage's budget."""
+"""Newton systems on a face: minimise u'Gu / 2 - rhs'u over the free moves that keep each stage's budget."""
 
 import torch
 from torch import Tensor
@@ -44,11 +44,11 @@ def _by_stages(problem: Problem, curvature: Tensor, own: Tensor, free: Tensor, s
     blocks.diagonal(0, -2, -1).mul_(_INFLATION).add_((1 - others) * scale)
     solve = factor_blocks(blocks, (basis.mT * -curvature[..., None, :]) @ pad(basis, (0, 0, 0, 0, 1, -1)))
 
-    def solve_pull(pull: Tensor) -> Tensor:
-        moves = solve(((pull - (pull * payer).sum(-1, keepdim=True)) * others)[..., None])[..., 0] * others
+    def solve_rhs(rhs: Tensor) -> Tensor:
+        moves = solve(((rhs - (rhs * payer).sum(-1, keepdim=True)) * others)[..., None])[..., 0] * others
         return moves - payer * moves.sum(-1, keepdim=True)
 
-    return solve_pull
+    return solve_rhs
 
 
 def _by_assets(loadings: Tensor, curvature: Tensor, own: Tensor, free: Tensor) -> Solve:
@@ -63,17 +63,17 @@ def _by_assets(loadings: Tensor, curvature: Tensor, own: Tensor, free: Tensor) -
     solve = factor_blocks(corner[:, None], corner[:, None])
     payer = marking(own.where(free > 0, torch.inf).argmin(-1, keepdim=True), free)
 
-    def solve_pull(pull: Tensor) -> Tensor:
-        pull = pull - (pull * payer).sum(-1, keepdim=True)  # a stage's level moves nothing, and would cost digits
-        prices = solve((torch.einsum("bikl,bli->bki", paths, pull) @ border).reshape(members, 1, -1, 1))
-        moves = torch.einsum("bikl,bli->bki", paths, pull - prices.view(members, h, -1) @ border.mT)
+    def solve_rhs(rhs: Tensor) -> Tensor:
+        rhs = rhs - (rhs * payer).sum(-1, keepdim=True)  # a stage's level moves nothing, and would cost digits
+        prices = solve((torch.einsum("bikl,bli->bki", paths, rhs) @ border).reshape(members, 1, -1, 1))
+        moves = torch.einsum("bikl,bli->bki", paths, rhs - prices.view(members, h, -1) @ border.mT)
         return moves - payer * moves.sum(-1, keepdim=True)
 
-    return solve_pull
+    return solve_rhs
 
 
 def factor(problem: Problem, curvature: Tensor, diagonal: Tensor, free: Tensor, scale: Tensor) -> Solve:
-    """pull -> u. G has the cost's `curvature` and an extra `diagonal`. `free` is 0 or 1, and no stage is all 0."""
+    """rhs -> u. G has the cost's `curvature` and an extra `diagonal`. `free` is 0 or 1, and no stage is all 0."""
     own = with_next(curvature) + diagonal
     if (factors := _factors_of(problem)) is None:
         return _by_stages(problem, curvature, own, free, scale)

@@ -6,10 +6,11 @@ import numpy as np
 
 from ...tolerances import NEGLIGIBLE_WEIGHT
 from ..job import KINKED
-from ..runtime.pointers import array_at, take_ticket
+from ..layout import load_member
+from ..runtime.pointers import array_at, fetch_and_increment
 from ..runtime.simd import kernel, merged
 from ..solvers import backward, forward
-from ..workspace import Work, load_member
+from ..workspace import Workspace
 
 
 @merged
@@ -31,12 +32,15 @@ def row_of(job: Any, address: int, b: int) -> np.ndarray:
 
 @kernel
 def inherit(job: Any, b: int) -> bool:
-    """Give member b what the one before it bought. Returns whether that matters to an answer that it already has."""
-    holdings, carried, change = row_of(job, job.holdings, b), row_of(job, job.carried, b), 0.0
+    """Set member b's holdings to the first weights of the member before it. Returns whether they changed."""
+    holdings = row_of(job, job.holdings, b)
+    carried = row_of(job, job.carried, b)
+    change = 0.0
     before = stages_of(job, job.weights, b - 1)[0]
     for i in range(job.n):
         bought = carried[i] * before[i]
-        change, holdings[i] = max(change, abs(bought - holdings[i])), bought
+        change = max(change, abs(bought - holdings[i]))
+        holdings[i] = bought
     return change > (0.0 if job.cost == KINKED else NEGLIGIBLE_WEIGHT)  # a trade at a kink is exactly zero
 
 
@@ -44,7 +48,7 @@ def inherit(job: Any, b: int) -> bool:
 def following(job: Any, counter: np.ndarray, b: int) -> int:
     """The member to solve after b: the next of its run, or the first of a new one. -1 stands for none."""
     while True:
-        b = b + 1 if (b + 1) % job.run else take_ticket(counter) * job.run
+        b = b + 1 if (b + 1) % job.run else fetch_and_increment(counter) * job.run
         if b >= job.members:
             return -1
         changed = b % job.run > 0 and inherit(job, b)
@@ -55,12 +59,16 @@ def following(job: Any, counter: np.ndarray, b: int) -> int:
 @kernel
 def report(job: Any, b: int, steps: int, residual: float, converged: bool) -> None:
     table = array_at(job.report, (3, job.members), np.float64)
-    table[0, b], table[1, b], table[2, b] = table[0, b] + steps, residual, converged
+    table[0, b] = table[0, b] + steps
+    table[1, b] = residual
+    table[2, b] = converged
 
 
 @kernel
-def write_support(work: Work, job: Any, b: int) -> None:
-    support, weights, lower, upper = support_of(job, b), stages_of(job, job.weights, b), work.lower, work.upper
+def write_support(work: Workspace, job: Any, b: int) -> None:
+    lower, upper = work.lower, work.upper
+    support = support_of(job, b)
+    weights = stages_of(job, job.weights, b)
     for k in range(job.horizon):
         slack, row = support[k], weights[k]
         for i in range(job.n):
@@ -68,7 +76,7 @@ def write_support(work: Work, job: Any, b: int) -> None:
 
 
 @kernel
-def solve(work: Work, job: Any, tol: float, b: int, earliest: int) -> None:
+def solve(work: Workspace, job: Any, tol: float, b: int, earliest: int) -> None:
     """Member b alone, from its `earliest` attempt."""
     load_member(work, job, b)
     forecast, weights = stages_of(job, job.forecast, b), stages_of(job, job.weights, b)
@@ -78,9 +86,10 @@ def solve(work: Work, job: Any, tol: float, b: int, earliest: int) -> None:
 
 
 @kernel
-def solve_adjoint(work: Work, job: Any, tol: float, b: int) -> None:
+def solve_adjoint(work: Workspace, job: Any, tol: float, b: int) -> None:
     load_member(work, job, b)
     weights, cotangent = stages_of(job, job.weights, b), stages_of(job, job.forecast, b)
-    start, result = row_of(job, job.start, b), stages_of(job, job.result, b)
+    start = row_of(job, job.start, b)
+    result = stages_of(job, job.result, b)
     steps, residual = backward.solve(work, tol, job.direct > 0, weights, support_of(job, b), cotangent, start, result)
     report(job, b, steps, residual, residual <= tol)

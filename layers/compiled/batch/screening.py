@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..job import LANES
+from ..runtime import LANES
 from ..runtime.simd import kernel, load, padded, splat, store
 
 

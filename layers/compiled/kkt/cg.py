@@ -1,4 +1,4 @@
-"""Conjugate gradients on the face, preconditioned by `paths` or by a Riccati sweep.
+"""Conjugate gradients on the face, preconditioned by `tridiagonal` or by the Riccati recursion.
 
 As a backward pass this solves the mirror-descent fixed point M (v - G u) = 0. M, the mirror map's metric,
 removes each stage's constant; so does either preconditioner, with the same solution.
@@ -6,9 +6,10 @@ removes each stage's constant; so does either preconditioner, with the same solu
 
 import numpy as np
 
-from ..job import LANES
+from ..grids import combine, fill, trade_at
+from ..runtime import LANES
 from ..runtime.simd import kernel, load, splat, store, total
-from ..workspace import Work, combine, fill, trade_at
+from ..workspace import Workspace
 from . import riccati, tridiagonal
 from .products import add_risk
 
@@ -23,48 +24,57 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
 
 
 @kernel
-def _multiply(work: Work, direction: np.ndarray, product: np.ndarray) -> None:
+def _multiply(work: Workspace, direction: np.ndarray, product: np.ndarray) -> None:
     """product = G direction."""
     c, diagonal = work.curvature, work.diagonal
     for k in range(1, work.horizon + 1):
         for j in range(0, work.n, LANES):
-            forces = load(c, (k, j)) * trade_at(direction, k, j) - load(c, (k + 1, j)) * trade_at(direction, k + 1, j)
-            store(product, (k, j), forces + load(diagonal, (k, j)) * load(direction, (k, j)))
+            stage_rhs = load(c, (k, j)) * trade_at(direction, k, j) - load(c, (k + 1, j)) * trade_at(
+                direction, k + 1, j
+            )
+            store(product, (k, j), stage_rhs + load(diagonal, (k, j)) * load(direction, (k, j)))
     add_risk(work, direction, product)
 
 
 @kernel
-def _level(work: Work, source: np.ndarray, multiple: float, target: np.ndarray) -> None:
-    """A multiple of `source` less each stage's value at its anchor, which changes no solution and saves digits."""
+def _level(work: Workspace, source: np.ndarray, multiple: float, target: np.ndarray) -> None:
+    """A multiple of `source` less each stage's basic entry. That changes no solution, and avoids cancellation."""
     for k in range(1, work.horizon + 1):
-        level = source[k, work.anchor[k]]
+        level = source[k, work.basic[k]]
         for j in range(0, work.n, LANES):
             store(target, (k, j), (load(source, (k, j)) - level) * multiple)
 
 
 @kernel
-def solve(work: Work, pull: np.ndarray, sign: float, step: np.ndarray, tol: float, limit: float) -> tuple[int, float]:
-    """Minimise step'G step / 2 - sign * pull'step. Returns the steps and the relative preconditioned residual."""
-    residual, direction, product, swept = work.krylov[0], work.krylov[1], work.krylov[2], work.krylov[3]
-    _level(work, pull, sign, residual)
+def solve(
+    work: Workspace, rhs: np.ndarray, sign: float, step: np.ndarray, tol: float, limit: float
+) -> tuple[int, float]:
+    """Minimise step'G step / 2 - sign * rhs'step. Returns the steps and the relative preconditioned residual."""
+    residual, direction, product, solved = work.cg_residual, work.cg_direction, work.cg_product, work.cg_preconditioned
+    _level(work, rhs, sign, residual)
     fill(step, 0.0)
     fill(direction, 0.0)
-    steps, previous, initial, energy = 0, np.inf, 0.0, 0.0
+    previous = np.inf
+    steps = 0
+    initial = 0.0
+    energy = 0.0
     while True:
-        if work.by_paths:
-            norm = tridiagonal.apply(work, residual, swept, 1 if steps else 2)
+        if work.use_cg:
+            norm = tridiagonal.apply(work, residual, solved, 1 if steps else 2)
         else:
             _level(work, residual, 1.0, residual)
-            riccati.solve(work, residual, 1.0, swept)
-            norm = abs(_dot(residual, swept))
+            riccati.solve(work, residual, 1.0, solved)
+            norm = abs(_dot(residual, solved))
         initial = initial if steps else norm
         # The preconditioner can overstate the first residual, so the yardstick is step'G step where that is smaller.
         relative = 0.0 if initial <= 1e-60 else np.sqrt(norm / min(initial, energy)) if steps else 1.0
         if not relative > tol or steps >= limit:
             return steps, relative
-        combine(direction, swept, direction, norm / previous)
+        combine(direction, solved, direction, norm / previous)
         _multiply(work, direction, product)
         length = norm / _dot(direction, product)
         combine(step, step, direction, length)
         combine(residual, residual, product, -length)
-        steps, previous, energy = steps + 1, norm, energy + length * norm
+        steps = steps + 1
+        previous = norm
+        energy = energy + length * norm

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..job import LANES
+from ..runtime import LANES
 from ..runtime.simd import inlined, kernel, load, splat, store, unit
 
 _PANEL = 4
@@ -16,7 +16,8 @@ def eliminate(
 ) -> float:
     """One pivot, on the vector of columns that holds it. Notes each row's multiplier, and returns 1 / pivot."""
     home = p & -LANES
-    inverse, here = 1.0 / max(blocks[start + p * width + p], floor), unit(p - home)
+    inverse = 1.0 / max(blocks[start + p * width + p], floor)
+    here = unit(p - home)
     others = 1.0 - here
     scaled = (load(blocks, start + p * width + home) * others + here) * inverse
     for q in range(size):
@@ -39,7 +40,9 @@ def _catch_up(
     blocks: np.ndarray, start: int, size: int, width: int, p: int, f: np.ndarray, inverses: np.ndarray
 ) -> None:
     """Apply the four pivots from p to one more vector of columns, which starts at `start`, in one pass over it."""
-    at, own, count = start + p * width, _PANEL * p, size - p
+    at = start + p * width
+    own = _PANEL * p
+    count = size - p
     u0 = load(blocks, at) * inverses[0]
     u1 = (_row(blocks, at + width, count > 1) - u0 * f[own + 4]) * inverses[1]
     u2 = (_row(blocks, at + 2 * width, count > 2) - u0 * f[own + 8] - u1 * f[own + 9]) * inverses[2]
@@ -47,7 +50,8 @@ def _catch_up(
         3
     ]
     for q in range(size):
-        row, m = start + q * width, _PANEL * q
+        row = start + q * width
+        m = _PANEL * q
         store(blocks, row, load(blocks, row) - u0 * f[m] - u1 * f[m + 1] - u2 * f[m + 2] - u3 * f[m + 3])
     store(blocks, at, u0 - u1 * f[own + 1] - u2 * f[own + 2] - u3 * f[own + 3])
     if count > 1:

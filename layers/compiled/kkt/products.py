@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ..job import LANES
+from ..grids import fill
+from ..runtime import LANES
 from ..runtime.simd import bits, inlined, kernel, load, lowest, magnitude, splat, store
-from ..workspace import Work, fill
+from ..workspace import Workspace
 from . import riccati_interleaved
 
 _ROWS = 5  # of the product at once: ten AVX2 registers
@@ -22,13 +23,11 @@ def _add_product(target: np.ndarray, left: np.ndarray, right: np.ndarray, inner:
             l0, l1, l2, l3, l4 = left[k], left[b], left[c], left[d], left[e]
             for p in range(inner):
                 row = load(right, (p, j))
-                s0, s1, s2, s3, s4 = (
-                    s0 + row * l0[p],
-                    s1 + row * l1[p],
-                    s2 + row * l2[p],
-                    s3 + row * l3[p],
-                    s4 + row * l4[p],
-                )
+                s0 = s0 + row * l0[p]
+                s1 = s1 + row * l1[p]
+                s2 = s2 + row * l2[p]
+                s3 = s3 + row * l3[p]
+                s4 = s4 + row * l4[p]
             store(target, (k, j), s0)
             store(target, (b, j), s1)
             store(target, (c, j), s2)
@@ -37,23 +36,25 @@ def _add_product(target: np.ndarray, left: np.ndarray, right: np.ndarray, inner:
 
 
 @inlined
-def _add_sparse_row(target: np.ndarray, source: np.ndarray, matrix: np.ndarray, listed: np.ndarray, k: int) -> None:
+def _add_sparse_row(target: np.ndarray, source: np.ndarray, matrix: np.ndarray, nonzeros: np.ndarray, k: int) -> None:
     """target[k] += source[k] @ matrix, over the non-zeros of source[k]."""
-    count, row, width = 0, source[k], target.shape[1]
+    count = 0
+    row = source[k]
+    width = target.shape[1]
     for j in range(0, source.shape[1], LANES):
         present = bits(magnitude(load(row, j)))
         while present:
-            listed[count], count, present = j + lowest(present), count + 1, present & (present - 1)
+            nonzeros[count] = j + lowest(present)
+            count = count + 1
+            present = present & (present - 1)
     for j in range(0, width if count else 0, 3 * LANES):
         middle, right = min(j + LANES, width - LANES), min(j + 2 * LANES, width - LANES)
         s0, s1, s2 = load(target, (k, j)), load(target, (k, middle)), load(target, (k, right))
         for p in range(count):
-            i = listed[p]
-            s0, s1, s2 = (
-                s0 + load(matrix, (i, j)) * row[i],
-                s1 + load(matrix, (i, middle)) * row[i],
-                s2 + load(matrix, (i, right)) * row[i],
-            )
+            i = nonzeros[p]
+            s0 = s0 + load(matrix, (i, j)) * row[i]
+            s1 = s1 + load(matrix, (i, middle)) * row[i]
+            s2 = s2 + load(matrix, (i, right)) * row[i]
         store(target, (k, j), s0)
         store(target, (k, middle), s1)
         store(target, (k, right), s2)
@@ -62,7 +63,8 @@ def _add_sparse_row(target: np.ndarray, source: np.ndarray, matrix: np.ndarray, 
 @inlined
 def _is_mostly_zero(grid: np.ndarray) -> bool:
     """By three of its stages."""
-    count, last = 0, grid.shape[0] - 2
+    count = 0
+    last = grid.shape[0] - 2
     for k in (1, (last + 1) // 2, last):
         for i in range(grid.shape[1]):
             count += grid[k, i] != 0.0
@@ -70,15 +72,17 @@ def _is_mostly_zero(grid: np.ndarray) -> bool:
 
 
 @kernel
-def add_risk(work: Work, source: np.ndarray, target: np.ndarray) -> None:
+def add_risk(work: Workspace, source: np.ndarray, target: np.ndarray) -> None:
     """target_k += risk_k source_k."""
-    risk, n, factored, listed = work.risk, work.n, work.factors >= 0, work.listed
-    if work.abreast:
+    risk, n, nonzeros = work.risk, work.n, work.nonzeros
+    factored = work.factors >= 0
+    if work.interleaved:
         riccati_interleaved.add_risk(work, source, target)
         return
     if n <= LANES and not factored:
         for k in range(1, work.horizon + 1):
-            s, total = min(k, len(risk)) - 1, splat(0.0)
+            s = min(k, len(risk)) - 1
+            total = splat(0.0)
             for i in range(n):
                 total += load(risk, (s, i, 0)) * source[k, i]
             store(target, (k, 0), load(target, (k, 0)) + total)
@@ -88,7 +92,7 @@ def add_risk(work: Work, source: np.ndarray, target: np.ndarray) -> None:
         fill(first, 0.0)
     if len(risk) > 1 or _is_mostly_zero(source):
         for k in range(1, work.horizon + 1):
-            _add_sparse_row(first, source, risk[min(k, len(risk)) - 1], listed, k)
+            _add_sparse_row(first, source, risk[min(k, len(risk)) - 1], nonzeros, k)
     else:
         _add_product(first, source, risk[0], n)
     if factored:

@@ -1,4 +1,4 @@
-"""Newton systems on a face, by one Riccati sweep.
+"""Newton systems on a face, by one Riccati recursion.
 
 The Hessian G is block tridiagonal with diagonal couplings -diag(c_k). Stage k's block, after the earlier
 stages are eliminated, is
@@ -6,31 +6,35 @@ stages are eliminated, is
     A_k = risk_k + diag(c_k + c_(k+1) + diagonal_k) - diag(c_k) P_(k-1) diag(c_k),
 
 and P_k is the inverse of A_k on the moves that stay on the face and sum to zero. Blocks hold only the assets
-on the face; `narrow` has the same sweep for problems that fit one vector.
+on the face; `riccati_small` has the same recursion for problems that fit one vector.
 """
 
 import numpy as np
 
-from ..job import LANES
+from ..runtime import LANES
 from ..runtime.simd import bits, first, gather, inlined, kernel, load, lowest, padded, splat, store, unit
-from ..workspace import Work
+from ..workspace import Workspace
 from . import riccati_small
 from .inverse import eliminate, invert
 
 
 @kernel
-def _list_face(work: Work) -> None:
+def _list_face(work: Workspace) -> None:
     asset, slot, before, free = work.asset, work.slot, work.before, work.free
     for k in range(1, work.horizon + 1):
-        size, anchor = 0, work.anchor[k]
+        size = 0
+        basic = work.basic[k]
         for j in range(0, work.n, LANES):
-            present = bits(load(free, (k, j)) - unit(anchor - j))
+            present = bits(load(free, (k, j)) - unit(basic - j))
             while present:
                 i = j + lowest(present)
-                asset[k, size], slot[k, i], size, present = i, size, size + 1, present & (present - 1)
-        slot[k, anchor] = size
+                asset[k, size] = i
+                slot[k, i] = size
+                size = size + 1
+                present = present & (present - 1)
+        slot[k, basic] = size
         for p in range(size, padded(size + 1)):
-            asset[k, p] = anchor
+            asset[k, p] = basic
         for p in range(padded(size + 1)):
             i = asset[k, p]
             before[k, p] = slot[k - 1, i] * (free[k - 1, i] > 0.0)
@@ -38,9 +42,11 @@ def _list_face(work: Work) -> None:
 
 
 @kernel
-def _add_loadings(work: Work, k: int, width: int) -> None:
+def _add_loadings(work: Workspace, k: int, width: int) -> None:
     """Add the factors' share of the risk to stage k's block."""
-    blocks, asset, transposed, size, start = work.blocks, work.asset, work.transposed, work.size[k], work.start[k]
+    blocks, asset, transposed = work.blocks, work.asset, work.transposed
+    size = work.size[k]
+    start = work.start[k]
     for j in range(0, width, LANES):
         for f in range(work.factors):
             loadings = gather(transposed, (f, 0), asset, (k, j)) * first(size - j)
@@ -53,19 +59,19 @@ def _add_loadings(work: Work, k: int, width: int) -> None:
 
 
 @inlined
-def _gather_block(work: Work, k: int, width: int) -> None:
+def _gather_block(work: Workspace, k: int, width: int) -> None:
     """Write A_k into `blocks`."""
     blocks, asset, before, risk, c, free = work.blocks, work.asset, work.before, work.risk, work.curvature, work.free
-    s, size, start, diagonal, specific = (
-        min(k, len(risk)) - 1,
-        work.size[k],
-        work.start[k],
-        work.diagonal,
-        work.specific,
-    )
-    earlier, earlier_width, factored = work.start[k - 1], padded(work.size[k - 1]), work.factors >= 0
+    diagonal, specific = work.diagonal, work.specific
+    s = min(k, len(risk)) - 1
+    size = work.size[k]
+    start = work.start[k]
+    earlier = work.start[k - 1]
+    earlier_width = padded(work.size[k - 1])
+    factored = work.factors >= 0
     for j in range(0, width, LANES):
-        link, inside = gather(c, (k, 0), asset, (k, j)) * gather(free, (k - 1, 0), asset, (k, j)), first(size - j)
+        link = gather(c, (k, 0), asset, (k, j)) * gather(free, (k - 1, 0), asset, (k, j))
+        inside = first(size - j)
         for p in range(size):
             i = asset[k, p]
             row = unit(p - j) * (c[k, i] + c[k + 1, i] + diagonal[k, i] + specific[i])
@@ -83,9 +89,10 @@ def _gather_block(work: Work, k: int, width: int) -> None:
 
 
 @inlined
-def _invert_on_budget(work: Work, start: int, size: int, width: int) -> None:
-    """Replace A by Z (Z'AZ)^-1 Z', where Z lets the last entry pay for the moves of the others."""
-    blocks, last, panel, floor = work.blocks, size - 1, work.panel, work.damping
+def _invert_on_budget(work: Workspace, start: int, size: int, width: int) -> None:
+    """Replace A by Z (Z'AZ)^-1 Z', where Z spans the moves that sum to zero by eliminating the last entry."""
+    blocks, panel, floor = work.blocks, work.panel, work.damping
+    last = size - 1
     last_row = start + last * width
     for p in range(last):
         row = start + p * width
@@ -111,7 +118,7 @@ def _invert_on_budget(work: Work, start: int, size: int, width: int) -> None:
 
 
 @kernel
-def factor(work: Work) -> None:
+def factor(work: Workspace) -> None:
     """Leave P_1..P_H in `blocks`."""
     if riccati_small.fits(work):
         riccati_small.factor(work)
@@ -129,30 +136,30 @@ def factor(work: Work) -> None:
 
 @inlined
 def _add_block_times(
-    blocks: np.ndarray, start: int, size: int, forces: np.ndarray, packed: np.ndarray, k: int, kept: bool
+    blocks: np.ndarray, start: int, size: int, stage_rhs: np.ndarray, packed: np.ndarray, k: int, kept: bool
 ) -> None:
-    """packed[k] = P_k forces, plus itself if `kept`."""
+    """packed[k] = P_k stage_rhs, plus itself if `kept`."""
     width = padded(size)
     for j in range(0, width, LANES):
         move = load(packed, (k, j)) if kept else splat(0.0)
         for p in range(size):
-            move += load(blocks, start + p * width + j) * forces[p]
+            move += load(blocks, start + p * width + j) * stage_rhs[p]
         store(packed, (k, j), move)
 
 
 @kernel
-def solve(work: Work, pull: np.ndarray, sign: float, step: np.ndarray) -> None:
-    """Minimise step'G step / 2 - sign * pull'step over the moves on the factored face."""
+def solve(work: Workspace, rhs: np.ndarray, sign: float, step: np.ndarray) -> None:
+    """Minimise step'G step / 2 - sign * rhs'step over the moves on the factored face."""
     if riccati_small.fits(work):
-        riccati_small.solve(work, pull, sign, step)
+        riccati_small.solve(work, rhs, sign, step)
         return
-    c, blocks, asset, packed, forces = work.curvature, work.blocks, work.asset, work.scratch, work.line
+    c, blocks, asset, packed, stage_rhs = work.curvature, work.blocks, work.asset, work.packed_step, work.stage_rhs
     for k in range(1, work.horizon + 1):
-        size, level = work.size[k], pull[k, work.anchor[k]]  # P ignores constants; removing one saves digits
+        size, level = work.size[k], rhs[k, work.basic[k]]  # P ignores constants; removing one saves digits
         for p in range(size):
             i = asset[k, p]
-            forces[p] = c[k, i] * step[k - 1, i] + sign * (pull[k, i] - level)
-        _add_block_times(blocks, work.start[k], size, forces, packed, k, False)
+            stage_rhs[p] = c[k, i] * step[k - 1, i] + sign * (rhs[k, i] - level)
+        _add_block_times(blocks, work.start[k], size, stage_rhs, packed, k, False)
         for j in range(0, step.shape[1], LANES):
             store(step, (k, j), 0.0)
         for p in range(size):
@@ -160,7 +167,7 @@ def solve(work: Work, pull: np.ndarray, sign: float, step: np.ndarray) -> None:
     for k in range(work.horizon - 1, 0, -1):
         size = work.size[k]
         for p in range(size):
-            forces[p] = c[k + 1, asset[k, p]] * step[k + 1, asset[k, p]]
-        _add_block_times(blocks, work.start[k], size, forces, packed, k, True)
+            stage_rhs[p] = c[k + 1, asset[k, p]] * step[k + 1, asset[k, p]]
+        _add_block_times(blocks, work.start[k], size, stage_rhs, packed, k, True)
         for p in range(size):
             step[k, asset[k, p]] = packed[k, p]

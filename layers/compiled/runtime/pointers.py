@@ -1,13 +1,17 @@
-"""Raw memory for Numba kernels: arrays at an address, an atomic counter, and a record passed by reference."""
+"""Raw memory for Numba kernels: arrays at an address, an atomic counter, and a structure passed by pointer."""
 
-from typing import Any
+import operator
+from collections.abc import Sequence
+from typing import Any, get_args
 
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.typing import templates
 from numba.extending import infer_getattr, lower_getattr_generic, lower_setattr_generic, models, register_model
 
-from .simd import intrinsic
+from .simd import Function, intrinsic, merged
+
+_CACHE_LINE = 64
 
 
 @intrinsic
@@ -18,10 +22,8 @@ def array_at(typing: Any, address: Any, shape: Any, dtype: Any) -> Any:
     kind = types.Array(dtype.dtype, len(shape) if is_tuple else 1, "C")
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        array, lengths = (
-            context.make_array(kind)(context, builder),
-            cgutils.unpack_tuple(builder, args[1]) if is_tuple else [args[1]],
-        )
+        array = context.make_array(kind)(context, builder)
+        lengths = cgutils.unpack_tuple(builder, args[1]) if is_tuple else [args[1]]
         strides = [ir.IntType(64)(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
         for length in lengths[:0:-1]:
             strides.insert(0, builder.mul(strides[0], length))
@@ -44,7 +46,7 @@ def end_of(typing: Any, array: Any) -> Any:
 
 
 @intrinsic
-def take_ticket(typing: Any, counter: Any) -> Any:
+def fetch_and_increment(typing: Any, counter: Any) -> Any:
     """Atomically return `counter[0]` and add one to it."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -54,46 +56,78 @@ def take_ticket(typing: Any, counter: Any) -> Any:
     return types.int64(counter), generate
 
 
-class _ReferenceType(types.Type):
-    def __init__(self, record: Any) -> None:
-        self.record = record
-        super().__init__(name=f"Reference[{record.instance_class.__name__}]")
+@merged
+def allocate(arena: Any, shape: Any, dtype: Any) -> Any:
+    """An array at the address `arena.unused`, which then moves to the next cache line after it."""
+    array = array_at(arena.unused, shape, dtype)
+    arena.unused = (end_of(array) + _CACHE_LINE - 1) & -_CACHE_LINE
+    return array
 
 
-@register_model(_ReferenceType)
-class _ReferenceModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, manager.lookup(numba_type.record).get_value_type().as_pointer())
+class _Pointer(types.Type):
+    def __init__(self, fields: type) -> None:
+        scalars = {bool: types.boolean, int: types.int64, float: types.float64}
+        self.fields = {
+            name: scalars.get(kind) or types.Array(getattr(types, get_args(kind)[2]), get_args(kind)[1], "C")
+            for name, kind in fields.__annotations__.items()
+        }
+        super().__init__(name=f"Pointer[{fields.__name__}]")
+
+    def address_of(self, builder: Any, pointer: Any, name: str) -> Any:
+        return cgutils.gep_inbounds(builder, pointer, 0, list(self.fields).index(name))
+
+
+@register_model(_Pointer)
+class _PointerModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, pointer: Any) -> None:
+        members = [manager.lookup(kind).get_value_type() for kind in pointer.fields.values()]
+        super().__init__(manager, pointer, ir.LiteralStructType(members).as_pointer())
+        self.structure = ir.LiteralStructType(members)
 
 
 @infer_getattr
-class _ReferenceFields(templates.AttributeTemplate):
-    key = _ReferenceType
+class _PointerFields(templates.AttributeTemplate):
+    key = _Pointer
 
-    def generic_resolve(self, reference: Any, name: str) -> Any:
-        return reference.record[reference.record.fields.index(name)] if name in reference.record.fields else None
-
-
-@lower_getattr_generic(_ReferenceType)
-def _read_field(context: Any, builder: Any, reference: Any, value: Any, name: str) -> Any:
-    return builder.load(cgutils.gep_inbounds(builder, value, 0, reference.record.fields.index(name)))
+    def generic_resolve(self, pointer: Any, name: str) -> Any:
+        return pointer.fields.get(name)
 
 
-@lower_setattr_generic(_ReferenceType)
+@lower_getattr_generic(_Pointer)
+def _read_field(context: Any, builder: Any, pointer: Any, value: Any, name: str) -> Any:
+    return builder.load(pointer.address_of(builder, value, name))
+
+
+@lower_setattr_generic(_Pointer)
 def _write_field(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
-    record, index = signature.args[0].record, signature.args[0].record.fields.index(name)
+    pointer, given = signature.args
     builder.store(
-        context.cast(builder, args[1], signature.args[1], record[index]),
-        cgutils.gep_inbounds(builder, args[0], 0, index),
+        context.cast(builder, args[1], given, pointer.fields[name]), pointer.address_of(builder, args[0], name)
     )
 
 
-@intrinsic
-def by_reference(typing: Any, record: Any) -> Any:
-    """A copy of a named tuple on the caller's stack, whose fields can be assigned.
+def structure(fields: type) -> Function:
+    """A function that puts a zeroed structure with a class's annotated fields on the stack, and returns a pointer.
 
     Numba passes a tuple as all its numbers, hundreds for a workspace, which slows both compiling and calls.
     """
-    return _ReferenceType(record)(record), lambda context, builder, signature, args: cgutils.alloca_once_value(
-        builder, args[0]
-    )
+    pointer = _Pointer(fields)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.alloca_once(builder, context.data_model_manager[pointer].structure, zfill=True)
+
+    return intrinsic(lambda typing: (pointer(), generate))
+
+
+def assign_rows(names: Sequence[str]) -> Function:
+    """A function of a structure and an array, which gives each of these fields one of the array's rows."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, array = signature.args
+        for index, name in enumerate(names):
+            index_into = context.get_function(operator.getitem, pointer.fields[name](array, types.intp))
+            row = index_into(builder, (args[1], context.get_constant(types.intp, index)))
+            builder.store(row, pointer.address_of(builder, args[0], name))
+        return context.get_dummy_value()
+
+    return intrinsic(lambda typing, pointer, array: (types.void(pointer, array), generate))

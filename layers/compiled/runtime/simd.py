@@ -1,4 +1,4 @@
-"""A vector of eight doubles for Numba kernels.
+"""A SIMD vector of eight doubles for Numba kernels.
 
 Rows here hold 5 to 100 numbers. At that length an auto-vectorised loop spends its time on alias checks
 and remainders, so rows are padded to whole vectors and the kernels say what is a vector. LLVM lowers
@@ -15,7 +15,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic as numba_intrinsic
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from ..job import LANES
+from . import LANES
 from .pipeline import KernelCompiler
 
 Function = Callable[..., Any]

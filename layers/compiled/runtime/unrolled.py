@@ -5,7 +5,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from ..job import LANES
+from . import LANES
 from .simd import FUSED, VECTOR, Function, intrinsic
 
 _INDEX = ir.IntType(64)
@@ -15,7 +15,8 @@ class Vector:
     """Arithmetic on it writes instructions."""
 
     def __init__(self, builder: Any, value: Any) -> None:
-        self.builder, self.value = builder, value
+        self.builder = builder
+        self.value = value
 
     def _with(self, instruction: str, other: "Vector") -> "Vector":
         return Vector(self.builder, getattr(self.builder, instruction)(self.value, other.value, flags=FUSED))
@@ -47,7 +48,8 @@ class Vectors:
     """A contiguous array, read and written a vector at a time."""
 
     def __init__(self, builder: Any, data: Any) -> None:
-        self.builder, self.data = builder, data
+        self.builder = builder
+        self.data = data
 
     def _address(self, index: int) -> Any:
         return self.builder.bitcast(self.builder.gep(self.data, [_INDEX(LANES * index)]), VECTOR.as_pointer())

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..job import KINKED, LANES
+from ..grids import combine, copy_rows, fill, scale_into
+from ..job import KINKED
 from ..kkt import riccati_interleaved, system
+from ..runtime import LANES
 from ..runtime.simd import kernel, largest, load, magnitude, maximum, splat, sqrt, store, where
-from ..workspace import Work, combine, copy_rows, fill, scale_into
+from ..workspace import Workspace
 from . import face, l1
 from .model import evaluate_gradient, expand_exactly, set_parabola, update_base
 
@@ -24,7 +26,7 @@ def _largest_entry(grid: np.ndarray) -> float:
 
 
 @kernel
-def _set_face(work: Work, weights: np.ndarray, support: np.ndarray) -> None:
+def _set_face(work: Workspace, weights: np.ndarray, support: np.ndarray) -> None:
     """Load the Hessian at `weights`, and the face."""
     copy_rows(work.weights, 1, weights, 1.0)
     fill(work.free, 0.0)
@@ -36,24 +38,25 @@ def _set_face(work: Work, weights: np.ndarray, support: np.ndarray) -> None:
     if work.cost == KINKED:
         set_parabola(work, 0.0)
         l1.tie_small_trades(work, 0.0)
-        l1.set_springs(work, True)
+        l1.penalise_ties(work, True)
     else:
         expand_exactly(work, work.smoothing)
     fill(work.gradient, 0.0)
-    face.choose_anchors(work)
+    face.choose_basics(work)
 
 
 @kernel
-def _refine_ties(work: Work, tol: float) -> tuple[int, float]:
-    """With u as the weights, v as the forecast and the ties' forces as offsets, this is the forward Newton step."""
+def _refine_ties(work: Workspace, tol: float) -> tuple[int, float]:
+    """Iterative refinement: the forward Newton step, with u as the weights and v as the forecast."""
     fill(work.weights, 0.0)
     fill(work.offset, 0.0)
-    steps, residual = 0, np.inf
+    residual = np.inf
+    steps = 0
     for count in range(_MOST_REFINEMENTS):
         update_base(work)
         evaluate_gradient(work, 1.0)
-        steps += system.newton(work, work.gradient, -1.0, work.step, 1e-7, 0.0 if count else 14.0, False)[0]
-        l1.take_over_forces(work, work.weights)
+        steps += system.solve(work, work.gradient, -1.0, work.step, 1e-7, 0.0 if count else 14.0, False)[0]
+        l1.update_multipliers(work, work.weights)
         combine(work.weights, work.weights, work.step, 1.0)
         residual = _largest_entry(work.step) / max(_largest_entry(work.weights), 1e-3 / work.scale)
         if count and residual <= tol:
@@ -63,10 +66,11 @@ def _refine_ties(work: Work, tol: float) -> tuple[int, float]:
 
 
 @kernel
-def _sweep_abreast(work: Work, fresh: bool) -> Any:
-    """Add to the weights, which stand for u, what one sweep makes of their residual. Returns its product with that."""
+def _sweep_interleaved(work: Workspace, fresh: bool) -> Any:
+    """One step of iterative refinement on u, which is kept in `weights`. Returns step'residual."""
     riccati_interleaved.newton(work, fresh)
-    z, step, gradient, product = work.weights, work.step, work.gradient, splat(0.0)
+    z, step, gradient = work.weights, work.step, work.gradient
+    product = splat(0.0)
     for k in range(1, work.horizon + 1):
         price = riccati_interleaved.prices(work, k)
         for j in range(0, work.n, LANES):
@@ -76,23 +80,26 @@ def _sweep_abreast(work: Work, fresh: bool) -> Any:
 
 
 @kernel
-def solve_abreast(work: Work) -> Any:
+def solve_interleaved(work: Workspace) -> Any:
     """From the weights, the face, and v as the forecast, leave u as the weights. Returns each relative residual."""
     expand_exactly(work, work.smoothing)
-    z, size, imbalance = work.weights, splat(1e-300), splat(0.0)
+    z = work.weights
+    size = splat(1e-300)
+    imbalance = splat(0.0)
     for j in range(0, work.n, LANES):
         store(z, (0, j), 0.0)
     fill(z, 0.0)
     fill(work.offset, 0.0)
     scale_into(work.gradient, work.forecast, -1.0)
-    energy = _sweep_abreast(work, True)
+    energy = _sweep_interleaved(work, True)
     update_base(work)
     evaluate_gradient(work, 1.0)
-    residual = sqrt(_sweep_abreast(work, False) / maximum(1e-300, energy))
+    residual = sqrt(_sweep_interleaved(work, False) / maximum(1e-300, energy))
     for k in range(1, work.horizon + 1):
         invested = splat(0.0)
         for j in range(0, work.n, LANES):
-            invested, size = invested + load(z, (k, j)), maximum(size, magnitude(load(z, (k, j))))
+            invested = invested + load(z, (k, j))
+            size = maximum(size, magnitude(load(z, (k, j))))
         imbalance = maximum(imbalance, magnitude(invested))
     # Where the squares may have overflowed or vanished, the member is left to `solve`, which scales them.
     measurable = where(energy - 1e-200, 1e200 - energy, 2e-300 - size)
@@ -101,7 +108,7 @@ def solve_abreast(work: Work) -> Any:
 
 @kernel
 def solve(
-    work: Work,
+    work: Workspace,
     tol: float,
     direct: bool,
     weights: np.ndarray,
@@ -128,7 +135,7 @@ def solve(
             work.weights[0, i] = start[i] / size
         steps, residual = _refine_ties(work, tol)
     else:
-        steps, residual = system.newton(
+        steps, residual = system.solve(
             work, work.forecast, 1.0, work.step, tol, np.inf if direct else -np.log10(tol), not direct
         )
     for i in range(work.n):

@@ -3,9 +3,11 @@
 import numpy as np
 
 from ...tolerances import DAMPING, NEGLIGIBLE_WEIGHT, RESIDUAL_PER_TOL, ROUNDING, WIDEST_SMOOTHING
-from ..job import KINKED, LANES, QUADRATIC, SMOOTH
+from ..grids import copy_rows, scale_into
+from ..job import KINKED, QUADRATIC, SMOOTH
+from ..runtime import LANES
 from ..runtime.simd import first, inlined, kernel, largest, load, magnitude, maximum, minimum, splat, store, where
-from ..workspace import HUGE, Work, copy_rows, scale_into
+from ..workspace import HUGE, Workspace
 from . import active_set, face, interior_point, l1, starts
 from .model import ON_BOUND, evaluate_gradient, expand_exactly, kkt_residual, linearise, set_parabola, update_base
 
@@ -17,9 +19,10 @@ _NEAR_KINK = 3e-8  # the smoothing from which the exact L1 cost takes over
 
 
 @kernel
-def _set_forecast(work: Work, forecast: np.ndarray) -> float:
-    """Load forecasts (H, N) less each stage's best, which moves no weight. Returns their widest spread."""
-    grid, spread = work.forecast, splat(0.0)
+def _set_forecast(work: Workspace, forecast: np.ndarray) -> float:
+    """Load forecasts (H, N) less each stage's largest, which changes no solution. Returns their widest spread."""
+    grid = work.forecast
+    spread = splat(0.0)
     copy_rows(grid, 1, forecast, 1.0)
     for k in range(1, work.horizon + 1):
         best = splat(-HUGE)
@@ -33,22 +36,23 @@ def _set_forecast(work: Work, forecast: np.ndarray) -> float:
 
 
 @kernel
-def _set_target(work: Work, tol: float, spread: float) -> None:
-    scale, reach, dearest = max(work.scale, 1e-6 * spread), 1.0, 0.0
+def _set_target(work: Workspace, tol: float, spread: float) -> None:
+    scale = max(work.scale, 1e-6 * spread)
+    reach = 1.0
+    max_penalty = 0.0
     work.scale = scale if scale > 0.0 else 1.0
     for i in range(work.n):
-        reach, dearest = max(reach, abs(work.weights[0, i])), max(dearest, work.penalty[i])
-    stiffness = dearest * (1.0 / np.sqrt(work.smoothing) if work.cost == SMOOTH else reach)
-    work.damping, work.target = (
-        DAMPING * work.scale,
-        max(RESIDUAL_PER_TOL * tol * work.scale, ROUNDING * (work.scale + stiffness)),
-    )
+        reach, max_penalty = max(reach, abs(work.weights[0, i])), max(max_penalty, work.penalty[i])
+    stiffness = max_penalty * (1.0 / np.sqrt(work.smoothing) if work.cost == SMOOTH else reach)
+    work.damping = DAMPING * work.scale
+    work.target = max(RESIDUAL_PER_TOL * tol * work.scale, ROUNDING * (work.scale + stiffness))
 
 
 @kernel
-def write_weights(work: Work, weights: np.ndarray) -> None:
+def write_weights(work: Workspace, weights: np.ndarray) -> None:
     """A weight within rounding of a bound, or under the exact L1 cost of the weight before, is made equal to it."""
-    z, lower, upper, near = work.weights, work.lower, work.upper, 2 * NEGLIGIBLE_WEIGHT if work.cost == KINKED else -1.0
+    z, lower, upper = work.weights, work.lower, work.upper
+    near = 2 * NEGLIGIBLE_WEIGHT if work.cost == KINKED else -1.0
     for k in range(work.horizon - 1 if near > 0.0 else 0, 0, -1):  # a bound also holds the weights tied to it before
         for j in range(0, work.n, LANES):
             weight, later = load(z, (k, j)), load(z, (k + 1, j))
@@ -65,7 +69,7 @@ def write_weights(work: Work, weights: np.ndarray) -> None:
 
 
 @kernel
-def _begin_warm(work: Work, weights: np.ndarray) -> None:
+def _begin_warm(work: Workspace, weights: np.ndarray) -> None:
     copy_rows(work.weights, 1, weights, 1.0)
     face.adopt_weights(work)
     expand_exactly(work, work.smoothing if work.cost == SMOOTH else 1e-20)
@@ -75,7 +79,7 @@ def _begin_warm(work: Work, weights: np.ndarray) -> None:
 
 
 @kernel
-def _begin_cold(work: Work) -> float:
+def _begin_cold(work: Workspace) -> float:
     """Returns the smoothing to start with."""
     smoothing = max(WIDEST_SMOOTHING, work.smoothing if work.cost == SMOOTH else 0.0)
     if work.cost != QUADRATIC and starts.sticky_share(work) > _MANY_STICKY:
@@ -89,12 +93,12 @@ def _begin_cold(work: Work) -> float:
 
 
 @kernel
-def _begin_inside(work: Work, spread: float, cautious: bool) -> int:
+def _begin_inside(work: Workspace, spread: float, cautious: bool) -> int:
     """The interior-point method, on a working set that grows until no other asset is attractive."""
     steps, growing = 0, True
     starts.choose_held(work)
     for i in range(work.n if cautious else 0):
-        work.chosen[i] = 1.0
+        work.working_set[i] = 1.0
     while growing:
         starts.centre_working_set(work)
         steps += interior_point.iterate(work, spread, cautious)
@@ -103,16 +107,16 @@ def _begin_inside(work: Work, spread: float, cautious: bool) -> int:
     face.adopt_weights(work)
     if work.cost != KINKED:
         expand_exactly(work, work.smoothing)
-    scale_into(work.saved, work.weights, 1.0)
+    scale_into(work.interior_solution, work.weights, 1.0)
     return steps
 
 
 @kernel
-def _residual_of_saved(work: Work) -> float:
+def _residual_of_interior_solution(work: Workspace) -> float:
     """On a flat objective, Newton's method can wander away from a good interior point."""
-    scale_into(work.weights, work.saved, 1.0)
+    scale_into(work.weights, work.interior_solution, 1.0)
     face.adopt_weights(work)
-    face.choose_anchors(work)
+    face.choose_basics(work)
     face.snap(work)
     expand_exactly(work, work.smoothing)
     update_base(work)
@@ -126,14 +130,14 @@ def first_attempt(warm: bool) -> int:
 
 
 @kernel
-def prepare(work: Work, tol: float, forecast: np.ndarray, attempt: int, weights: np.ndarray) -> int:
+def prepare(work: Workspace, tol: float, forecast: np.ndarray, attempt: int, weights: np.ndarray) -> int:
     """Bring an attempt to where Newton's method on the face takes over. Returns the interior-point steps."""
     spread = _set_forecast(work, forecast)
     _set_target(work, tol, spread)
     steps = 0
     smoothing = final = work.smoothing if work.cost == SMOOTH else 0.0
-    if attempt == _STIFFER:  # the ties may give by more than the trades that tell faces apart
-        work.riskiest = 100.0 * work.scale
+    if attempt == _STIFFER:  # the ties' violations may exceed the trades that tell faces apart
+        work.max_variance = 100.0 * work.scale
     if attempt == _WARM:
         _begin_warm(work, weights)
     elif attempt == _COLD:
@@ -151,33 +155,36 @@ def prepare(work: Work, tol: float, forecast: np.ndarray, attempt: int, weights:
 
 
 @kernel
-def _finish_kinked(work: Work, attempt: int) -> tuple[int, float]:
+def _finish_kinked(work: Workspace, attempt: int) -> tuple[int, float]:
     steps = active_set.iterate(work)[0] if attempt == _COLD else 0
     if attempt <= _COLD:
         l1.tie_small_trades(work, 3.0 * np.sqrt(_NEAR_KINK) if attempt == _COLD else NEGLIGIBLE_WEIGHT)
-    # Cautious steps are many, which matters less where each is cheap or the face is nearly known.
+    # Cautious steps are many, which matters less where each is minus_low or the face is nearly known.
     patience = 0 if attempt > _COLD or work.n <= LANES else 3
     more, residual = l1.iterate(work, _MAX_CAUTIOUS_STEPS if attempt > _COLD else _MAX_ACTIVE_SET_STEPS, patience)
     return steps + more, residual
 
 
 @kernel
-def solve(work: Work, tol: float, forecast: np.ndarray, earliest: int, weights: np.ndarray) -> tuple[int, float, bool]:
+def solve(
+    work: Workspace, tol: float, forecast: np.ndarray, earliest: int, weights: np.ndarray
+) -> tuple[int, float, bool]:
     """Solve into `weights` (H, N), which hold the starting point if the `earliest` attempt is warm.
 
     Returns the Newton steps, the KKT residual over the objective's scale, and whether it met the target.
     """
-    steps, residual = 0, np.inf
+    residual = np.inf
+    steps = 0
     for attempt in range(earliest, (_STIFFER if work.cost == KINKED else _CAUTIOUS) + 1):
         steps += prepare(work, tol, forecast, attempt, weights)
-        if attempt == _COLD and starts.would_creep(work):
+        if attempt == _COLD and starts.prefers_interior_point(work):
             continue
         if work.cost == KINKED:
             more, residual = _finish_kinked(work, attempt)
         else:
             more, residual = active_set.iterate(work)
             if attempt > _COLD and not residual <= work.target:
-                residual = _residual_of_saved(work)
+                residual = _residual_of_interior_solution(work)
         steps += more
         if residual <= work.target:
             break

@@ -4,39 +4,42 @@ from typing import Any
 
 import numpy as np
 
-from ...tolerances import NEGLIGIBLE_WEIGHT
-from ..job import LANES, QUADRATIC
+from ...tolerances import LEAST_RISK_SHARE, NEGLIGIBLE_WEIGHT, TIE_STIFFNESS
+from ..grids import member_largest, member_total, scale_into, trade_at
+from ..job import QUADRATIC
 from ..kkt.products import add_risk
-from ..runtime.simd import clip, kernel, load, magnitude, maximum, splat, sqrt, store, where
-from ..workspace import HUGE, Work, member_largest, member_total, scale_into, trade_at
+from ..runtime import LANES
+from ..runtime.simd import clip, inlined, kernel, load, magnitude, maximum, splat, sqrt, store, where
+from ..workspace import HUGE, Workspace
 
 ON_BOUND = NEGLIGIBLE_WEIGHT / 10
 _STEP_TO_BOUND = 0.8
 
 
+@inlined
+def tie_penalty(work: Workspace) -> float:
+    """The augmented Lagrangian's weight on a trade that is held at zero."""
+    return TIE_STIFFNESS * max(work.max_variance, LEAST_RISK_SHARE * work.scale)
+
+
 @kernel
-def update_base(work: Work) -> None:
+def update_base(work: Workspace) -> None:
     scale_into(work.base, work.forecast, -1.0)
     add_risk(work, work.weights, work.base)
 
 
 @kernel
-def linearise(work: Work, smoothing: Any, trial: np.ndarray, pace: float) -> None:
+def linearise(work: Workspace, smoothing: Any, trial: np.ndarray, pace: float) -> None:
     """Fit the smooth L1 cost at the weights: exact slope, and curvature penalty * (1 - w d / rho) / rho.
 
     First w, the estimate of d / rho, moves by `pace` towards the old model's slope at `trial`; |w| < 1.
     """
-    z, offset, c, estimate, penalty, inverse = (
-        work.weights,
-        work.offset,
-        work.curvature,
-        work.estimate,
-        work.penalty,
-        work.inverse_penalty,
-    )
+    z, offset, c, estimate, penalty = work.weights, work.offset, work.curvature, work.estimate, work.penalty
+    inverse = work.inverse_penalty
     for k in range(1, work.horizon + 1):
         for j in range(0, work.n, LANES):
-            w, trade = load(estimate, (k, j)), trade_at(z, k, j)
+            w = load(estimate, (k, j))
+            trade = trade_at(z, k, j)
             wanted = (load(offset, (k, j)) + load(c, (k, j)) * trade_at(trial, k, j)) * load(inverse, j)
             w += clip((wanted - w) * pace, (-1.0 - w) * _STEP_TO_BOUND, (1.0 - w) * _STEP_TO_BOUND)
             inverse_rho = 1.0 / sqrt(trade * trade + smoothing)
@@ -48,7 +51,7 @@ def linearise(work: Work, smoothing: Any, trial: np.ndarray, pace: float) -> Non
 
 
 @kernel
-def set_parabola(work: Work, curvature: float) -> None:
+def set_parabola(work: Workspace, curvature: float) -> None:
     """Make the model's cost curvature * penalty * d^2 / 2."""
     for k in range(1, work.horizon + 1):
         for j in range(0, work.n, LANES):
@@ -58,7 +61,7 @@ def set_parabola(work: Work, curvature: float) -> None:
 
 
 @kernel
-def expand_exactly(work: Work, smoothing: float) -> None:
+def expand_exactly(work: Workspace, smoothing: float) -> None:
     """Make the model the second-order Taylor expansion at the weights, and w its exact value there."""
     if work.cost == QUADRATIC:
         set_parabola(work, 2.0)
@@ -75,7 +78,7 @@ def expand_exactly(work: Work, smoothing: float) -> None:
 
 
 @kernel
-def evaluate_gradient(work: Work, curved: float) -> None:
+def evaluate_gradient(work: Workspace, curved: float) -> None:
     """The model's gradient at the weights, whose `base` is up to date. With `curved` 0, the slopes are the offsets."""
     z, offset, c, base, gradient = work.weights, work.offset, work.curvature, work.base, work.gradient
     for k in range(1, work.horizon + 1):
@@ -87,18 +90,19 @@ def evaluate_gradient(work: Work, curved: float) -> None:
 
 
 @kernel
-def kkt_residual(work: Work) -> Any:
-    """In each lane, the most by which, in a stage, an asset that can be sold is steeper than one that can be bought."""
+def kkt_residual(work: Workspace) -> Any:
+    """For each lane, the worst stage's largest gradient above a floor, less its smallest gradient below a cap."""
     z, gradient, lower, upper = work.weights, work.gradient, work.lower, work.upper
     worst, outside, anything = splat(0.0), splat(0.0), splat(0.0)
     for k in range(1, work.horizon + 1):
-        dearest, minus_cheapest = splat(-HUGE), splat(-HUGE)
+        max_slope, minus_min_slope = splat(-HUGE), splat(-HUGE)
         for j in range(0, work.n, LANES):
             slope, weight = load(gradient, (k, j)), load(z, (k, j))
             below, above = weight - load(lower, j), load(upper, j) - weight
-            dearest = maximum(dearest, where(below - ON_BOUND, slope, -HUGE))
-            minus_cheapest = maximum(minus_cheapest, where(above - ON_BOUND, 0.0 - slope, -HUGE))
-            outside, anything = maximum(outside, maximum(0.0 - below, 0.0 - above)), anything + slope
-        worst = maximum(worst, member_largest(work, dearest) + member_largest(work, minus_cheapest))
+            max_slope = maximum(max_slope, where(below - ON_BOUND, slope, -HUGE))
+            minus_min_slope = maximum(minus_min_slope, where(above - ON_BOUND, 0.0 - slope, -HUGE))
+            outside = maximum(outside, maximum(0.0 - below, 0.0 - above))
+            anything = anything + slope
+        worst = maximum(worst, member_largest(work, max_slope) + member_largest(work, minus_min_slope))
     worst = where(member_largest(work, outside) - 2 * ON_BOUND, np.inf, worst)
     return where(np.inf - magnitude(member_total(work, anything)), worst, np.inf)  # NaN is not above zero
