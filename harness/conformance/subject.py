@@ -14,10 +14,10 @@ from ...problems.portfolio.covariance import apply
 from ...problems.portfolio.inputs import as_batch, checked_problem
 from ..measure import devices
 from ..measure.accuracy import as_array, distances, measure_errors
-from ..measure.trials import call_on_portfolio
 from ..measure.workload import differentiable_inputs
 from ..oracle import solve_reference
 from ..oracle.portfolio import reference_weights
+from ..plan.portfolio import call_on_portfolio
 
 
 class FaultError(Exception):

@@ -13,8 +13,8 @@ from ...layers.tensor.neumann import partial_sums
 from ...problems import FactorCovariance
 from ...problems.portfolio.inputs import as_batch, checked_problem
 from ..oracle import Reference
+from ..plan.portfolio import PortfolioTrial
 from .accuracy import gradient_errors
-from .trials import PortfolioTrial
 
 STEPS = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 300, 500, 1000, 2000)
 _MOST_ENTRIES = 30_000

@@ -8,10 +8,10 @@ from ..jobs import environment
 from ..jobs.isolate import Limits, Outcome, Server, child_variables, shared_server
 from ..plan.cell import TRAINED, Cell
 from ..plan.datasets import Dataset
+from ..plan.portfolio import record_training
 from ..plan.settings import RunSettings
 from . import devices
 from .timing import warm_layer
-from .trials import record_training
 from .workload import cell_reference
 
 _UNTIMED = Limits(seconds=1800)

@@ -13,10 +13,10 @@ from ...layers import SolveInfo
 from ..jobs.environment import peak_rss_mb, timing_variables
 from ..oracle import Reference
 from ..plan.cell import Cell
+from ..plan.portfolio import PortfolioTrial
 from . import devices
 from .accuracy import describe_instances
 from .convergence import trace_convergence
-from .trials import PortfolioTrial
 from .workload import Workload
 
 Value = TypeVar("Value")

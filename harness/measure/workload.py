@@ -10,9 +10,9 @@ from ...layers import LayerUnavailableError, make_layer
 from ...problems.standard import PARTS
 from ..oracle import Reference
 from ..plan.cell import Cell
+from ..plan.portfolio import make_trial
 from . import devices
 from .accuracy import measure_errors
-from .trials import make_trial
 
 
 def cell_reference(cell: Cell, returns: Any = None) -> Reference:

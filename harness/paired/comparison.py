@@ -12,9 +12,9 @@ from ..jobs import environment
 from ..jobs.isolate import Server, child_variables
 from ..measure.accuracy import measure_errors
 from ..measure.preparation import preparation_for
-from ..measure.trials import make_trial
 from ..plan.cell import WARM_SUFFIX, Cell
 from ..plan.datasets import dataset_for
+from ..plan.portfolio import make_trial
 from ..plan.settings import RunSettings
 from ..run import check_request, no_reference, why_not
 from . import revisions

@@ -7,13 +7,13 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from ...problems.portfolio import model
 from ...problems.portfolio.inputs import Inputs, Problem
 from ...problems.standard import Pattern, Program
 from ..backend import Backend
 from ..general.clarabel_solver import tuned_settings
 from ..general.roots import Roots
 from ..qp_layer import Spec, problem_size, require_dense_memory
-from . import cvxpylayers_portfolio
 from .peer import Peer
 
 _CVXPY = Backend("cvxpy", "cvxpylayers")
@@ -90,10 +90,10 @@ class CvxpyLayersLayer(Peer):
         )
 
     def _solve_problem(self, problem: Problem, inputs: Inputs) -> Tensor:
-        spec, values = problem.spec, cvxpylayers_portfolio.parameter_values(problem)
+        spec, values = problem.spec, model.parameter_values(problem)
         self._require_memory(*problem_size(spec), len(problem.forecast))
         key = (spec, *((name, value.shape[1:]) for name, value in values.items()))
-        return self._call(key, lambda cp, parameters: cvxpylayers_portfolio.state(cp, spec, parameters), values)
+        return self._call(key, lambda cp, parameters: model.state(cp, spec, parameters), values)
 
     def describe_solve(self) -> tuple[str, Tensor | None]:
         return f"{self.solver}+{self.mode}", None

@@ -2,7 +2,7 @@
 
 from dataclasses import fields
 
-from .family import Family
+from ..family import Family
 from .mpc import Mpc
 from .projection import Projection
 from .random_qp import RandomQP

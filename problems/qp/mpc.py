@@ -9,9 +9,9 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from ..family import Family, require_size
 from ..standard import Pattern, Program, Structure
 from ..validation import require_count
-from .family import Family, require_size
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from ..family import MAX_VARIABLES, Family
 from ..standard import Pattern, Program, Structure
 from ..validation import require_count
-from .family import MAX_VARIABLES, Family
 
 
 @dataclass(frozen=True)

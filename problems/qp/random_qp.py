@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ..family import require_size
 from ..standard import Pattern, Structure
 from ..validation import require_count, require_number
-from .family import require_size
 from .whole import WholeQP
 
 

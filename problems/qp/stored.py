@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from ..family import require_size
 from ..standard import Instance, Matrix, Pattern, Structure
-from .family import require_size
 from .whole import WholeQP
 
 INFINITE = 1e19  # files write an absent bound as 1e20, give or take rounding

@@ -6,8 +6,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ..family import Family
 from ..standard import PARTS, Program
-from .family import Family
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..standard import Program, Structure
-from ..tensors import require_finite, require_tensor
-from ..validation import require_count
+from .standard import Program, Structure
+from .tensors import require_finite, require_tensor
+from .validation import require_count
 
 MAX_VARIABLES = 10_000
 MAX_ROWS = 100_000

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...problems import ProblemSpec
-from ...problems.portfolio.form import objective_factor
-from ...problems.portfolio.inputs import Problem
+from .. import ProblemSpec
+from .form import objective_factor
+from .inputs import Problem
 
 
 def parameter_values(problem: Problem) -> dict[str, Tensor]:

@@ -16,9 +16,9 @@ from ...problems.portfolio import form
 from ...problems.portfolio.covariance import apply
 from ...problems.portfolio.windows import consecutive_windows
 from ...problems.qp import Family
+from ..measure.accuracy import as_array, distances
 from ..oracle import Reference, family_reference, solve_reference
-from ..plan.cell import TRAINED, Cell
-from .accuracy import as_array, distances
+from .cell import TRAINED, Cell
 
 Tensors = Mapping[str, Tensor]
 _RECORDED_EPOCHS = 20
