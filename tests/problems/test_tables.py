@@ -147,32 +147,52 @@ def test_midnight_written_in_utc(zone, tmp_path):
         assert_returns(load(tmp_path, content, **options), EXPECTED)
 
 
-@pytest.mark.parametrize(
-    "name, shape, column",
-    [
-        ("prices_with_daily_rate", (14, 2), "ACAO_X"),
-        ("fxcm_bid_ask", (14, 1), "BidClose"),
-        ("metatrader4", (14, 1), 5),
-        ("csmar_long", (11, 3), "Clsprc"),
-        ("akshare", (14, 1), "收盘"),
-        ("investing_pt", (14, 1), "Último"),
-        ("close_and_returns", (13, 1), "idx_close"),
-        ("french_factors_rf", (30, 4), None),
-        ("two_timestamps_a_day", (9, 2), "FX"),
-    ],
-)
-@pytest.mark.filterwarnings("ignore::layerbench.problems.DataWarning")
-def test_the_reported_faults(name, shape, column, shared):
-    path = shared / "faults" / f"{name}.csv"
+def reported_layouts():
+    """Files in the layouts of public bug reports, each with the returns that it holds."""
+    close, moves, candles = PRICES["AAA"], EXPECTED[["AAA"]], bars(PRICES["AAA"]).round(6)
+    change = (100 * close.pct_change()).fillna(0).round(2)
+    quotes = [
+        (candles.iloc[:, :4] + spread).set_axis([side + field for field in ("Open", "High", "Low", "Close")], axis=1)
+        for side, spread in (("Bid", 0), ("Ask", 0.01))
+    ]
+    long = pd.concat({"Opnprc": PRICES * 0.999, "Clsprc": PRICES}, axis=1).rename(
+        columns={"AAA": "600901", "BBB": "600902", "CCC": "600903"}
+    )
+    long = long.stack().rename_axis(["Trddt", "Stkcd"]).swaplevel().sort_index()
+    chinese = candles[list("ochlv")].set_axis(["开盘", "收盘", "最高", "最低", "成交量"], axis=1).assign(涨跌幅=change)
+    portuguese = candles[list("cohl")].set_axis(["Último", "Abertura", "Máxima", "Mínima"], axis=1)
+    portuguese["Var%"] = [f"{value:.2f}%".replace(".", ",") for value in change]
+    factors = (100 * RETURNS).round(2).set_axis(["Mkt-RF", "SMB", "HML"], axis=1).assign(RF=0.021)
+    both = {"idx_close": close, "idx_ret_simples": close.pct_change(), "idx_ret_log": np.log(close).diff()}
+    stamped = pd.concat([close.to_frame(), PRICES[["BBB"]].shift(5, freq="h")]).sort_index()
+    return {
+        "a daily rate among prices": (PRICES.assign(CDI_diario=0.0004).to_csv(), EXPECTED),
+        "bid and ask": (pd.concat(quotes, axis=1).shift(22, freq="h").to_csv(index_label=""), moves),
+        "metatrader": (
+            candles.set_index(pd.Index(["00:00"] * 41), append=True).to_csv(header=False, date_format="%Y.%m.%d"),
+            moves,
+        ),
+        "csmar": (long.to_csv(quoting=1), EXPECTED),
+        "akshare": (chinese.to_csv(index_label="日期"), moves),
+        "investing.com": (
+            portuguese[::-1].to_csv(index_label="Data", decimal=",", date_format="%d.%m.%Y", quoting=1),
+            moves,
+        ),
+        "a close and its returns": (pd.DataFrame(both).to_csv(), moves),
+        "factors and the riskless rate": (factors.to_csv(date_format="%Y%m%d"), factors / 100),
+        "two timestamps a day": (stamped.to_csv(), EXPECTED[["AAA", "BBB"]]),
+    }
+
+
+@pytest.mark.parametrize("name", reported_layouts())
+def test_the_reported_layouts(name, tmp_path):
+    content, expected = reported_layouts()[name]
     try:
-        found = load_returns(path)
+        found = quietly(tmp_path, content)
     except ValueError as question:
-        assert name in ("prices_with_daily_rate", "fxcm_bid_ask")
-        found = load_returns(path, **advice(question)[0])
-    table = pd.read_csv(path, header=None if column == 5 else 0, decimal="," if "pt" in name else ".")
-    prices = None if column is None else table[column].dropna().to_numpy()[:: -1 if "pt" in name else 1]
-    assert found.shape == shape and found.notna().all(axis=None)
-    assert found.iloc[0, 0] == pytest.approx(-0.0014 if prices is None else prices[1] / prices[0] - 1)
+        assert name in ("a daily rate among prices", "bid and ask")
+        found = quietly(tmp_path, content, **advice(question)[0])
+    np.testing.assert_allclose(found, expected, atol=1e-7)
 
 
 @pytest.fixture
