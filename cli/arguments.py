@@ -1,6 +1,7 @@
-"""The commands. This imports nothing heavy."""
+"""The commands. Nothing heavy is imported until one is chosen."""
 
 import argparse
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
@@ -29,7 +30,18 @@ def _add_fetch(parser: argparse.ArgumentParser) -> None:
     shared.add(parser, "--out", "the file to write", type=Path, default=Path("prices.csv"), metavar="FILE")
 
 
-def build_parser() -> argparse.ArgumentParser:
+def _families(argv: Sequence[str]) -> dict[str, Any]:
+    """The sizes of the built-in families, and of those that the arguments name. Finding them imports PyTorch."""
+    from ..harness.plan.families import built_in_families, family_sizes
+
+    scout = _Parser(add_help=False)
+    scout.add_argument("--problem", action="append", default=[])
+    named = [name for request in scout.parse_known_args(argv)[0].problem for name in request.split(",")]
+    return {name: family_sizes(name).values() for name in (*built_in_families(), *named)}
+
+
+def build_parser(argv: Sequence[str] | None = None) -> argparse.ArgumentParser:
+    """Given the arguments, it leaves out the families' flags unless the command takes them."""
     parser = _Parser(prog="layerbench", description="Benchmarks for differentiable optimization layers.")
     parser.add_argument("--version", action="version", version=f"layerbench {import_module('layerbench').__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -40,7 +52,7 @@ def build_parser() -> argparse.ArgumentParser:
         return subparser
 
     benchmark.add_run(command(commands, "run", "benchmark.run", "time layers and check their gradients"))
-    command(commands, "list", "checking.list_layers", "show the layers, and why any is unavailable")
+    command(commands, "list", "checking.list_layers", "show the layers and the families")
     benchmark.add_check(command(commands, "check", "checking.check", "run the conformance checks on a layer"))
     benchmark.add_report(command(commands, "report", "benchmark.report", "write an HTML page, tables and figures"))
     benchmark.add_compare(
@@ -57,4 +69,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_show(command(data, "show", "data.show", "say what was understood of a file"))
     _add_fetch(command(data, "fetch", "data.fetch", "download daily closes through yfinance"))
+    for name in ("run", "compare"):
+        if argv is None or name in argv[:1]:
+            benchmark.add_sizes(commands.choices[name], _families(argv or []))
     return parser

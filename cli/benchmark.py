@@ -8,12 +8,12 @@ import pandas as pd
 
 from ..harness.compare import compare_runs
 from ..harness.jobs import environment
-from ..harness.jobs.folder import digest, folder_kind
+from ..harness.jobs.folder import folder_kind
 from ..harness.paired.comparison import WORSE, compare_paired, find_entrants
 from ..harness.paired.ratios import measure_ratios, read_ratios
 from ..harness.plan.cell import Cell
-from ..harness.plan.datasets import Dataset
-from ..harness.plan.profiles import expand, resolve_problems
+from ..harness.plan.datasets import resolve_problems
+from ..harness.plan.profiles import expand
 from ..harness.plan.settings import RunSettings, describe_run
 from ..harness.report import answers, paired, tables
 from ..harness.report.backtest_page import report_backtest_folders
@@ -21,6 +21,8 @@ from ..harness.report.benchmark_page import split_sweeps, write_benchmark_report
 from ..harness.run import run_cells
 from ..harness.store.records import as_table, record_path
 from ..harness.store.sources import load_results
+from ..problems.dataset import Dataset
+from ..problems.storage import digest
 from ..problems.validation import require_number
 from .data import read_returns
 from .grammar.benchmark import cell_settings

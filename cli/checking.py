@@ -7,6 +7,7 @@ import pandas as pd
 from ..harness import conformance
 from ..harness.conformance import Subject, run_checks, run_random
 from ..harness.measure.devices import require_device
+from ..harness.plan.families import family_names, family_sizes
 from ..layers import LayerUnavailableError, layer_names, make_layer
 from ..layers.general import mosek_solver
 from ..problems import ProblemSpec
@@ -32,6 +33,13 @@ def list_layers(arguments: Namespace) -> None:
                 row[column], reasons[name] = "unavailable", error
         rows.append(row | {"what it is": description})
     print_table(pd.DataFrame(rows))
+    families = []
+    for name in family_names():
+        try:
+            families.append({"family": name, "sizes": ", ".join(family_sizes(name))})
+        except ValueError as error:
+            reasons[name] = error
+    print_table(pd.DataFrame(families))
     reasons["conic solver"] = f"Clarabel, because {why}" if (why := mosek_solver.why_unavailable()) else "MOSEK"
     try:
         reasons["cuda"] = f"available as {require_device('cuda')}"

@@ -26,13 +26,14 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0, or 1 for a failed check or a regression, 2 for a mistake, and 130 if interrupted."""
-    arguments = build_parser().parse_args(argv)
+    argv = sys.argv[1:] if argv is None else argv
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # for module:Class; last, so that it shadows nothing
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            arguments = build_parser(argv).parse_args(argv)
             # Imported only now, so that --help does not wait for PyTorch.
             module, function = arguments.handler.split(".")
             return getattr(importlib.import_module(f"{__package__}.{module}"), function)(arguments) or 0

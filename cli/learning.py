@@ -103,7 +103,8 @@ def tune(arguments: Namespace) -> None:
 
 def curves(arguments: Namespace) -> None:
     shared = {"windows": arguments.windows, "epochs": arguments.epochs, "seed": arguments.seed}
-    cells = [Cell(layer, arguments.assets, arguments.horizon, **shared) for layer in dict.fromkeys(arguments.layers)]
+    sizes = {"n_assets": arguments.assets, "horizon": arguments.horizon}
+    cells = [Cell.of(layer, **sizes, **shared) for layer in dict.fromkeys(arguments.layers)]
     settings = RunSettings(load_datasets(arguments), timeout=arguments.seconds)
     rate = require_number("--learning-rate", arguments.learning_rate, positive=True)
     folder = output_folder(arguments, "curves", describe_curves(cells, settings, rate))

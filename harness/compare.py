@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from .jobs.environment import without_gpu
-from .store.records import CONDITIONS, describe_problem
+from .store.records import CONDITIONS, problem_of
 
 # Errors under these are rounding and stopping noise, whatever their ratio.
 ERROR_FLOORS = {"weight_error": 1e-7, "gradient_error": 1e-5}
@@ -61,11 +61,11 @@ def compare_runs(old: pd.DataFrame, new: pd.DataFrame, factor: float) -> Compari
     for key in common:
         a, b = before[key], after[key]
         rows.append(
-            {"layer": b["layer"], "problem": describe_problem(b)}
+            {"layer": b["layer"], "problem": problem_of(b)}
             | {f"{phase} new/old": b[f"{phase}_s"] / a[f"{phase}_s"] for phase in PHASES}
             | {"old gradient error": a["gradient_error"], "new gradient error": b["gradient_error"]}
             | {"regression": "; ".join(_losses(a, b, factor))}
         )
-    vanished = [f"{row['layer']} {describe_problem(row)}" for key, row in before.items() if key not in after]
+    vanished = [f"{row['layer']} {problem_of(row)}" for key, row in before.items() if key not in after]
     regressions = sum(bool(row["regression"]) for row in rows)
     return Comparison(pd.DataFrame(rows), regressions, len(before) + len(after) - 2 * len(common), vanished)

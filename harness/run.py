@@ -3,14 +3,15 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..compat.backtests import as_first_released
 from ..layers import LayerUnavailableError, make_layer
 from ..layers.registry import DEFAULTS_SUFFIX, find_factory
 from ..problems import ProblemSpec
-from ..problems.portfolio.windows import usable_starts
+from ..problems.dataset import Dataset
 from .conformance import score_layer
 from .jobs import environment
 from .jobs.cluster import on_cluster
@@ -20,7 +21,6 @@ from .measure import devices
 from .measure.preparation import preparation_for
 from .measure.timing import measure_cell
 from .plan.cell import Cell
-from .plan.datasets import Dataset, dataset_for
 from .plan.settings import RunSettings, describe_run
 from .store.records import Record, read_record, record_path, write_record, write_summary
 
@@ -35,8 +35,7 @@ def why_not(cell: Cell, dataset: Dataset) -> Outcome | None:
         return Outcome("error", reason=f"bad file: {dataset.fault}")
     try:
         devices.require_device(cell.device)
-        if cell.is_portfolio:
-            usable_starts(cell.spec, dataset.content)
+        cell.family.on_data(dataset.content)
     except (LayerUnavailableError, ValueError) as error:
         return Outcome("unavailable", reason=str(error))
     return None
@@ -49,7 +48,7 @@ def no_reference(outcome: Outcome) -> Outcome:
 def _execute(cell: Cell, dataset: Dataset, settings: RunSettings) -> Outcome:
     preparation = preparation_for(settings)
     server, compile_s = preparation.warm(cell)
-    if cell.stress:
+    if cell.is_stress:
         return server.run(score_layer, (cell, settings.max_weight_error, settings.max_gradient_error), settings.limits)
     data, reference = preparation.instances(cell, dataset)
     if reference.status != "done":
@@ -63,11 +62,11 @@ def _execute(cell: Cell, dataset: Dataset, settings: RunSettings) -> Outcome:
 
 
 def run_cell(cell: Cell, settings: RunSettings) -> Record:
-    dataset = dataset_for(cell, settings.datasets)
+    dataset = cell.family.choose_data(settings.datasets)
     outcome = (refusal := why_not(cell, dataset)) or _execute(cell, dataset, settings)
     measured = outcome.value or {}
     status, reason = settings.judge(measured) if outcome.status == "done" else (outcome.status, outcome.reason)
-    record = asdict(cell) | {"status": status, "reason": reason, "checked_windows": cell.checked_windows} | measured
+    record = cell.fields | {"status": status, "reason": reason, "checked_windows": cell.checked_windows} | measured
     record |= {"timeout_s": settings.timeout, "data": dataset.name, "data_hash": dataset.hash} | environment.describe()
     if cell.device != "cpu" and not refusal and (gpu := preparation_for(settings).gpu_name(cell.device, cell.threads)):
         record["hardware"] += f", {gpu}"
@@ -84,8 +83,8 @@ def check_request(cells: Sequence[Cell], settings: RunSettings) -> None:
     problems = []
     for cell in cells if settings.datasets else ():
         try:
-            if cell.is_portfolio:
-                usable_starts(cell.spec, dataset_for(cell, settings.datasets).content)
+            if not (dataset := cell.family.choose_data(settings.datasets)).fault:
+                cell.family.on_data(dataset.content)
         except ValueError as error:
             problems.append(error)
     if len(problems) == len(cells):
@@ -114,7 +113,7 @@ def run_cells(
 
     def with_its_layers(stored: dict[str, Any]) -> dict[str, Any]:
         described = describe_run([cell for cell in cells if cell.layer in stored.get("layer", ())], settings)
-        earlier = sorted(dataset.first_released_hash for dataset in settings.datasets)
+        earlier = sorted(replace(data, content=as_first_released(data.content)).hash for data in settings.datasets)
         return described | {"data": earlier} if earlier == stored.get("data") else described
 
     with claim(folder, "run", describe_run(cells, settings), with_its_layers):

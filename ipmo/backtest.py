@@ -13,10 +13,10 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from ..compat.backtests import as_first_released, check_gain_mark, gain_mark
 from ..layers import Layer, make_layer
 from ..layers.registry import import_object
 from ..problems import DataWarning
-from ..problems.market.magnitudes import as_first_released
 from ..problems.market.options import some_of
 from ..problems.portfolio.covariance import apply
 from ..problems.portfolio.region import Region, nearest_to_equal
@@ -25,7 +25,7 @@ from ..problems.storage import changed_settings, read_arrays, write_arrays
 from .config import BacktestConfig
 from .execution import WithEmptyColumns, drift, execute
 from .predictors import PREDICTORS
-from .result import LEDGER_COLUMNS, BacktestResult, check_gain_mark, gain_mark
+from .result import LEDGER_COLUMNS, BacktestResult
 from .timeline import Timeline
 from .training import Batch, Trainer, has_levelled_off, predict, without_empty_columns
 

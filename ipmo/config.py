@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
+from ..compat.backtests import stored_config
 from ..problems import ProblemSpec
 from ..problems.portfolio.windows import LOOKBACK
-from ..problems.storage import stored_fields
 from ..problems.validation import require_count, require_number
 
-_FIELDS_OF_FORMAT_1 = 19
 STRATEGIES = ("ipmo", "two-stage", "mv", "ew")
 
 
@@ -91,7 +90,7 @@ class BacktestConfig:
 
     @property
     def settings(self) -> dict[str, Any]:
-        return stored_fields(self, _FIELDS_OF_FORMAT_1)
+        return stored_config(self)
 
     @property
     def timing(self) -> Frequency:

@@ -1,6 +1,5 @@
 """What a backtest produced, and its stored form."""
 
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,29 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..compat.backtests import check_gain_mark, gain_mark
 from ..problems.storage import read_arrays, write_arrays
 from .config import BacktestConfig
 
 _FORMAT = "layerbench-backtest"
 LEDGER_COLUMNS = ["gross_return", "turnover", "squared_error", "unpriced_weight"]
-_GAIN_TARGET = "l2_draws_gain_to"  # release 16851fe, whose files lack this, drew it to zero
-
-
-def gain_mark(collapsed: bool) -> dict[str, int]:
-    """What a stored file says of the L2 penalty behind it."""
-    return {_GAIN_TARGET: 0 if collapsed else 1}
-
-
-def check_gain_mark(path: Path, header: dict[str, Any], config: BacktestConfig) -> bool:
-    """Whether the file comes from training whose L2 penalty collapsed RevIN's gain; if so, with a warning."""
-    collapsed = config.learns and config.l2 > 0 and not header.get(_GAIN_TARGET)
-    if collapsed:
-        warnings.warn(
-            f"{path.parent} holds results whose L2 penalty drew RevIN's gain to zero, which spoils the forecasts "
-            "of rlinear and cnn-lstm; make them again in a new folder",
-            stacklevel=1,  # one place, so that a folder of many says it once
-        )
-    return collapsed
 
 
 @dataclass(frozen=True)

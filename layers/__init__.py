@@ -1,10 +1,14 @@
 """Ways to solve and differentiate the problem, behind one interface."""
 
-from .base import Layer, SolveInfo
+from ..compat.classes import keep_as_subclass
+from .base import SolveInfo
 from .chain import solve_chain
 from .errors import ConvergenceError, LayerUnavailableError
+from .portfolio_layer import Layer
 from .qp_layer import QPLayer
 from .registry import layer_names, make_layer
+
+keep_as_subclass(QPLayer, Layer)
 
 __all__ = [
     "ConvergenceError",

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..problems import FactorCovariance
 from ..problems.portfolio.inputs import as_batch, as_warm_start, upcast
-from .base import Layer, SolveInfo
+from .base import BaseLayer, SolveInfo
 from .implicit import ImplicitLayer
 
 
@@ -45,9 +45,9 @@ def solve_chain(
     def of_window(value: Any, index: int, shared_axes: int) -> Any:
         return value[index : index + 1] if isinstance(value, Tensor) and value.ndim > shared_axes else value
 
-    # A module that is not a Layer need not take a warm start.
+    # A module that is not ours need not take a warm start.
     options = {"risk_aversion": (risk_aversion, 0), "turnover_penalty": (turnover_penalty, 1)}
-    options["warm_start"] = (warm_start if isinstance(layer, Layer) else None, 2)
+    options["warm_start"] = (warm_start if isinstance(layer, BaseLayer) else None, 2)
     plans, infos = [], []
     for index, (window, share) in enumerate(zip(forecast.split(1), start.split(1), strict=True)):
         if isinstance(covariance, FactorCovariance):
@@ -57,6 +57,6 @@ def solve_chain(
         given = {name: of_window(value, index, axes) for name, (value, axes) in options.items() if value is not None}
         plans.append(layer(window, risk, share * plans[-1][:, 0].detach() if plans else share, **given))
         infos.append(getattr(layer, "info", None))
-    if isinstance(layer, Layer):
+    if isinstance(layer, BaseLayer):
         layer.info = _joined(infos)
     return torch.cat(plans)

@@ -12,10 +12,11 @@ from ..problems.portfolio.inputs import Inputs, Problem, checked_problem
 from ..problems.portfolio.objective import turnover_curvature
 from ..problems.tensors import require_finite
 from . import autograd
-from .base import Layer, SolveInfo
+from .base import SolveInfo
 from .compiled import engine as compiled
 from .errors import ConvergenceError
 from .parts import Adjoint, Solution
+from .portfolio_layer import Layer
 from .solvers import find_solver
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..problems import ProblemSpec
 from ..problems.portfolio.inputs import Inputs
 from ..problems.validation import require_count, require_number
-from .base import Layer
+from .base import BaseLayer
 from .compiled import engine as compiled
 from .errors import LayerUnavailableError
 from .general.active_set import ActiveSetLayer
@@ -17,16 +17,16 @@ from .tensor import adjoint as tensor_adjoint
 from .tensor import neumann
 
 
-def _structured(spec: ProblemSpec, tol: float, solver: str, direct: bool) -> Layer:
+def _structured(spec: ProblemSpec, tol: float, solver: str, direct: bool) -> BaseLayer:
     adjoint = partial(tensor_adjoint.solve if solver == "torch" else compiled.adjoint, direct=direct)
     return ImplicitLayer(spec, tol, solver=solver, adjoint=adjoint, strict=True)
 
 
-def mdfp(spec: ProblemSpec, tol: float, solver: str = "structured") -> Layer:
+def mdfp(spec: ProblemSpec, tol: float, solver: str = "structured") -> BaseLayer:
     return _structured(spec, tol, solver, direct=False)
 
 
-def kkt(spec: Spec, tol: float, solver: str | None = None) -> Layer:
+def kkt(spec: Spec, tol: float, solver: str | None = None) -> BaseLayer:
     if isinstance(spec, ProblemSpec):
         return _structured(spec, tol, solver or "structured", direct=True)
     return ActiveSetLayer(spec, tol, solver or "piqp")

@@ -1,35 +1,25 @@
 """The interface of a general layer, which sees only standard form."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import psutil
 import torch
 from torch import Tensor
 
-from ..problems import ProblemSpec
-from ..problems.portfolio.form import form_of, size_of, to_program
-from ..problems.portfolio.inputs import Inputs, Problem
-from ..problems.qp import Family
+from ..problems.general import Methods, Model
+from ..problems.portfolio.general import as_general
 from ..problems.standard import PARTS, Program
 from .backend import Backend
-from .base import Layer, SolveInfo
+from .base import BaseLayer, checked_info
 from .errors import LayerUnavailableError
 
-Spec = ProblemSpec | Family
+Spec = Any  # what a layer is built from: a family, or a family's `layer_spec`
 
 
 def _carries_derivative(tensor: Tensor) -> bool:
     return tensor.requires_grad or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
-
-
-def problem_size(spec: Spec) -> tuple[int, int]:
-    """Variables and constraints."""
-    return (
-        size_of(spec)
-        if isinstance(spec, ProblemSpec)
-        else (spec.structure.variables, spec.structure.constraints.shape[0])
-    )
 
 
 def require_dense_memory(layer: str, entries: float) -> None:
@@ -42,11 +32,10 @@ def require_dense_memory(layer: str, entries: float) -> None:
         )
 
 
-class QPLayer(Layer):
+class QPLayer(BaseLayer):
     """Solves: minimise x'Px / 2 + q'x subject to Gx <= h and Ax = b. A subclass writes `solve`.
 
-    It is built from a portfolio spec, and then called like any `Layer`; or from a family of QPs, and then
-    called with that family's inputs.
+    It is built from a problem of any family, and is then called with that problem's inputs.
     """
 
     differentiates: ClassVar[tuple[str, ...]] = PARTS
@@ -56,31 +45,26 @@ class QPLayer(Layer):
     backend: ClassVar[Backend | None] = None
     """A library that it needs. Without that library, the layer is unavailable and says what to install."""
 
-    takes_extensions = True
     is_general = True
     _takes_cones: ClassVar[bool] = False
     _dense_copies: ClassVar[int] = 3  # matrices of the size of the constraints and P together, for each member
+    _solve_model: Callable[[Model], Sequence[Tensor]] | None = None
 
     def __init__(self, spec: Spec, tol: float = 1e-6) -> None:
-        super().__init__(spec, tol)  # pyright: ignore[reportArgumentType]
-
-    def _accept(self, spec: Any) -> None:
-        if (
-            isinstance(self.differentiates, str)
-            or not self.differentiates
-            or not set(self.differentiates) <= set(PARTS)
-        ):
-            raise ValueError(f"differentiates must be a tuple of some of {PARTS}, got {self.differentiates!r}")
+        super().__init__(spec, tol)
+        named = self.differentiates
+        if isinstance(named, str) or not named or not set(named) <= set(PARTS):
+            raise ValueError(f"differentiates must be a tuple of some of {PARTS}, got {named!r}")
         if self.backend is not None:
             self.backend.load()
-        if not isinstance(spec, Family):
-            super()._accept(spec)
-            self._require_qp(spec.is_quadratic)
-        self._require_memory(*problem_size(spec), members=1)
+        self._outline = as_general(spec).outline
+        self._require_qp(not self._outline.has_cones)
+        self._require_memory(self._outline.variables, self._outline.constraints, members=1)
 
     def _require_qp(self, is_qp: bool) -> None:
         if not (is_qp or self._takes_cones):
-            raise LayerUnavailableError("it solves only QPs, so it needs turnover='quadratic' or 'l1'")
+            advice = self._outline.as_qp and f", so it needs {self._outline.as_qp}"
+            raise LayerUnavailableError(f"it solves only QPs{advice}")
 
     def _require_memory(self, variables: int, constraints: int, members: int) -> None:
         if not self.sparse:
@@ -88,7 +72,7 @@ class QPLayer(Layer):
                 type(self).__name__, self._dense_copies * members * variables * (variables + constraints)
             )
 
-    def solve(self, P: Tensor, q: Tensor, G: Tensor, h: Tensor, A: Tensor, b: Tensor) -> Tensor:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def solve(self, P: Tensor, q: Tensor, G: Tensor, h: Tensor, A: Tensor, b: Tensor) -> Tensor:
         """The differentiable solution x, (B, n), for float64 batches. P is symmetric. G or A may have no rows."""
         raise NotImplementedError(f"{type(self).__name__} must define solve(P, q, G, h, A, b)")
 
@@ -114,17 +98,11 @@ class QPLayer(Layer):
             )
         return x.double()
 
-    def _solve_problem(self, problem: Problem, inputs: Inputs) -> Tensor:
-        return form_of(problem).weights(self._solution(to_program(problem)))
-
     def forward(self, *inputs: Any, **options: Any) -> Tensor:
-        family: Any = self.spec
-        if not isinstance(family, Family):
-            return super().forward(*inputs, **options)
-        checked = family.checked(inputs)
-        program = family.program(*(tensor.cpu() if self.solves_on_host else tensor for tensor in checked))
-        x = self._solution(program)
-        with torch.no_grad():
-            violation = program.violation(x)
-        self.info = SolveInfo(*self.describe_solve(), violation, violation <= self.tol**0.5)
-        return x.to(inputs[0])
+        self._refuse_tracing()
+        methods = Methods(self.solves_on_host, self._solution, self._solve_model)
+        with self._blaming_transforms():
+            outputs, residual = as_general(self.spec).solve_with(methods, *inputs, **options)
+        if residual is not None:
+            self.info = checked_info(self.tol, residual, *self.describe_solve())
+        return outputs

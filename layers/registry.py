@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from ..problems import ProblemSpec
-from ..problems.qp import Family
+from ..problems.family import Family
+from ..problems.portfolio.general import as_general
 from .errors import LayerUnavailableError
 
 ENTRY_POINT_GROUP = "layerbench.layers"
@@ -83,8 +84,7 @@ def make_layer(name: str, spec: ProblemSpec | Family, tol: float = 1e-6, **optio
 
     Raises LayerUnavailableError if it cannot run on this machine or this spec.
     """
-    if not isinstance(spec, ProblemSpec | Family):
-        raise ValueError(f"spec must be a ProblemSpec, got {type(spec).__name__}")
+    general = as_general(spec)
     factory = find_factory(name)
     if name.endswith(DEFAULTS_SUFFIX):
         options = {"defaults": True, **options}
@@ -97,6 +97,6 @@ def make_layer(name: str, spec: ProblemSpec | Family, tol: float = 1e-6, **optio
     try:
         return factory(spec, tol=tol, **options)
     except AttributeError as error:
-        if error.obj is spec and isinstance(spec, Family):
+        if error.obj is spec is general:
             raise LayerUnavailableError(f"it is made for portfolios: it asks for spec.{error.name}") from error
         raise

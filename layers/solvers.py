@@ -6,8 +6,8 @@ from torch import Tensor
 from ..problems import ProblemSpec
 from ..problems.portfolio.form import SCALED_SLOPE, form_of, objective_factor, to_program
 from ..problems.portfolio.inputs import Problem
-from ..problems.portfolio.objective import trades, turnover_curvature, with_next
-from .base import SolveInfo, gap_info
+from ..problems.portfolio.objective import residual, trades, turnover_curvature, with_next
+from .base import SolveInfo, checked_info
 from .compiled import engine as compiled
 from .general import SOLVERS, make_pool
 from .general.pool import Pool, stacked
@@ -35,7 +35,7 @@ class ThroughStandardForm:
         if problem.spec.cost.has_kink:
             tied = (trades(weights, problem.holdings).abs() * SCALED_SLOPE < costs.amin(-1)) & (problem.penalty > 0)
             weights = hold_ties(weights, tied, problem.holdings)
-        info = gap_info(tol, problem, weights, self.pool.name, stacked(answers, "iterations"))
+        info = checked_info(tol, residual(problem, weights), self.pool.name, stacked(answers, "iterations"))
         info.converged.logical_and_(stacked(answers, "solved"))
         return Solution(weights, support), info
 

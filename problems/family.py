@@ -1,17 +1,24 @@
-"""What a family of QPs is."""
+"""The contract of a family of problems. The harness, the reports and the command line use nothing else."""
 
+import copy
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .dataset import Dataset
+from .general import Methods, Outline
+from .portfolio.windows import MAX_BATCH_ENTRIES
 from .standard import Program, Structure
 from .tensors import require_finite, require_tensor
+from .training import Correction, Imitation, Training
 from .validation import require_count
 
+Tensors = Mapping[str, Tensor]
 MAX_VARIABLES = 10_000
 MAX_ROWS = 100_000
 MAX_ENTRIES = 2 * 10**7
@@ -29,7 +36,11 @@ def require_size(variables: int, rows: int, entries: float) -> None:
 
 @dataclass(frozen=True)
 class Family:
-    """Seeded batches of named inputs, and their differentiable map to standard form. Its fields are its sizes."""
+    """Seeded batches of named inputs, and their differentiable map to standard form.
+
+    A subclass is a frozen dataclass whose fields are its sizes. It sets `feeds` and `predicted`, and writes
+    `structure`, `draw` and `program`.
+    """
 
     feeds: ClassVar[dict[str, tuple[str, ...]]]
     """Each input's name, in order, and the parts of standard form that depend on it."""
@@ -77,19 +88,82 @@ class Family:
         """The model of an epoch. It is trained through the layer to bring the solution towards a target."""
         return Correction(values)
 
+    # What a general layer asks (see `general.GeneralProblem`).
 
-class Correction(nn.Module):
-    """Predicts a batch of inputs as their true values plus a small linear function of fixed random features."""
+    @property
+    def outline(self) -> Outline:
+        structure = self.structure
+        return Outline(structure.variables, structure.constraints.shape[0], structure.cones > 0, structure.is_dense)
 
-    features: Tensor
-    values: Tensor
+    def solve_with(self, methods: Methods, *inputs: Any, **options: Any) -> tuple[Any, Tensor | None]:
+        program = self.program(*(tensor.cpu() if methods.on_host else tensor for tensor in self.checked(inputs)))
+        x = methods.solve_program(program)
+        with torch.no_grad():
+            violation = program.violation(x)
+        return x.to(inputs[0]), violation
 
-    def __init__(self, values: Tensor, features: int = 8) -> None:
-        super().__init__()
-        self.register_buffer("values", values.detach())
-        self.register_buffer("features", torch.randn(len(values), features).to(values))
-        self.linear = nn.Linear(features, values.shape[1]).to(values)
+    # What the harness asks. Few families change any of it.
 
-    def forward(self) -> Tensor:
-        # Relative and bounded, so that no prediction makes a bounded problem unbounded by changing a sign.
-        return self.values * (1 + 0.01 * self.linear(self.features).tanh())
+    takes_warm_start: ClassVar[bool] = False
+    times_every_gradient: ClassVar[bool] = False
+    """Whether the backward pass is timed for an input even where the oracle finds that it has no gradient."""
+
+    @classmethod
+    def describe_sizes(cls, name: str, sizes: Mapping[str, Any]) -> list[str]:
+        """The words that name a problem in a table or a title."""
+        return [name, *(f"{size}={value}" for size, value in sizes.items())]
+
+    @property
+    def layer_spec(self) -> Any:
+        """What a layer is built from."""
+        return self
+
+    @property
+    def miniature(self) -> dict[str, Any]:
+        """The smallest problem and sizes that make a layer load and compile what this family would."""
+        return {"problem": "random-qp", "variables": 10, "density": 0.2}
+
+    def with_seed(self, seed: int) -> "Family":
+        if seed == self.seed:
+            return self
+        reseeded = copy.copy(self)
+        for name in list(vars(self)):  # what was cached may have been drawn from the old seed
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del vars(reseeded)[name]
+        vars(reseeded)["seed"] = seed
+        return reseeded
+
+    def choose_data(self, offered: Sequence[Dataset]) -> Dataset:
+        return Dataset("generated")
+
+    def on_data(self, data: Any) -> "Family":
+        """The family that draws from a dataset's content. Raises a ValueError if that cannot serve."""
+        return self
+
+    def prepared_data(self, count: int) -> Any:
+        """What can replace the data, to spare each layer's process the making of `count` costly instances."""
+        return None
+
+    def require_batch(self, count: int) -> None:
+        if count * (len(self.structure.P) + len(self.structure.constraints)) > MAX_BATCH_ENTRIES:
+            raise ValueError(f"{count:,} windows of {self} need over 8 GB; ask for fewer windows")
+
+    def affordable_checks(self, count: int) -> int:
+        """How many of `count` instances the oracle judges, unless it is told."""
+        return count
+
+    def draw_cotangent(self, count: int) -> np.ndarray:
+        """Gradients are those of the sum of this times the outputs."""
+        return np.random.default_rng(self.seed).standard_normal((count, self.structure.variables))
+
+    def call_layer(self, layer: nn.Module, inputs: Tensors, **options: Any) -> Tensor:
+        return layer(*inputs.values(), **options)
+
+    def make_training(self, layer: nn.Module, inputs: Tensors, target: Tensor, warm: bool) -> Training:
+        fixed = {name: value.detach() for name, value in inputs.items()}
+        model = self.predictor(fixed[self.predicted])
+        return Imitation(model, lambda prediction: self.call_layer(layer, fixed | {self.predicted: prediction}), target)
+
+    def own_reference(self, inputs: dict[str, np.ndarray], cotangent: np.ndarray) -> Any:
+        """A `Reference` that costs less than the general oracle's, or None."""
+        return None

@@ -1,6 +1,6 @@
 """Versioned files, written so that a crash or a full disk leaves the old content or the new, never a part."""
 
-import dataclasses
+import hashlib
 import io
 import json
 import os
@@ -91,10 +91,5 @@ def changed_settings(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str
     return [name for name in stored | wanted if stored.get(name) != json.loads(json.dumps(wanted.get(name)))]
 
 
-def stored_fields(settings: Any, first_format: int) -> dict[str, Any]:
-    """A dataclass's fields, as they name its files.
-
-    Those after the first `first_format` count only where they are set, so files of format 1 keep their names.
-    """
-    values = ((at, field, getattr(settings, field.name)) for at, field in enumerate(dataclasses.fields(settings)))
-    return {field.name: value for at, field, value in values if at < first_format or value != field.default}
+def digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:10]

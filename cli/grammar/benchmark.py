@@ -2,8 +2,8 @@
 
 import argparse
 import json
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,77 +13,78 @@ from .shared import Parser, add, integers, list_of, names, numbers
 _PROFILE = "the profile's"
 
 
-def _bound(convert: Callable[[str], float], absent: float) -> Callable[[str], list[Any]]:
-    return list_of(lambda text: None if convert(text) == absent else convert(text), "numbers, or none,")
+def _json_or_text(text: str) -> Any:
+    try:
+        value = json.loads(text)
+    except ValueError:
+        return None if text == "none" else text
+    return value if isinstance(value, int | float | None) else text
 
 
 def _setting(text: str) -> tuple[str, list[Any]]:
     name, _, values = text.partition("=")
-    return name.replace("-", "_"), list_of(json.loads, "NAME= and then numbers")(values)
+    return name.replace("-", "_"), list_of(_json_or_text, "NAME= and then values")(values)
 
 
-# For each group: flag, the setting of a cell that it replaces, type, what it is, and its default.
-_CELL_FLAGS: dict[str, list[tuple[str, str, Any, str, object]]] = {
-    "cells (each flag takes a list, with commas)": [
-        ("--layers", "layer", names, "names, name@solver, name+warm, name+defaults or module:Class", _PROFILE),
-        ("--windows", "windows", integers, "instances in a batch", _PROFILE),
-        ("--epochs", "epochs", integers, "the fewest timed repeats", 3),
-        ("--device", "device", names, "cpu or cuda", "cpu"),
-        ("--tol", "tol", numbers, "the layers' tolerance", 1e-6),
-        ("--threads", "threads", integers, "for each cell", "every core"),
-        ("--dtype", "dtype", names, "float64 or float32", "float64"),
-        ("--seed", "seed", integers, "of the instances", 0),
-        ("--checked", "checked", integers, "windows compared with the oracle", "all it can afford"),
-    ],
-    "portfolios": [
-        ("--assets", "n_assets", integers, "N", _PROFILE),
-        ("--horizons", "horizon", integers, "H, the number of stages; also of mpc", _PROFILE),
-        ("--turnover", "turnover", names, "smooth_l1, quadratic or l1", "smooth_l1"),
-        ("--risk-aversion", "risk_aversion", numbers, "the weight of the variance", 50),
-        ("--turnover-penalty", "turnover_penalty", numbers, "the weight of the turnover cost", 0.001),
-        ("--smoothing", "smoothing", numbers, "of smooth_l1", 1e-6),
-        ("--min-weight", "min_weight", _bound(shared.floor, -math.inf), "each asset's floor, or none", 0),
-        ("--max-weight", "max_weight", _bound(shared.cap, math.inf), "each asset's cap, or none", "none"),
-        ("--budget", "budget", list_of(float, "numbers"), "what each stage's weights sum to", 1),
-        ("--factors", "factors", integers, "of the covariance; 0 makes it dense", 0),
-        ("--forecasts", "forecasts", names, "noisy, weak, persistent, or trained by IPMO", "noisy"),
-    ],
-    "general QPs": [
-        ("--variables", "variables", integers, "of random-qp and projection", "50 and 100"),
-        ("--constraints", "constraints", integers, "random-qp's inequalities", "as many as variables"),
-        ("--equalities", "equalities", integers, "of random-qp", "a tenth of the variables"),
-        ("--density", "density", numbers, "the share of non-zeros in random-qp", 1),
-        ("--condition", "condition", numbers, "the condition number of random-qp's P", 100),
-        ("--active-share", "active_share", numbers, "of random-qp's inequalities", 0.3),
-        ("--states", "states", integers, "of mpc", 6),
-        ("--controls", "controls", integers, "of mpc", 3),
-    ],
-}
+# The flag, the setting of a cell that it replaces, its type, what it is, and its default.
+_CELL_FLAGS: list[tuple[str, str, Any, str, object]] = [
+    ("--layers", "layer", names, "names, name@solver, name+warm, name+defaults or module:Class", _PROFILE),
+    ("--windows", "windows", integers, "instances in a batch", _PROFILE),
+    ("--epochs", "epochs", integers, "the fewest timed repeats", 3),
+    ("--device", "device", names, "cpu or cuda", "cpu"),
+    ("--tol", "tol", numbers, "the layers' tolerance", 1e-6),
+    ("--threads", "threads", integers, "for each cell", "every core"),
+    ("--dtype", "dtype", names, "float64 or float32", "float64"),
+    ("--seed", "seed", integers, "of the instances", 0),
+    ("--checked", "checked", integers, "windows compared with the oracle", "all it can afford"),
+]
+
+
+def _size_type(size: Any) -> Callable[[str], list[Any]]:
+    kinds = {"int": (int, "whole numbers"), "float": (float, "numbers"), "str": (str, "names")}
+    convert, what = kinds.get(size.annotation.removesuffix(" | None"), (_json_or_text, "values"))
+    if not size.annotation.endswith("None"):
+        return list_of(convert, what)
+    return list_of(
+        lambda text: None if text == "none" or convert(text) == size.absent else convert(text), f"{what}, or none,"
+    )
+
+
+def add_sizes(parser: Parser, families: Mapping[str, Iterable[Any]]) -> None:
+    """A flag for each size of each family. Families that share the name of a size share its flag."""
+    owners: dict[str, dict[str, Any]] = {}
+    for family, sizes in families.items():
+        for size in sizes:
+            owners.setdefault(size.name, {})[family] = size
+    group = parser.add_argument_group("sizes of the families (each flag takes a list, with commas)")
+    for name, sizes in owners.items():
+        first = next(iter(sizes.values()))
+        flag = "--" + name.replace("_", "-") if first.flag is None else first.flag
+        defaults = ", ".join(f"{size.default} in {family}".replace("None", "none") for family, size in sizes.items())
+        kinds = {size.annotation for size in sizes.values()}
+        convert = _size_type(first if len(kinds) == 1 else first._replace(annotation="mixed"))
+        options = {"action": "store_true"} if first.default is False else {"type": convert, "metavar": "X"}
+        with suppress(argparse.ArgumentError):  # the name is another flag's, so only --set reaches this size
+            if flag:
+                add(group, flag, first.about or name, defaults, dest=f"size {name}", **options)
 
 
 def cell_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     """The values given for settings of the cells."""
-    settings = [setting for flags in _CELL_FLAGS.values() for _, setting, *_ in flags]
-    given = {setting: values for setting in settings if (values := getattr(arguments, setting)) is not None}
-    return given | dict(arguments.set or []) | ({"learn_costs": [True]} if arguments.learn_costs else {})
+    settings = [*(setting for _, setting, *_ in _CELL_FLAGS), *(name for name in vars(arguments) if " " in name)]
+    given = {name.removeprefix("size "): values for name in settings if (values := getattr(arguments, name))}
+    return {name: [True] if values is True else values for name, values in given.items()} | dict(arguments.set or [])
 
 
 def _add_cells(parser: Parser) -> None:
     profiles = "quick, paper, tolerance, speed, scaling, dense, stress, general, constrained or regimes"
     add(parser, "--profile", f"a set of cells: {profiles}", default="quick")
-    problems = "portfolio, random-qp, projection, mpc, or a .mat or .npz file or a folder of them; may be repeated"
+    problems = "a family that `list` shows, module:attribute, or a file or folder of QPs; may be repeated"
     add(parser, "--problem", problems, "portfolio", action="append", metavar="NAME_OR_PATH")
-    groups = [parser.add_argument_group(title) for title in _CELL_FLAGS]
-    for group, flags in zip(groups, _CELL_FLAGS.values(), strict=True):
-        for flag, setting, convert, about, default in flags:
-            add(group, flag, about, default, dest=setting, type=convert, metavar="X")
-    add(
-        groups[1],
-        "--learn-costs",
-        "pass risk aversion and a penalty for each asset as tensors with gradients",
-        action="store_true",
-    )
-    add(groups[2], "--set", "any setting of a family", "the family's", type=_setting, action="append", metavar="NAME=X")
+    group = parser.add_argument_group("cells (each flag takes a list, with commas)")
+    for flag, setting, convert, about, default in _CELL_FLAGS:
+        add(group, flag, about, default, dest=setting, type=convert, metavar="X")
+    add(group, "--set", "any size of a family", "the family's", type=_setting, action="append", metavar="NAME=X")
     add(parser, "--timeout", "for each cell", type=float, default=120.0, metavar="SECONDS")
     add(parser, "--memory-mb", "for each cell", "80% of the machine's", type=float, metavar="MB")
     add(parser, "--sample-seconds", "the least time for which a cell repeats", type=float, default=1.0, metavar="S")

@@ -88,7 +88,8 @@ def run_random(
 def score_layer(cell: Cell, max_weight_error: float, max_gradient_error: float) -> dict[str, Any]:
     """A stress cell's measurements."""
     torch.set_num_threads(cell.threads)
-    subject = Subject(cell.layer_name, cell.turnover, cell.tol, cell.device, max_weight_error, max_gradient_error)
+    turnover = cell.sizes["turnover"]
+    subject = Subject(cell.layer_name, turnover, cell.tol, cell.device, max_weight_error, max_gradient_error)
     scores = {}
     for group, checks in (("checks", CHECKS), ("habits", HABITS)):
         faults = dict(run_checks(subject, checks))

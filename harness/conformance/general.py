@@ -8,7 +8,7 @@ from .subject import Subject
 
 
 def _require_correct(subject: Subject, problem: str, **sizes: Any) -> None:
-    cell = Cell.general(subject.name, problem, sizes, device=subject.device, tol=subject.tol, windows=3)
+    cell = Cell.of(subject.name, problem, device=subject.device, tol=subject.tol, windows=3, **sizes)
     workload = Workload(cell)
     solution = workload.forward()
     subject.require_within(workload.errors(cell_reference(cell), solution, workload.backward(solution)))

@@ -9,7 +9,7 @@ import torch
 
 from ...problems import ProblemSpec, make_windows, synthetic_returns
 from ...problems.portfolio.region import nearest_to_equal
-from ..plan.datasets import narrowest
+from ..plan.portfolio import narrowest
 from .subject import Case
 
 _HORIZONS = (1, 2, 3, 4, 5, 10, 20, 50, 100, 150)

@@ -13,7 +13,7 @@ from ...problems.portfolio import form, objective
 from ...problems.portfolio.covariance import apply
 from ...problems.portfolio.inputs import as_batch, checked_problem
 from ..measure import devices
-from ..measure.accuracy import as_array, distances, measure_errors
+from ..measure.accuracy import as_array, measure_errors
 from ..measure.workload import differentiable_inputs
 from ..oracle import solve_reference
 from ..oracle.portfolio import reference_weights
@@ -137,9 +137,7 @@ class Subject:
         )
         given = self.differentiable(case, layer)
         judged = {name: gradient for name, gradient in zip(case.named, gradients, strict=True) if name in given}
-        self.require_within(
-            measure_errors(reference, distances(reference, weights), judged), 4 * torch.finfo(weights.dtype).eps
-        )
+        self.require_within(measure_errors(reference, weights, judged), 4 * torch.finfo(weights.dtype).eps)
 
     def require_optimal(self, case: Case, ask_oracle: bool = True) -> None:
         """For problems with many minimisers or no gradient: the weights are one of them, and all is finite.

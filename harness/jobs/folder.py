@@ -1,23 +1,17 @@
 """An output folder that belongs to one run: locked while it runs, and resumed only with the same settings."""
 
 import fcntl
-import hashlib
-import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ...problems.storage import PARTIAL_SUFFIX, changed_settings, read_json, write_json
+from ...problems.storage import PARTIAL_SUFFIX, changed_settings, digest, read_json, write_json
 
 Narrowing = Callable[[dict[str, Any]], dict[str, Any]]
 MANIFEST = "run.json"
 _FORMAT = "layerbench-run"
 _OUTPUTS = ("summary.csv", "metrics.csv", "grid.csv", "curves.csv", "report.html", "paired.csv", "planted.csv")
-
-
-def digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:10]
 
 
 def folder_kind(folder: Path) -> str | None:

@@ -1,6 +1,7 @@
 """Calls functions in processes of their own, under time and memory limits. None outlives its caller."""
 
 import os
+import pickle
 import signal
 import socket
 import subprocess
@@ -77,7 +78,7 @@ class Process:
     def start(self, target: Callable[..., Any] | str, *arguments: Any, keep: bool = False) -> None:
         """Call a function, and perhaps `keep` its result there; or call a named member of what was kept."""
         with suppress(OSError):  # `finish` reports a process that has died
-            self.talk.send((target, arguments, keep))
+            self.talk.send_bytes(pickle.dumps((target, arguments, keep)))  # `send` would put tensors in shared memory
 
     def finish(self, limits: Limits) -> Outcome:
         started = time.monotonic()
@@ -173,10 +174,10 @@ _ONE_FORK_AT_A_TIME = threading.RLock()
 _SERVERS: dict[Any, Server] = {}
 
 
-def child_variables(threads: int, blas_threads: int = 1, variables: Mapping[str, str] | None = None) -> dict[str, str]:
+def child_variables(threads: int, variables: Mapping[str, str] | None = None) -> dict[str, str]:
     """The variables that affect timing: this process's unless others are given, with the thread counts set."""
     given = starting_variables() if variables is None else variables
-    return {**given, **dict.fromkeys(_POOLS, str(threads)), "OPENBLAS_NUM_THREADS": str(blas_threads)}
+    return {**given, **dict.fromkeys(_POOLS, str(threads)), "OPENBLAS_NUM_THREADS": "1"}
 
 
 def shared_server(variables: Mapping[str, str]) -> Server:

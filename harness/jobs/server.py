@@ -44,7 +44,7 @@ def _work(talk: Connection) -> NoReturn:
                 target = kept[target] if isinstance(kept, dict) else getattr(kept, target)
             value = target(*arguments)
             kept = value if keep else kept
-            talk.send(("done", None if keep else value))
+            talk.send_bytes(pickle.dumps(("done", None if keep else value)))
         except Exception as error:
             talk.send(_describe(error))
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..oracle.certificate import NEAR_DEGENERATE
@@ -34,28 +35,36 @@ def gradient_errors(reference: Reference, gradients: Mapping[str, Tensor | None]
 
 
 def measure_errors(
-    reference: Reference, solution_errors: np.ndarray, gradients: Mapping[str, Tensor | None]
+    reference: Reference, weights: Tensor | np.ndarray, gradients: Mapping[str, Tensor | None]
 ) -> dict[str, float]:
     """The worst errors over a batch. With no gradient to judge, that error is NaN."""
     errors = gradient_errors(reference, gradients)
     worst = np.max(list(errors.values()), axis=0) if errors else np.full(1, np.nan)
     return {
-        "weight_error": float(finite(solution_errors).max()),
+        "weight_error": float(finite(solution_errors(reference, weights)).max()),
         "gradient_error": float(worst.max()),
         "gradient_error_median": float(np.median(worst)),
         **{f"{name}_gradient_error": float(values.max()) for name, values in errors.items()},
     }
 
 
-def distances(reference: Reference, weights: Tensor | np.ndarray) -> np.ndarray:
-    """Each checked member's largest error, over its largest entry or 1."""
+def solution_errors(reference: Reference, weights: Tensor | np.ndarray) -> np.ndarray:
+    """Each checked member's largest error, over its largest entry or 1.
+
+    Among many minimisers it is the objective's relative excess, or the constraints' violation.
+    """
     found = as_array(weights)[: len(reference.weights)]
     if found.shape != reference.weights.shape:
         raise ValueError(f"the layer returned shape {tuple(weights.shape)}, not {reference.weights.shape}")
     error, size = (
         np.abs(batch).reshape(len(found), -1).max(axis=1) for batch in (found - reference.weights, reference.weights)
     )
-    return error / size.clip(min=1)
+    if reference.program is None or reference.unique.all():
+        return error / size.clip(min=1)
+    program, x = reference.program, torch.from_numpy(found)
+    best = program.objective(torch.from_numpy(reference.weights))
+    excess = (program.objective(x) - best).abs() / best.abs().clamp(min=1)
+    return np.where(reference.unique, error / size.clip(min=1), torch.maximum(excess, program.violation(x)).numpy())
 
 
 def describe_instances(reference: Reference, predicted: str) -> dict[str, float | str]:

@@ -11,9 +11,9 @@ from ...layers.parts import Solution
 from ...layers.tensor.adjoint import conjugate_steps
 from ...layers.tensor.neumann import partial_sums
 from ...problems import FactorCovariance
+from ...problems.family import Family
 from ...problems.portfolio.inputs import as_batch, checked_problem
 from ..oracle import Reference
-from ..plan.portfolio import PortfolioTrial
 from .accuracy import gradient_errors
 
 STEPS = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 300, 500, 1000, 2000)
@@ -21,18 +21,17 @@ _MOST_ENTRIES = 30_000
 _CONVERGED = 1e-14
 
 
-def trace_convergence(trial: PortfolioTrial, reference: Reference) -> dict[str, list[list[float]]]:
+def trace_convergence(family: Family, windows: int, reference: Reference) -> dict[str, list[list[float]]]:
     """For each method, pairs of steps and the median error of the forecast's gradient, at the exact solution."""
     count = min(len(reference.weights), max(1, _MOST_ENTRIES // reference.weights[0].size))
     reference = replace(
         reference,
         **{part: {"forecast": getattr(reference, part)["forecast"][:count]} for part in ("gradients", "floors")},
     )
-    forecast, *risk, holdings, cotangent, weights = (
-        torch.from_numpy(array[:count]) for array in (*trial.inputs.values(), trial.cotangent, reference.weights)
-    )
+    arrays = (*family.batch(windows).values(), family.draw_cotangent(windows), reference.weights)
+    forecast, *risk, holdings, cotangent, weights = (torch.from_numpy(array[:count]) for array in arrays)
     covariance = risk[0] if len(risk) == 1 else FactorCovariance(*risk)
-    problem = checked_problem(trial.spec, as_batch(trial.spec, forecast, covariance, holdings))
+    problem = checked_problem(family.layer_spec, as_batch(family.layer_spec, forecast, covariance, holdings))
 
     def sampled(iterates: Iterator[Any]) -> list[list[float]]:
         points = []

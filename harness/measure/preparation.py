@@ -4,15 +4,14 @@ import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ..jobs import environment
+from ...problems.dataset import Dataset
 from ..jobs.isolate import Limits, Outcome, Server, child_variables, shared_server
-from ..plan.cell import TRAINED, Cell
-from ..plan.datasets import Dataset
-from ..plan.portfolio import record_training
+from ..oracle import Reference
+from ..plan.cell import Cell
 from ..plan.settings import RunSettings
 from . import devices
 from .timing import warm_layer
-from .workload import cell_reference
+from .workload import reference_of
 
 _UNTIMED = Limits(seconds=1800)
 COMPILE_SECONDS = 900.0
@@ -23,6 +22,11 @@ class WarmLayer(NamedTuple):
     compile_s: float | None
 
 
+def _prepare(cell: Cell, data: Any) -> tuple[Any, Reference]:
+    family = cell.family.on_data(data)
+    return family.prepared_data(cell.windows), reference_of(cell, family)
+
+
 class Preparation:
     def __init__(self, settings: RunSettings) -> None:
         self.settings = settings
@@ -30,8 +34,8 @@ class Preparation:
         self._last: tuple[Any, Any, Outcome] | None = None
         self.gpu_name = functools.cache(self._gpu_name)
 
-    def server(self, threads: int, blas_threads: int = 1) -> Server:
-        return shared_server(child_variables(threads, blas_threads, self.settings.variables))
+    def server(self, threads: int) -> Server:
+        return shared_server(child_variables(threads, self.settings.variables))
 
     def is_warm(self, cell: Cell) -> bool:
         return cell.miniature in self._layers
@@ -54,14 +58,9 @@ class Preparation:
         """What to make the cell's inputs from, and the oracle's answer to them."""
         key = (cell.instances, dataset.hash)
         if self._last is None or self._last[0] != key:
-            data, outcome = dataset.content, None
-            server = self.server(cell.threads, environment.available_cores() if cell.n_assets > 200 else 1)
-            if cell.is_portfolio and cell.forecasts == TRAINED:
-                outcome = server.run(record_training, (cell, data), _UNTIMED)
-                data = outcome.value
-            if outcome is None or outcome.status == "done":
-                outcome = server.run(cell_reference, (cell, data), _UNTIMED)
-            self._last = key, data, outcome
+            outcome = self.server(cell.threads).run(_prepare, (cell, dataset.content), _UNTIMED)
+            prepared, reference = outcome.value or (None, None)
+            self._last = key, dataset.content if prepared is None else prepared, replace(outcome, value=reference)
         return self._last[1:]
 
     def _gpu_name(self, device: str, threads: int) -> str | None:

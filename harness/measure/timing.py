@@ -13,7 +13,6 @@ from ...layers import SolveInfo
 from ..jobs.environment import peak_rss_mb, timing_variables
 from ..oracle import Reference
 from ..plan.cell import Cell
-from ..plan.portfolio import PortfolioTrial
 from . import devices
 from .accuracy import describe_instances
 from .convergence import trace_convergence
@@ -95,7 +94,8 @@ def measure_cell(cell: Cell, data: Any, reference: Reference, sampling: float, s
     existing = [
         name for name, gradient in reference.gradients.items() if gradient.size and not np.isnan(gradient).all()
     ]
-    construction, workload = _timed(lambda: Workload(cell, data, None if cell.is_portfolio else existing))
+    every = cell.family.times_every_gradient
+    construction, workload = _timed(lambda: Workload(cell, data, None if every else existing))
     baseline_rss = peak_rss_mb()
     warm_up, _ = _timed(workload.epoch if workload.trains else workload.forward)
     sampler, start = _Sampler(workload, reference), time.perf_counter()
@@ -117,9 +117,9 @@ def measure_cell(cell: Cell, data: Any, reference: Reference, sampling: float, s
         record |= _summary(name, values) if values else {}
     record |= {"passes_timed": len(samples["forward"]), "epochs_timed": len(samples["epoch"])}
     record |= {name: error for name, error in sampler.errors.items() if not math.isnan(error)}
-    record |= describe_instances(reference, workload.trial.predicted) | _layer_report(workload)
-    if cell.layer == "mdfp-paper" and isinstance(workload.trial, PortfolioTrial) and time.time() + 10 < stop_by:
-        record |= {"convergence": trace_convergence(workload.trial, reference)}
+    record |= describe_instances(reference, workload.family.predicted) | _layer_report(workload)
+    if cell.layer == "mdfp-paper" and time.time() + 10 < stop_by:
+        record |= {"convergence": trace_convergence(workload.family, cell.windows, reference)}
     return record | {
         "samples": samples,
         "variables_set": timing_variables(),

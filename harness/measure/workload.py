@@ -7,19 +7,24 @@ import torch
 from torch import Tensor, nn
 
 from ...layers import LayerUnavailableError, make_layer
+from ...problems.family import Family
 from ...problems.standard import PARTS
-from ..oracle import Reference
+from ..oracle import Reference, family_reference
 from ..plan.cell import Cell
-from ..plan.portfolio import make_trial
 from . import devices
 from .accuracy import measure_errors
 
 
 def cell_reference(cell: Cell, returns: Any = None) -> Reference:
     """The oracle's answer to the inputs as the layer gets them, that is, after any rounding to float32."""
-    trial, count = make_trial(cell, returns), cell.checked_windows
-    inputs = {name: batch[:count].astype(cell.dtype) for name, batch in trial.inputs.items()}
-    return trial.reference(inputs, trial.cotangent[:count].astype(cell.dtype))
+    return reference_of(cell, cell.family.on_data(returns))
+
+
+def reference_of(cell: Cell, family: Family) -> Reference:
+    count = cell.checked_windows
+    inputs = {name: batch[:count].astype(cell.dtype) for name, batch in family.batch(cell.windows).items()}
+    cotangent = family.draw_cotangent(cell.windows)[:count].astype(cell.dtype)
+    return family.own_reference(inputs, cotangent) or family_reference(family, inputs, cotangent)
 
 
 def differentiable_inputs(layer: nn.Module, names: Collection[str], feeds: Mapping[str, tuple[str, ...]]) -> list[str]:
@@ -30,30 +35,32 @@ def differentiable_inputs(layer: nn.Module, names: Collection[str], feeds: Mappi
 class Workload:
     """A cell's layer and data. Every method returns only once the device has finished.
 
-    `returns` is what `make_trial` takes. `only` limits the gradients to those of some inputs.
+    `returns` is the content of the cell's dataset. `only` limits the gradients to those of some inputs.
     """
 
     def __init__(self, cell: Cell, returns: Any = None, only: Collection[str] | None = None) -> None:
         self.cell, self.device = cell, devices.require_device(cell.device)
-        self.trial = trial = make_trial(cell, returns)
-        if cell.is_warm and not cell.is_portfolio:
-            raise LayerUnavailableError("only portfolios have warm starts")
-        self.layer = make_layer(cell.layer_name, trial.spec, tol=cell.tol).to(self.device)
-        self.differentiable = differentiable_inputs(self.layer, trial.inputs, trial.feeds)
+        self.family = family = cell.family.on_data(returns)
+        if cell.is_warm and not family.takes_warm_start:
+            raise LayerUnavailableError(f"{cell.problem} has no warm start")
+        self.layer = make_layer(cell.layer_name, family.layer_spec, tol=cell.tol).to(self.device)
+        inputs = family.batch(cell.windows)
+        self.differentiable = differentiable_inputs(self.layer, inputs, family.feeds)
         self.wanted = [name for name in self.differentiable if only is None or name in only]
         dtype = getattr(torch, cell.dtype)
         self.tensors = {
             name: torch.from_numpy(batch).to(self.device, dtype).requires_grad_(name in self.wanted)
-            for name, batch in trial.inputs.items()
+            for name, batch in inputs.items()
         }
-        self.cotangent, self.options = torch.from_numpy(trial.cotangent).to(self.device, dtype), {}
+        self.cotangent = torch.from_numpy(family.draw_cotangent(cell.windows)).to(self.device, dtype)
+        self.options = {}
         torch.manual_seed(cell.seed)
-        self.trainer: Any = trial.training(self.layer, self.tensors)
+        self.trainer: Any = family.make_training(self.layer, self.tensors, self.cotangent, cell.is_warm)
 
     @property
     def trains(self) -> bool:
         """Whether the input that an epoch predicts has a gradient."""
-        return self.trial.predicted in self.wanted
+        return self.family.predicted in self.wanted
 
     def epoch(self) -> float:
         """Predictor, layer, loss, backward pass and Adam step. Returns the loss."""
@@ -62,7 +69,7 @@ class Workload:
         return loss
 
     def forward(self) -> Tensor:
-        weights = self.trial.call(self.layer, self.tensors, **self.options)
+        weights = self.family.call_layer(self.layer, self.tensors, **self.options)
         devices.synchronise(self.device)
         return weights
 
@@ -81,12 +88,10 @@ class Workload:
 
     @torch.no_grad()
     def start_warm(self, change: Tensor) -> None:
-        """Let `forward` start from the answer to a forecast that differs from its own by `change`."""
-        self.options = {
-            "warm_start": self.trial.call(self.layer, self.tensors | {"forecast": self.tensors["forecast"] - change})
-        }
+        """Let `forward` start from the answer to a prediction that differs from its own by `change`."""
+        name = self.family.predicted
+        moved = self.tensors | {name: self.tensors[name] - change}
+        self.options = {"warm_start": self.family.call_layer(self.layer, moved)}
 
     def errors(self, reference: Reference, weights: Tensor, gradients: tuple[Tensor | None, ...]) -> dict[str, float]:
-        return measure_errors(
-            reference, self.trial.solution_errors(reference, weights), dict(zip(self.wanted, gradients, strict=True))
-        )
+        return measure_errors(reference, weights, dict(zip(self.wanted, gradients, strict=True)))

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ...problems.qp import Family
-from ...problems.standard import PARTS, Instance
+from ...problems.standard import PARTS, Instance, Program
 from .certificate import OracleError
 from .general import solve_qp
 from .kkt import largest
@@ -58,4 +58,5 @@ def family_reference(family: Family, inputs: dict[str, np.ndarray], cotangent: n
             "active_constraints": float(np.mean([one.active for one in solved])),
             "no_gradient": "; ".join(dict.fromkeys(one.missing for one in solved if one.missing)),
         },
+        program=Program(program.structure, *(part.detach() for part in program.parts)),
     )

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...problems.standard import Program
+
 # A gradient under this share of its natural size counts as zero, as it is at a vertex.
 GRADIENT_FLOOR = 1e-3
 
@@ -19,6 +21,7 @@ class Reference:
     margin: np.ndarray  # of strict complementarity: the smallest max(slack, multiplier)
     unique: np.ndarray  # whether there is only one minimiser
     facts: dict[str, float | str]  # about the batch, for its records
+    program: Program | None = None  # what judges a solution that is not unique
 
 
 def norms(batch: np.ndarray) -> np.ndarray:

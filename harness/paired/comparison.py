@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ...layers import LayerUnavailableError
@@ -13,8 +13,6 @@ from ..jobs.isolate import Server, child_variables
 from ..measure.accuracy import measure_errors
 from ..measure.preparation import preparation_for
 from ..plan.cell import WARM_SUFFIX, Cell
-from ..plan.datasets import dataset_for
-from ..plan.portfolio import make_trial
 from ..plan.settings import RunSettings
 from ..run import check_request, no_reference, why_not
 from . import revisions
@@ -66,7 +64,7 @@ class Arena:
         cell = replace(cell, layer=entrant.layer or cell.layer)
         server = self.preparation.server(cell.threads)
         if entrant.path is not None:
-            variables = child_variables(cell.threads, 1, self.settings.variables)
+            variables = child_variables(cell.threads, self.settings.variables)
             server = self._servers.setdefault((entrant.name, cell.threads), Server(variables, entrant.path))
         if (key := (entrant.name, cell.miniature)) not in self._servers:
             self._servers[key] = warmed(server, cell, self.settings.limits)
@@ -76,8 +74,8 @@ class Arena:
         self, entrants: Sequence[Entrant], cell: Cell, phases: Sequence[str], cells: int, budget: float, fewest: int = 1
     ) -> Row:
         """The second entrant's time over the first's, their errors, and a verdict."""
-        dataset = dataset_for(cell, self.settings.datasets)
-        row = asdict(cell) | {
+        dataset = cell.family.choose_data(self.settings.datasets)
+        row = cell.fields | {
             "A": entrants[0].name,
             "B": entrants[1].name,
             "data": dataset.name,
@@ -97,11 +95,8 @@ class Arena:
         except SideError as error:
             reason = f"{entrants[error.side].name}: {error.outcome.status}: {error.outcome.reason}"
             return row | {"verdict": WORSE if error.side else "skipped", "reason": reason}
-        trial, answer, intervals = make_trial(cell, data), reference.value, contest.intervals()
-        errors = [
-            measure_errors(answer, trial.solution_errors(answer, weights), gradients)
-            for weights, gradients in contest.answers
-        ]
+        intervals = contest.intervals()
+        errors = [measure_errors(reference.value, *answer) for answer in contest.answers]
         losses = [f"slower {phase}" for phase, one in intervals.items() if one.verdict == "slower"] + lost_accuracy(
             *errors
         )
@@ -132,7 +127,7 @@ def compare_paired(
 ) -> Iterator[Row]:
     """One row a cell. With two layers, cells that differ only in their layer are one."""
     cells = list(dict.fromkeys(replace(cell, layer=entrants[1].layer or cell.layer) for cell in cells))
-    if any(cell.stress or cell.is_warm for cell in cells) or (entrants[0].layer or "").endswith(WARM_SUFFIX):
+    if any(cell.is_stress or cell.is_warm for cell in cells) or (entrants[0].layer or "").endswith(WARM_SUFFIX):
         raise ValueError("a paired comparison times cold passes, so it takes no stress cell and no +warm layer")
     check_request(
         [replace(cell, layer=entrant.layer or cell.layer) for cell in cells for entrant in entrants], settings

@@ -8,9 +8,6 @@ It is loaded by its path into any revision's environment, so it uses only what t
 
 import statistics
 import sys
-
-# The imports are absolute, since they are of whichever revision is on the path.
-# pyright: reportMissingImports=false
 import time
 from collections.abc import Callable
 from typing import Any

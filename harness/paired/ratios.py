@@ -19,7 +19,7 @@ def _rivals(cells: Sequence[Cell], records: Sequence[Record]) -> dict[Cell, str]
     """For each `ok` cell of mdfp, the fastest peer that is `ok`, or failing that the fastest that finished."""
     rivals = {}
     for cell, record in zip(cells, records, strict=True):
-        if cell.layer == "mdfp" and record["status"] == "ok" and not cell.stress:
+        if cell.layer == "mdfp" and record["status"] == "ok" and not cell.is_stress:
             peers = [
                 (other["status"] != "ok", other["forward_s"] + other["backward_s"], twin.layer)
                 for twin, other in zip(cells, records, strict=True)

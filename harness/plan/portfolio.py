@@ -1,31 +1,33 @@
-"""A cell's instances, behind one interface: how to call a layer on them, train through it, and judge its answer."""
+"""The multi-period portfolio as a family. It is here because it trains with IPMO and has an oracle of its own."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, Protocol
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 
 from ...ipmo import Batch, RLinear, Trainer
 from ...layers import make_layer
-from ...problems import FactorCovariance, Windows, make_windows
+from ...problems import FactorCovariance, ProblemSpec, Windows, make_windows
+from ...problems.dataset import Dataset
+from ...problems.family import Family, Tensors
 from ...problems.portfolio import form
+from ...problems.portfolio import windows as generator
 from ...problems.portfolio.covariance import apply
-from ...problems.portfolio.windows import consecutive_windows
-from ...problems.qp import Family
-from ..measure.accuracy import as_array, distances
-from ..oracle import Reference, family_reference, solve_reference
-from .cell import TRAINED, Cell
+from ...problems.sizes import size, sizes_of
+from ..jobs.environment import available_cores
+from ..oracle import Reference, solve_reference
 
-Tensors = Mapping[str, Tensor]
+TRAINED = "trained"
+_FORECASTS = (*generator.FORECASTS, TRAINED)
 _RECORDED_EPOCHS = 20
-
-
-class Training(Protocol):
-    def epoch(self) -> float: ...
+_ORACLE_WORK = 1.2e9  # in horizon * n_assets**3, which is about 20 s
 
 
 def call_on_portfolio(layer: nn.Module, inputs: Tensors, **options: Any) -> Tensor:
@@ -46,120 +48,144 @@ def _as_batch(windows: Windows, like: Tensor) -> Batch:
     return Batch(history, future, apply(lambda part: torch.as_tensor(part).to(like), covariance), holdings)
 
 
-def record_training(cell: Cell, returns: pd.DataFrame | None) -> Windows:
-    """The forecasts and chained holdings that IPMO feeds its layer in the last epoch of a refit."""
-    windows = consecutive_windows(cell.spec, max(cell.windows + 1, 16), returns, cell.seed, cell.factors)
-    torch.manual_seed(cell.seed)
-    model, batch = (
-        RLinear(cell.n_assets, cell.horizon).double(),
-        _as_batch(windows, torch.empty(0, dtype=torch.float64)),
+@functools.lru_cache(maxsize=8)
+def _synthetic(n_assets: int, horizon: int, seed: int) -> Dataset:
+    return Dataset("synthetic", generator.synthetic_history(ProblemSpec(n_assets, horizon), seed))
+
+
+def narrowest(markets: Sequence[pd.DataFrame], n_assets: int) -> pd.DataFrame | None:
+    """Of those with enough assets."""
+    return min(
+        (returns for returns in markets if returns.shape[1] >= n_assets),
+        key=lambda returns: returns.shape[1],
+        default=None,
     )
-    trainer = Trainer(model, cell.spec, make_layer("kkt", cell.spec), batch, learning_rate=0.005, warm_start=True)
-    for _ in range(_RECORDED_EPOCHS - 1):
+
+
+@dataclass(frozen=True)
+class Portfolio(Family):
+    predicted: ClassVar[str] = "forecast"
+    takes_warm_start: ClassVar[bool] = True
+    times_every_gradient: ClassVar[bool] = True
+
+    n_assets: int = size(7, "N, the number of assets", flag="--assets", label="N={}")
+    horizon: int = size(10, "the number of stages", flag="--horizons", label="H={}")
+    turnover: str = size("smooth_l1", "smooth_l1, quadratic or l1", label="{}")
+    risk_aversion: float = size(50.0, "the weight of the variance")
+    turnover_penalty: float = size(1e-3, "the weight of the turnover cost")
+    smoothing: float = size(1e-6, "of smooth_l1")
+    min_weight: float | None = size(0.0, "each asset's floor, or none", absent=-math.inf)
+    max_weight: float | None = size(None, "each asset's cap, or none", absent=math.inf)
+    budget: float = size(1.0, "what each stage's weights sum to")
+    factors: int = size(0, "of the covariance; 0 makes it dense")
+    learn_costs: bool = size(False, "pass risk aversion and a penalty for each asset as tensors with gradients")
+    forecasts: str = size("noisy", "noisy, weak, persistent, or trained by IPMO")
+    stress: bool = size(False, "run the conformance checks instead of a timing", flag="")
+    _data: Any = field(default=None, compare=False, repr=False)  # returns, the windows themselves, or None
+
+    def __post_init__(self) -> None:
+        if self.forecasts not in _FORECASTS:
+            raise ValueError(f"forecasts must be one of {', '.join(_FORECASTS)}, got {self.forecasts!r}")
+
+    @classmethod
+    def describe_sizes(cls, name: str, sizes: Mapping[str, Any]) -> list[str]:
+        """The sizes that have a label, and any other that is not at its default."""
+        if sizes.get("stress"):
+            return ["stress", sizes["turnover"]]
+        known = sizes_of(cls)
+        return [
+            (known[name].label or name + ("={:g}" if isinstance(value, float) else "={}")).format(value)
+            for name, value in sizes.items()
+            if known[name].label or value != known[name].default
+        ]
+
+    @functools.cached_property
+    def layer_spec(self) -> ProblemSpec:  # pyright: ignore[reportIncompatibleMethodOverride]
+        lower = -math.inf if self.min_weight is None else self.min_weight
+        upper = math.inf if self.max_weight is None else self.max_weight
+        costs = (self.risk_aversion, self.turnover_penalty, self.turnover, self.smoothing)
+        return ProblemSpec(self.n_assets, self.horizon, *costs, lower, upper, self.budget)
+
+    @property
+    def feeds(self) -> dict[str, tuple[str, ...]]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return form.feeds(self.layer_spec)
+
+    @property
+    def miniature(self) -> dict[str, Any]:
+        return {"n_assets": 3, "horizon": 2, "turnover": self.turnover, "factors": min(self.factors, 1)}
+
+    def choose_data(self, offered: Sequence[Dataset]) -> Dataset:
+        """The narrowest market that is wide enough, or else the widest; with none, the synthetic one."""
+        if not (markets := [dataset for dataset in offered if isinstance(dataset.content, pd.DataFrame)]):
+            return _synthetic(self.n_assets, self.horizon, self.seed)
+        fitting = narrowest([dataset.content for dataset in markets], self.n_assets)
+        return max(markets, key=lambda dataset: (dataset.content is fitting, dataset.content.shape[1]))
+
+    def on_data(self, data: Any) -> "Portfolio":
+        if isinstance(data, pd.DataFrame):
+            generator.usable_starts(self.layer_spec, data)
+        return replace(self, _data=data)
+
+    def prepared_data(self, count: int) -> Windows | None:
+        return self._windows(count) if self.forecasts == TRAINED else None
+
+    def require_batch(self, count: int) -> None:
+        generator.check_batch_size(self.layer_spec, count, self.factors)
+
+    def affordable_checks(self, count: int) -> int:
+        return max(1, int(_ORACLE_WORK / (self.horizon * self.n_assets**3)))
+
+    @functools.cached_property
+    def _windows(self) -> Any:
+        return functools.lru_cache(maxsize=1)(self._make_windows)
+
+    def _make_windows(self, count: int) -> Windows:
+        if isinstance(self._data, Windows):
+            return self._data
+        if self.forecasts == TRAINED:
+            return self._record_training(count)
+        return make_windows(
+            self.layer_spec, count, self._data, self.seed, factors=self.factors, forecasts=self.forecasts
+        )
+
+    def _record_training(self, count: int) -> Windows:
+        """The forecasts and chained holdings that IPMO feeds its layer in the last epoch of a refit."""
+        spec = self.layer_spec
+        windows = generator.consecutive_windows(spec, max(count + 1, 16), self._data, self.seed, self.factors)
+        torch.manual_seed(self.seed)
+        model = RLinear(self.n_assets, self.horizon).double()
+        batch = _as_batch(windows, torch.empty(0, dtype=torch.float64))
+        trainer = Trainer(model, spec, make_layer("kkt", spec), batch, learning_rate=0.005, warm_start=True)
+        for _ in range(_RECORDED_EPOCHS - 1):
+            trainer.epoch()
+        forecast = model(batch.history).detach().contiguous().numpy()
         trainer.epoch()
-    forecast = model(batch.history).detach().contiguous().numpy()
-    trainer.epoch()
-    assert trainer.weights is not None
-    recorded = replace(windows, forecast=forecast, holdings=trainer.weights[:, 0].roll(1, 0).numpy())
-    return recorded.take(slice(-cell.windows, None))
+        assert trainer.weights is not None
+        recorded = replace(windows, forecast=forecast, holdings=trainer.weights[:, 0].roll(1, 0).numpy())
+        return recorded.take(slice(-count, None))
 
+    def batch(self, count: int) -> dict[str, np.ndarray]:
+        windows = self._windows(count)
+        covariance = windows.covariance._asdict() if self.factors else {"covariance": windows.covariance}
+        inputs = {"forecast": windows.forecast, **covariance, "holdings": windows.holdings}
+        if self.learn_costs:
+            spread = np.random.default_rng(self.seed).uniform(0.5, 1.5, windows.holdings.shape)
+            inputs["risk_aversion"] = np.full(count, self.risk_aversion)
+            inputs["turnover_penalty"] = self.turnover_penalty * spread
+        return inputs
 
-class PortfolioTrial:
-    """`data` is returns, None for the synthetic market, or the windows themselves."""
+    def draw_cotangent(self, count: int) -> np.ndarray:
+        return self._windows(count).cotangent
 
-    predicted = "forecast"
-    call = staticmethod(call_on_portfolio)
+    def call_layer(self, layer: nn.Module, inputs: Tensors, **options: Any) -> Tensor:
+        return call_on_portfolio(layer, inputs, **options)
 
-    def __init__(self, cell: Cell, data: Any) -> None:
-        self.cell, self.spec = cell, cell.spec
-        if not isinstance(data, Windows) and cell.forecasts == TRAINED:
-            data = record_training(cell, data)
-        if not isinstance(data, Windows):
-            data = make_windows(
-                self.spec, cell.windows, data, cell.seed, factors=cell.factors, forecasts=cell.forecasts
-            )
-        self.windows, self.cotangent = data, data.cotangent
-        covariance = data.covariance._asdict() if cell.factors else {"covariance": data.covariance}
-        self.inputs = {"forecast": data.forecast, **covariance, "holdings": data.holdings}
-        if cell.learn_costs:
-            rng = np.random.default_rng(cell.seed)
-            self.inputs["risk_aversion"] = np.full(cell.windows, cell.risk_aversion)
-            self.inputs["turnover_penalty"] = cell.turnover_penalty * rng.uniform(0.5, 1.5, data.holdings.shape)
-        self.feeds = form.feeds(self.spec)
-
-    def training(self, layer: nn.Module, inputs: Tensors) -> Trainer:
+    def make_training(self, layer: nn.Module, inputs: Tensors, target: Tensor, warm: bool) -> Trainer:
         """RLinear, the layer with fixed holdings, the decision loss and Adam."""
-        cell, like = self.cell, inputs["forecast"]
-        model = RLinear(cell.n_assets, cell.horizon).to(like)
-        return Trainer(
-            model, self.spec, layer, _as_batch(self.windows, like), holdings="fixed", warm_start=cell.is_warm
-        )
+        model = RLinear(self.n_assets, self.horizon).to(target)
+        batch = _as_batch(self._windows(len(target)), target)
+        return Trainer(model, self.layer_spec, layer, batch, holdings="fixed", warm_start=warm)
 
-    def reference(self, inputs: dict[str, np.ndarray], cotangent: np.ndarray) -> Reference:
-        return solve_reference(self.spec, inputs, cotangent)
-
-    def solution_errors(self, reference: Reference, weights: Tensor | np.ndarray) -> np.ndarray:
-        return distances(reference, weights)
-
-
-class _Imitation:
-    """The family's predictor, the layer, the squared distance from a target, and Adam."""
-
-    def __init__(self, family: Family, layer: nn.Module, inputs: Tensors, target: Tensor) -> None:
-        self.family, self.layer, self.target = family, layer, target
-        self.inputs = {name: value.detach() for name, value in inputs.items()}
-        self.model = family.predictor(self.inputs[family.predicted])
-        self.optimiser = torch.optim.Adam(self.model.parameters(), lr=1e-2)
-
-    def epoch(self) -> float:
-        self.optimiser.zero_grad()
-        loss = (
-            (self.layer(*(self.inputs | {self.family.predicted: self.model()}).values()) - self.target).square().mean()
-        )
-        loss.backward()
-        if not all(parameter.grad is None or parameter.grad.isfinite().all() for parameter in self.model.parameters()):
-            raise ValueError("the layer gave NaN or Inf in its solution or its gradient")
-        self.optimiser.step()
-        return loss.item()
-
-
-class FamilyTrial:
-    """`data` is the QP of a file, or None for a generated family."""
-
-    def __init__(self, cell: Cell, data: Any) -> None:
-        self.cell, self.spec = cell, cell.family if data is None else data
-        self.inputs, self.feeds, self.predicted = self.spec.batch(cell.windows), self.spec.feeds, self.spec.predicted
-        self.cotangent = np.random.default_rng(cell.seed).standard_normal((cell.windows, self.spec.structure.variables))
-
-    @staticmethod
-    def call(layer: nn.Module, inputs: Tensors) -> Tensor:
-        return layer(*inputs.values())
-
-    def training(self, layer: nn.Module, inputs: Tensors) -> Training:
-        return _Imitation(self.spec, layer, inputs, torch.from_numpy(self.cotangent).to(inputs[self.predicted]))
-
-    def reference(self, inputs: dict[str, np.ndarray], cotangent: np.ndarray) -> Reference:
-        return family_reference(self.spec, inputs, cotangent)
-
-    def solution_errors(self, reference: Reference, weights: Tensor | np.ndarray) -> np.ndarray:
-        """Among many minimisers: the objective's relative excess, or the constraints' violation."""
-        errors = distances(reference, weights)
-        if reference.unique.all():
-            return errors
-        count, rounding = len(errors), getattr(torch, self.cell.dtype)
-        program = self.spec.program(
-            *(torch.from_numpy(batch[:count]).to(rounding).double() for batch in self.inputs.values())
-        )
-        found, best = (
-            torch.from_numpy(as_array(weights)[:count]),
-            program.objective(torch.from_numpy(reference.weights)),
-        )
-        excess = (program.objective(found) - best).abs() / best.abs().clamp(min=1)
-        return np.where(reference.unique, errors, torch.maximum(excess, program.violation(found)).numpy())
-
-
-Trial = PortfolioTrial | FamilyTrial
-
-
-def make_trial(cell: Cell, data: Any = None) -> Trial:
-    return PortfolioTrial(cell, data) if cell.is_portfolio else FamilyTrial(cell, data)
+    def own_reference(self, inputs: dict[str, np.ndarray], cotangent: np.ndarray) -> Reference:
+        with threadpool_limits(available_cores() if self.n_assets > 200 else None, "blas"):
+            return solve_reference(self.layer_spec, inputs, cotangent)

@@ -1,17 +1,14 @@
 """Named sets of cells. A profile is a list of grids; a grid gives each field of a cell its values."""
 
 import itertools
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 from ...ipmo.config import paper_grid
 from ...layers.registry import BUILT_IN, DEFAULTS_SUFFIX
-from ...problems.qp import FAMILIES, size_names
-from .cell import PORTFOLIO, PORTFOLIO_FIELDS, TRAINED, Cell
-from .datasets import Dataset, load_qps
+from .cell import RUN_FIELDS, Cell
+from .families import DEFAULT_PROBLEM, family_sizes, is_family
+from .portfolio import TRAINED
 
 Grid = Mapping[str, Sequence[Any]]
 
@@ -25,11 +22,11 @@ _STRONGEST = ("mdfp", "kkt", "bpqp", "moreau")
 _STRONGEST_QP = (*_STRONGEST, "proxsuite", "dqp", "bpqp@osqp", "osqp", "bpqp+defaults", "moreau+defaults")
 _PAPER_HORIZONS = (10, 30, 50, 100, 150)
 _TARGET_SIZES = ((7, 50, 250), (100, 10, 32), (100, 150, 4))
-_COMMON_FIELDS = [field.name for field in fields(Cell) if field.name not in (*PORTFOLIO_FIELDS, "size")]
 
 
 def _grid(layers: Sequence[str], n: int, horizons: Sequence[int], windows: int, **others: Sequence[Any]) -> Grid:
-    return {"n_assets": [n], "horizon": horizons, "windows": [windows], **others, "layer": layers}
+    sizes = {"n_assets": [n], "horizon": horizons}
+    return {"problem": [DEFAULT_PROBLEM], **sizes, "windows": [windows], **others, "layer": layers}
 
 
 def _family(problem: str, **sizes: Any) -> Grid:
@@ -114,89 +111,58 @@ PROFILES: dict[str, list[Grid]] = {
 
 def asv_cell(layer: str, n_assets: int, horizon: int, turnover: str, device: str) -> Cell:
     """The cell behind one combination of the asv benchmarks' parameters."""
-    return Cell(layer, n_assets, horizon, turnover, device, windows=32 if n_assets < 100 else 4)
+    windows = 32 if n_assets < 100 else 4
+    return Cell.of(layer, n_assets=n_assets, horizon=horizon, turnover=turnover, device=device, windows=windows)
 
 
 def asv_case(layer: str, case: str, device: str) -> Cell:
     """The same for a benchmark that names its problem: a family at its default size, or a constrained portfolio."""
-    portfolios = {
-        "l1-capped-7": Cell(layer, 7, 50, "l1", device, windows=32, max_weight=0.3),
-        "l1-capped-100": Cell(layer, 100, 10, "l1", device, windows=4, max_weight=0.05),
-        "factors-300": Cell(
-            layer, 300, 5, "quadratic", device, windows=4, min_weight=-0.01, factors=10, learn_costs=True
-        ),
+    factored = {"turnover": "quadratic", "min_weight": -0.01, "factors": 10, "learn_costs": True}
+    portfolios: dict[str, Any] = {
+        "l1-capped-7": {"n_assets": 7, "horizon": 50, "turnover": "l1", "windows": 32, "max_weight": 0.3},
+        "l1-capped-100": {"n_assets": 100, "horizon": 10, "turnover": "l1", "windows": 4, "max_weight": 0.05},
+        "factors-300": {"n_assets": 300, "horizon": 5, "windows": 4, **factored},
     }
-    return portfolios[case] if case in portfolios else Cell.general(layer, case, device=device)
-
-
-def resolve_problems(requests: Sequence[str]) -> tuple[list[str], list[Dataset]]:
-    """The problems behind names and paths, and the QPs of the files among them."""
-    problems, files = [], []
-    for request in dict.fromkeys(requests):
-        path = Path(request).expanduser()
-        if all(name in (PORTFOLIO, *FAMILIES) for name in request.split(",")):
-            problems += request.split(",")
-        elif path.exists():
-            files += (found := load_qps(path))
-            problems += [dataset.name for dataset in found]
-        else:
-            raise ValueError(
-                f"problem must be {', '.join((PORTFOLIO, *FAMILIES))}, or a file or folder; there is no {request!r}"
-            )
-    if twice := [name for name, count in Counter(dataset.name for dataset in files).items() if count > 1]:
-        raise ValueError(f"more than one file is named {twice[0]}")
-    return list(dict.fromkeys(problems)), files
-
-
-def _cell(values: dict[str, Any]) -> Cell:
-    if (problem := values.get("problem", PORTFOLIO)) == PORTFOLIO:
-        return Cell(**values)
-    sizes = {name: values.pop(name) for name in list(values) if name not in _COMMON_FIELDS}
-    return Cell.general(values.pop("layer"), values.pop("problem", problem), sizes, **values)
+    return Cell.of(layer, **portfolios.get(case, {"problem": case}), device=device)
 
 
 def _settings_of(problem: str) -> list[str]:
-    return [
-        *_COMMON_FIELDS,
-        *(PORTFOLIO_FIELDS if problem == PORTFOLIO else size_names(problem) if problem in FAMILIES else ()),
-    ]
+    return [*RUN_FIELDS, *family_sizes(problem)]
 
 
-def _grids_of(problem: str, grids: list[Grid], assets: Sequence[int] | None) -> list[Grid]:
-    """The profile's grids for a problem, or else a plain one."""
-    own = [grid for grid in grids if grid.get("problem", [PORTFOLIO])[0] == problem]
-    if problem == PORTFOLIO:
-        return _grids_for(own or PROFILES["quick"], assets)
-    return own or [{"problem": [problem], "windows": [8 if problem in FAMILIES else 1], "layer": GENERAL}]
+def _grids_of(problem: str, grids: list[Grid]) -> list[Grid]:
+    """The profile's grids for a problem, or else the default profile's, or else a plain one."""
+    for offered in (grids, PROFILES["quick"]):
+        if own := [grid for grid in offered if problem in grid["problem"]]:
+            return own
+    return [{"problem": [problem], "windows": [8 if is_family(problem) else 1], "layer": GENERAL}]
 
 
 def expand(profile: str, overrides: Grid) -> list[Cell]:
     """The profile's cells, with each overridden setting taking the given values wherever it applies."""
     if profile not in PROFILES:
         raise ValueError(f"profile must be one of {', '.join(PROFILES)}, got {profile!r}")
-    grids = PROFILES[profile]
-    problems = overrides.get("problem") or list(dict.fromkeys(grid.get("problem", [PORTFOLIO])[0] for grid in grids))
+    problems = overrides.get("problem") or list(dict.fromkeys(grid["problem"][0] for grid in PROFILES[profile]))
     if unused := [name for name in overrides if not any(name in _settings_of(problem) for problem in problems)]:
         raise ValueError(f"{unused[0]} is not a setting of {', '.join(problems[:4])}")
     cells: dict[Cell, None] = {}
     for problem in problems:
-        given = {
-            name: values
-            for name, values in overrides.items()
-            if name in _settings_of(problem) and name not in ("n_assets", "problem")
-        }
-        for grid in _grids_of(problem, grids, overrides.get("n_assets")):
+        given = {name: values for name, values in overrides.items() if name in _settings_of(problem)}
+        given.pop("problem", None)
+        grids = _grids_of(problem, PROFILES[profile])
+        if "n_assets" in grids[0]:
+            grids = _grids_for(grids, given.pop("n_assets", None))
+        for grid in grids:
             axes = {**grid, **given}
             axes["layer"] = axes.pop("layer")  # innermost, so that one oracle solve serves every layer
-            if "layer" not in given and any(device != "cpu" for device in axes.get("device", ())):
-                # Ours solve on the host unless told otherwise; a GPU run shows both ways.
-                on_device = [
-                    f"{name}@torch" for name in axes["layer"] if name in ("mdfp", "kkt") and problem == PORTFOLIO
+            if "layer" not in given and "mdfp" in axes["layer"] and set(axes.get("device", ())) - {"cpu"}:
+                # Our structured layers solve on the host unless told otherwise; a GPU run shows both ways.
+                axes["layer"] = [
+                    *axes["layer"],
+                    *(f"{name}@torch" for name in axes["layer"] if name in ("mdfp", "kkt")),
                 ]
-                axes["layer"] = [*axes["layer"], *on_device]
-            cells |= dict.fromkeys(
-                _cell(dict(zip(axes, values, strict=True))) for values in itertools.product(*axes.values())
-            )
+            for values in itertools.product(*axes.values()):
+                cells[Cell.of(**dict(zip(axes, values, strict=True)))] = None
     return list(cells)
 
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import psutil
 
+from ...problems.dataset import Dataset
 from ...problems.validation import require_number
 from ..jobs.environment import starting_variables
 from ..jobs.folder import varying_settings
 from ..jobs.isolate import Limits
 from .cell import Cell
-from .datasets import Dataset
 
 _MUST_MATCH = ("timeout", "memory_mb", "max_weight_error", "max_gradient_error")
 

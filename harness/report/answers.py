@@ -4,16 +4,15 @@ from typing import Any
 
 import pandas as pd
 
-from ...problems.qp import FAMILIES
-from ..plan.cell import PORTFOLIO, WARM_SUFFIX
-from ..store.records import CONDITIONS, describe_problem
+from ..plan.cell import WARM_SUFFIX
+from ..store.records import CONDITIONS, problem_of
 from .tables import groups, timed, varying
 
 _ALSO_SHOWN = ("windows", "device", "dtype", "tol", "threads", "seed", "data", "hardware")
 
 
 def on_files(table: pd.DataFrame) -> pd.DataFrame:
-    return timed(table).loc[lambda rows: ~rows["problem"].isin([PORTFOLIO, *FAMILIES])]
+    return timed(table).loc[lambda rows: rows["problem"] == rows["data"]]
 
 
 def _named(row: dict[str, Any]) -> str:
@@ -28,7 +27,7 @@ def fastest(table: pd.DataFrame) -> pd.DataFrame:
     for _, cell in groups(table, [name for name in CONDITIONS if name != "epochs"]):
         right = cell.loc[cell["status"] == "ok"].sort_values("layer_s").to_dict("records")
         first = cell.to_dict("records")[0]
-        row = {"problem": describe_problem(first)} | {name: first[name] for name in shown}
+        row = {"problem": problem_of(first)} | {name: first[name] for name in shown}
         for kind, prefix, candidates in (
             ("fastest right", "", right),
             ("fastest general", "its ", [one for one in right if one["general"]]),

@@ -9,9 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..plan.cell import PORTFOLIO
 from .style import PALETTE, layer_styles, log_axis, panels, themed
-from .tables import describe_conditions, groups
+from .tables import describe_conditions, groups, timed
 
 Styles = dict[str, dict[str, Any]]
 _SMALLEST_ERROR = 1e-16
@@ -66,7 +65,7 @@ def _faceted(
     by_horizon: bool = True,
 ) -> Figure | None:
     """One panel for each set of conditions, but for those that vary `along` a line."""
-    table = table.loc[~table["stress"] & (table["status"] != "unavailable") & (table["problem"] == PORTFOLIO)]
+    table = timed(table).loc[lambda rows: (rows["status"] != "unavailable") & rows["horizon"].notna()]
     if not any(table["forward_s"].notna()):
         return None
     facets = describe_conditions(table, along)

@@ -23,7 +23,8 @@ def split_sweeps(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
 
     def varies(name: str) -> pd.Series:
         others = [key for key in ("layer", *CONDITIONS) if key not in (name, "data_hash")]
-        return pd.Series(table.groupby(others, dropna=False)[name].transform("nunique")) > 1
+        grouped = tables.without_sizes(table, [name]).groupby(others, dropna=False, sort=False)
+        return pd.Series(grouped[name].transform("nunique")) > 1
 
     swept = varies("tol")
     by_horizon = table.loc[~swept | varies("horizon")]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...problems.storage import write_atomically, write_csv
 from ..compare import PHASES
-from ..store.records import describe_problem, with_bounds
+from ..store.records import as_row, problem_of
 from .formats import as_markdown
 
 Rows = Sequence[dict[str, Any]]
@@ -23,21 +23,17 @@ def _ratio(row: dict[str, Any], phase: str) -> str:
     )
 
 
-def _records(rows: Rows) -> list[dict[str, Any]]:
-    return with_bounds(pd.DataFrame(rows)).to_dict("records") if rows else []
-
-
 def heading(rows: Rows) -> str:
     return f"Time of {rows[0]['B']} over {rows[0]['A']}. All the intervals hold together with 95% confidence."
 
 
 def comparison(rows: Rows) -> pd.DataFrame:
     return pd.DataFrame(
-        {"layer": row["layer"], "problem": describe_problem(row)}
+        {"layer": row["layer"], "problem": problem_of(row)}
         | {phase: _ratio(row, phase) for phase in PHASES}
         | {f"{kind} error {side}": row.get(f"{side}_{kind}_error") for kind in ("weight", "gradient") for side in "AB"}
         | {"pairs": row.get("pairs"), "verdict": ": ".join(filter(None, (row["verdict"], row["reason"])))}
-        for row in _records(rows)
+        for row in map(as_row, rows)
     )
 
 
@@ -50,14 +46,14 @@ def tally(rows: Rows) -> str:
 def ratios(rows: Rows) -> pd.DataFrame:
     """From `run --intervals`."""
     return pd.DataFrame(
-        {"problem": describe_problem(row), "windows": row["windows"], "mdfp ms": 1e3 * row.get("A_s", float("nan"))}
+        {"problem": problem_of(row), "windows": row["windows"], "mdfp ms": 1e3 * row.get("A_s", float("nan"))}
         | {
             "mdfp gradient error": row.get("A_gradient_error"),
             "best peer": row["B"],
             "its gradient error": row.get("B_gradient_error"),
         }
         | {"speed-up (95% interval)": _ratio(row, "both") or row["reason"]}
-        for row in _records(rows)
+        for row in map(as_row, rows)
     )
 
 

@@ -7,24 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..plan.cell import PORTFOLIO, PORTFOLIO_FIELDS
-from ..store.records import CONDITIONS, blank_for_general, is_peer
+from ..plan.families import describe_problem, labelled_sizes
+from ..store.records import CONDITIONS, is_peer, size_column
 
 RANKING_SHIFT_S = 0.01
-_SIZE = ["n_assets", "horizon", "turnover"]
-_CONDITIONS = [name for name in CONDITIONS if name not in ("stress", "data_hash")]
-_LABELS = {
-    "n_assets": "N={}",
-    "horizon": "H={}",
-    "turnover": "{}",
-    "data": "{}",
-    "device": "{}",
-    "dtype": "{}",
-    "hardware": "{}",
-    "problem": "{}",
-    "size": "{}",
-    "forecasts": "{} forecasts",
-}
+_CONDITIONS = [name for name in CONDITIONS if name not in ("problem", "sizes", "data_hash")]
 
 
 def of_layers(table: pd.DataFrame, layers: Sequence[str]) -> pd.DataFrame:
@@ -42,41 +29,40 @@ def varying(table: pd.DataFrame, names: Sequence[str]) -> list[str]:
     return [name for name in names if len(set(table[name])) > 1]
 
 
+def without_sizes(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    return table.assign(sizes=[tuple(pair for pair in sizes if pair[0] not in names) for sizes in table["sizes"]])
+
+
 def describe_conditions(table: pd.DataFrame, along: Sequence[str]) -> list[tuple[str, pd.DataFrame]]:
     """Split by every condition but those `along`, with a title for each part."""
     keys = [name for name in _CONDITIONS if name not in along]
-    shown = [name for name in keys if name in (*_SIZE, "data", "windows") or name in varying(table, keys)]
-    general = [
-        "problem",
-        "size",
-        *(name for name in shown if name not in (*PORTFOLIO_FIELDS, "problem", "size", "data")),
-    ]
+    shown = [name for name in keys if name in ("data", "windows") or name in varying(table, keys)]
     # The synthetic market is made for each size, so its hash tells nothing apart.
-    table = table.assign(data_hash=table["data_hash"].where(table["data"] != "synthetic", ""))
+    reduced = without_sizes(table, along).assign(data_hash=table["data_hash"].where(table["data"] != "synthetic", ""))
     parts = []
-    for _, rows in groups(table, [*keys, "data_hash"]):
+    for _, rows in groups(reduced, ["problem", "sizes", *keys, "data_hash"]):
         first = rows.iloc[0]
-        labels = [
-            _LABELS.get(name, name + "={:g}").format(first[name])
-            for name in (shown if first["problem"] == PORTFOLIO else general)
-        ]
-        parts.append((textwrap.fill(", ".join(filter(None, labels)), 58), rows))
+        labels = describe_problem(first["problem"], dict(first["sizes"]))
+        labels += [first[name] if isinstance(first[name], str) else f"{name}={first[name]:g}" for name in shown]
+        title = ", ".join(label for label in dict.fromkeys(labels) if label != "generated")
+        parts.append((textwrap.fill(title, 58), table.loc[rows.index]))
     return parts
 
 
 def timed(table: pd.DataFrame) -> pd.DataFrame:
-    return table.assign(layer_s=table["forward_s"] + table["backward_s"].fillna(0)).loc[~table["stress"]]
+    return table.assign(layer_s=table["forward_s"] + table["backward_s"].fillna(0)).loc[table["stress"].ne(True)]
 
 
 def _distinguishing(table: pd.DataFrame) -> list[str]:
-    others = [name for name in varying(table, _CONDITIONS) if name not in _SIZE]
-    if all(table["problem"] == PORTFOLIO):
-        return [*_SIZE, *others]
-    return [
-        "problem",
-        *(_SIZE if any(table["problem"] == PORTFOLIO) else ()),
-        *(name for name in others if name not in ("problem", "data")),
-    ]
+    """The columns that say which problem a row is of: the sizes that have a label, and whatever varies."""
+    shown = []
+    for (problem,), rows in groups(table, ["problem"]):
+        labelled = labelled_sizes(problem)
+        names = dict.fromkeys(size_column(name) for sizes in rows["sizes"] for name, _ in sizes)
+        shown += [] if labelled and len(rows) == len(table) else ["problem"]
+        shown += [name for name in names if name in labelled or len(rows[name].unique()) > 1]
+    others = varying(table, _CONDITIONS)
+    return list(dict.fromkeys([*shown, *(name for name in others if name != "data" or "problem" not in shown)]))
 
 
 def cells(table: pd.DataFrame) -> pd.DataFrame:
@@ -95,26 +81,18 @@ def cells(table: pd.DataFrame) -> pd.DataFrame:
         shown = shown.join(table.reindex(columns=["peak_device_mb", "solves_on_host"]))
     if "differentiates_only" in table and any(table["differentiates_only"].notna()):
         shown = shown.assign(**{"differentiates only": table["differentiates_only"]})
-    return blank_for_general(shown, table.loc[:, "problem"])
+    return shown
 
 
 def instances(table: pd.DataFrame) -> pd.DataFrame:
     """What the problems were like, by the oracle."""
-    facts = [
-        "checked_windows",
-        "assets_held",
-        "variables",
-        "active_constraints",
-        "no_gradient",
-        "zero_gradient_windows",
-        "near_degenerate_windows",
-        "oracle_residual",
-    ]
+    facts = "checked_windows assets_held variables active_constraints no_gradient".split()
+    facts += "zero_gradient_windows near_degenerate_windows oracle_residual".split()
     if "oracle_residual" not in table:
         return pd.DataFrame()
     keys = [name for name in _distinguishing(table) if name not in ("tol", "threads", "epochs", "device")]
-    shown = table.dropna(subset=["oracle_residual"]).loc[:, [*keys, *(name for name in facts if name in table)]]
-    return blank_for_general(shown, table.loc[shown.index, "problem"]).drop_duplicates(keys)
+    shown = table.dropna(subset=["oracle_residual"]).filter(dict.fromkeys([*keys, *facts]))
+    return shown.drop_duplicates(keys)
 
 
 def gains(table: pd.DataFrame) -> pd.DataFrame:
@@ -181,7 +159,7 @@ def ranking(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def stress_scores(table: pd.DataFrame) -> pd.DataFrame:
-    stressed = table.loc[table["stress"]]
+    stressed = table.loc[table["stress"].eq(True)]
     return stressed.reindex(
         columns=["layer", "turnover", "status", "checks_passed", "checks_run", "habits_passed", "habits_run", "reason"]
     )
@@ -189,7 +167,7 @@ def stress_scores(table: pd.DataFrame) -> pd.DataFrame:
 
 def terminal_tables(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     """One narrow table for each set of conditions, with its heading."""
-    if all(table["stress"]):
+    if timed(table).empty:
         return [("conformance checks", stress_scores(table))]
     short = {
         "horizon": "H",
@@ -200,13 +178,11 @@ def terminal_tables(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
         "gradient error": "g error",
         "peak MB": "MB",
     }
-    return [
-        (
-            title.replace("\n", " "),
-            cells(rows).drop(columns=["n_assets", "turnover", "problem"], errors="ignore").rename(columns=short),
-        )
-        for title, rows in describe_conditions(table, ["horizon"])
-    ]
+    shown = []
+    for title, rows in describe_conditions(table, ["horizon"]):
+        titled = [name for name in _distinguishing(rows) if name != "horizon"]
+        shown.append((title.replace("\n", " "), cells(rows).drop(columns=titled).rename(columns=short)))
+    return shown
 
 
 def failure_lines(table: pd.DataFrame) -> list[str]:

@@ -4,7 +4,6 @@ import itertools
 import json
 from ast import literal_eval
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +56,7 @@ def _asv_records(path: Path) -> list[Record]:
                 status, reason = RunSettings().judge(measured) if judged else ("error", "its errors were not tracked")
             described = {"data": "synthetic", "data_hash": "asv", "commit": commit, "run": commit}
             hardware = f"{machine.get('machine')}: {machine.get('cpu')}, {machine.get('num_cpu')} cores"
-            cell = asdict((asv_cell if len(parameters) == 5 else asv_case)(*map(literal_eval, parameters))) | {
+            cell = (asv_cell if len(parameters) == 5 else asv_case)(*map(literal_eval, parameters)).fields | {
                 "threads": int(machine.get("num_cpu") or 0)
             }
             records.append(cell | {"status": status, "reason": reason, "hardware": hardware} | measured | described)

@@ -9,17 +9,16 @@ from typing import Any
 import pandas as pd
 import torch
 
+from ...compat.backtests import as_first_released, check_gain_mark, gain_mark
 from ...ipmo import BacktestConfig, BacktestResult, performance, run_backtest, select_by_paper_rule
 from ...ipmo.backtest import find_predictor, warn_of_untraded
-from ...ipmo.result import check_gain_mark, gain_mark
 from ...ipmo.timeline import Timeline
 from ...layers import make_layer
-from ...problems.market.magnitudes import as_first_released
 from ...problems.portfolio.windows import fingerprint
-from ...problems.storage import read_json, write_csv, write_json
+from ...problems.storage import digest, read_json, write_csv, write_json
 from ..jobs import environment
 from ..jobs.cluster import on_cluster
-from ..jobs.folder import claim, digest, varying_settings
+from ..jobs.folder import claim, varying_settings
 from ..jobs.isolate import Limits, child_variables, shared_server
 
 TUNED_FIELDS = ("learning_rate", "turnover_penalty", "horizon", "l2")

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,6 @@ from ..jobs.isolate import Limits
 from ..measure.preparation import preparation_for
 from ..measure.workload import Workload
 from ..plan.cell import Cell
-from ..plan.datasets import dataset_for
 from ..plan.settings import RunSettings, describe_run
 from ..run import check_request
 
@@ -30,17 +28,18 @@ _GRACE_SECONDS = 300
 def _train(cell: Cell, returns: pd.DataFrame, learning_rate: float, seconds: float) -> dict[str, list[float]]:
     """The loss is that of exact solutions, taken off the clock, so a layer's weight error cannot flatter it."""
     torch.set_num_threads(cell.threads)
-    workload, exact = Workload(cell, returns), make_layer("kkt", cell.spec)
+    spec = cell.family.layer_spec
+    workload, exact = Workload(cell, returns), make_layer("kkt", spec)
     workload.epoch()
     torch.manual_seed(cell.seed)
     batch = workload.trainer.batch
-    model = RLinear(cell.n_assets, cell.horizon).to(batch.history)
-    workload.trainer = Trainer(model, cell.spec, workload.layer, batch, learning_rate=learning_rate, holdings="fixed")
+    model = RLinear(spec.n_assets, spec.horizon).to(batch.history)
+    workload.trainer = Trainer(model, spec, workload.layer, batch, learning_rate=learning_rate, holdings="fixed")
     elapsed, curve = 0.0, {"seconds": [], "loss": []}
     while True:
         with torch.no_grad():
             weights = exact(model(batch.history), batch.covariance, batch.holdings)
-            curve["loss"].append(float(decision_loss(cell.spec, weights, batch.future, batch.covariance)))
+            curve["loss"].append(float(decision_loss(spec, weights, batch.future, batch.covariance)))
         curve["seconds"].append(elapsed)
         if len(curve["loss"]) > cell.epochs or elapsed > seconds:
             return curve
@@ -72,12 +71,12 @@ def run_curves(
     ):
         for cell in cells:
             progress(len(curves), len(cells), str(cell))
-            path, dataset = folder / "curves" / f"{cell.key}.json", dataset_for(cell, settings.datasets)
+            path, dataset = folder / "curves" / f"{cell.key}.json", cell.family.choose_data(settings.datasets)
             if not path.exists():
                 limits = Limits(2 * settings.timeout + _GRACE_SECONDS, settings.limits.memory_mb)
                 arguments = (cell, dataset.content, learning_rate, settings.timeout)
                 outcome = preparation.warm(cell).server.run(_train, arguments, limits)
-                described = asdict(cell) | {"reason": outcome.reason, "data": dataset.name} | environment.describe()
+                described = cell.fields | {"reason": outcome.reason, "data": dataset.name} | environment.describe()
                 write_json(path, _FORMAT, described | (outcome.value or {"seconds": [], "loss": []}))
             curves.append(read_json(path, _FORMAT))
         write_csv(folder / "curves.csv", curves_table(curves))

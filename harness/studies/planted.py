@@ -16,10 +16,10 @@ from ...ipmo import Batch, RLinear, Trainer, decision_loss
 from ...layers import make_layer
 from ...problems import ProblemSpec
 from ...problems.market.planted import PlantedMarket
-from ...problems.storage import read_json, write_csv, write_json
+from ...problems.storage import digest, read_json, write_csv, write_json
 from ...problems.validation import require_count, require_number
 from ..jobs import environment
-from ..jobs.folder import claim, digest
+from ..jobs.folder import claim
 
 TWO_STAGE = "two-stage"
 _FORMAT = "layerbench-planted"

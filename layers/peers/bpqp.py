@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ...problems import ProblemSpec
 from ...problems.standard import Instance, Matrix, Structure
-from ..base import Layer
+from ..base import BaseLayer
 from ..general import SOLVERS
 from ..general.active_set import ActiveSetLayer
 from ..general.face import Face
@@ -50,7 +50,7 @@ class BpqpAsPublished(Bpqp):
         return Face(structure, instance, instance.h - structure.G.csr(instance.G) @ answer.x < 1e-4, eliminate=False)
 
 
-def build(spec: Spec, tol: float, solver: str | None = None, defaults: bool = False) -> Layer:
+def build(spec: Spec, tol: float, solver: str | None = None, defaults: bool = False) -> BaseLayer:
     if defaults:
         return BpqpAsPublished(spec)
     if not isinstance(spec, ProblemSpec):

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...problems.qp import Family
 from ...problems.standard import CONE_SIZE, Program, Structure
 from ..backend import Backend
 from ..qp_layer import Spec
@@ -28,8 +27,7 @@ class MoreauLayer(Peer):
         # Moreau's pool is Rayon's, which reads this once, when it starts.
         os.environ.setdefault("RAYON_NUM_THREADS", str(torch.get_num_threads()))
         super().__init__(spec, tol, defaults)
-        is_dense = isinstance(spec, Family) and spec.structure.is_dense
-        self.solver = "auto" if defaults else solver or ("auto" if is_dense else "ipm")
+        self.solver = "auto" if defaults else solver or ("auto" if self._outline.is_dense else "ipm")
         self.solves_on_host = not self._moreau.device_available("cuda")
         self._iterations: Tensor | None = None
 

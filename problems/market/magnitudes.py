@@ -51,8 +51,3 @@ def require_returns(returns: pd.DataFrame) -> None:
             "if so, divide by 100"
         )
         warnings.warn(message, DataWarning, stacklevel=3)
-
-
-def as_first_released(returns: pd.DataFrame) -> pd.DataFrame:
-    """What the first release read from the same prices: it lost the move across each gap. Runs that it began resume."""
-    return returns.mask(returns.shift(1, fill_value=0.0).isna() & returns.notna().cummax().shift(1, fill_value=False))

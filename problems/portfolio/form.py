@@ -122,12 +122,6 @@ def form_of(problem: Problem) -> Form:
     return _form(problem.spec, 1, problem.covariance.loadings.shape[-1])
 
 
-def size_of(spec: ProblemSpec) -> tuple[int, int]:
-    """The variables and at least the constraints, without building the form."""
-    weights, rows = spec.horizon * spec.n_assets, len(spec.cost.conic_form.rows)
-    return weights * (2 if rows else 1), weights * (1 + rows)
-
-
 def feeds(spec: ProblemSpec) -> dict[str, tuple[str, ...]]:
     """The parts of standard form that depend on each input."""
     conic = spec.cost.conic_form

@@ -130,6 +130,27 @@ def as_warm_start(warm_start: Tensor | None, forecast: Tensor) -> Tensor | None:
     return warm_start.detach().double().reshape(math.prod(forecast.shape[:-2]), *forecast.shape[-2:])
 
 
+def call_in_batch(
+    solve: Callable[[Inputs, Tensor | None], Tensor],
+    spec: ProblemSpec,
+    forecast: Tensor,
+    covariance: Any,
+    holdings: Tensor,
+    *,
+    warm_start: Tensor | None = None,
+    risk_aversion: Any = None,
+    turnover_penalty: Any = None,
+) -> Tensor:
+    """`solve(inputs, warm start)` on one batch axis, with the answer in the shape and type of `forecast`."""
+    forecast = upcast(forecast)
+    inputs = as_batch(spec, forecast, covariance, holdings, risk_aversion, turnover_penalty)
+    warm_start = as_warm_start(warm_start, forecast)
+    if len(inputs.forecast) == 0:
+        return forecast + sum(part.sum().to(forecast.dtype) for part in inputs if part is not None)
+    weights = solve(inputs, warm_start).to(forecast.dtype)
+    return weights if forecast.ndim == 3 else weights.reshape(forecast.shape)
+
+
 def _checked(name: str, batch: Any, signed: bool = True) -> Any:
     if batch is None:
         return None

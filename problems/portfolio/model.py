@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import ProblemSpec
+from ..general import Model
 from .form import objective_factor
 from .inputs import Problem
+from .spec import ProblemSpec
 
 
-def parameter_values(problem: Problem) -> dict[str, Tensor]:
+def _parameter_values(problem: Problem) -> dict[str, Tensor]:
     factor, covariance, forecast = objective_factor(problem), problem.covariance, problem.forecast
     weight, penalty = factor * problem.risk_aversion / 2, (factor * problem.penalty)[:, 0]
     uniform = not penalty.requires_grad and bool(
@@ -47,7 +48,7 @@ def _turnover(cp: Any, spec: ProblemSpec, trades: Any, penalty: Any) -> tuple[An
     return total, constraints
 
 
-def state(cp: Any, spec: ProblemSpec, parameters: dict[str, Any]) -> tuple[Any, Any]:
+def _state(cp: Any, spec: ProblemSpec, parameters: dict[str, Any]) -> tuple[Any, Any]:
     h, n, region = spec.horizon, spec.n_assets, spec.region
     # `start` copies the holdings, because DPP allows no parameter inside a term that another multiplies.
     weights, start = cp.Variable((h, n)), cp.Variable((1, n))
@@ -65,3 +66,16 @@ def state(cp: Any, spec: ProblemSpec, parameters: dict[str, Any]) -> tuple[Any, 
     return cp.Problem(
         cp.Minimize(risk - cp.sum(cp.multiply(parameters["forecast"], weights)) + cost), constraints
     ), weights
+
+
+def model_of(problem: Problem) -> Model:
+    spec, values = problem.spec, _parameter_values(problem)
+    shapes = {name: value.shape[1:] for name, value in values.items()}
+
+    def build(cp: Any) -> tuple[Any, list[Any], list[Any]]:
+        # A penalty multiplies a convex term, so cvxpy must know its sign.
+        parameters = {name: cp.Parameter(shape, nonneg=name == "penalty") for name, shape in shapes.items()}
+        stated, weights = _state(cp, spec, parameters)
+        return stated, list(parameters.values()), [weights]
+
+    return Model((spec, *shapes.items()), list(values.values()), build)

@@ -87,3 +87,9 @@ def optimality_gap(problem: Problem, weights: Tensor) -> Tensor:
     excess = slopes - slopes.gather(-1, short.sum(-1, keepdim=True).clamp(max=slopes.shape[-1] - 1))
     gap = torch.maximum(excess * down, -excess * up).sum(-1).amax(-1)
     return torch.maximum(gap, infeasibility(problem, weights))
+
+
+@torch.no_grad()
+def residual(problem: Problem, weights: Tensor) -> Tensor:
+    """The optimality gap. At a kink that would need the solver's multipliers, so there it is the infeasibility."""
+    return (infeasibility if problem.spec.cost.has_kink else optimality_gap)(problem, weights)

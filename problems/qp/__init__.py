@@ -1,8 +1,7 @@
 """General QPs: one module a family, and QPs read from files."""
 
-from dataclasses import fields
-
 from ..family import Family
+from ..sizes import sizes_of
 from .mpc import Mpc
 from .projection import Projection
 from .random_qp import RandomQP
@@ -16,4 +15,4 @@ FAMILIES: dict[str, type[Family]] = {
 
 def size_names(name: str) -> list[str]:
     """The settings that a family takes, apart from its seed."""
-    return [field.name for field in fields(FAMILIES[name]) if field.name != "seed"]
+    return list(sizes_of(FAMILIES[name]))

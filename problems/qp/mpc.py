@@ -10,6 +10,7 @@ from scipy import sparse
 from torch import Tensor
 
 from ..family import Family, require_size
+from ..sizes import size
 from ..standard import Pattern, Program, Structure
 from ..validation import require_count
 
@@ -32,9 +33,9 @@ class Mpc(Family):
     }
     predicted: ClassVar[str] = "target"
 
-    states: int = 6
-    controls: int = 3
-    horizon: int = 10
+    states: int = size(6, "the length of the state")
+    controls: int = size(3, "the number of controls")
+    horizon: int = size(10, "the number of stages", flag="--horizons")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -10,6 +10,7 @@ from scipy import sparse
 from torch import Tensor
 
 from ..family import MAX_VARIABLES, Family
+from ..sizes import size
 from ..standard import Pattern, Program, Structure
 from ..validation import require_count
 
@@ -21,7 +22,7 @@ class Projection(Family):
     feeds: ClassVar[dict[str, tuple[str, ...]]] = {"point": ("q",)}
     predicted: ClassVar[str] = "point"
 
-    variables: int = 100
+    variables: int = size(100, "the number of variables")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..family import require_size
+from ..sizes import size
 from ..standard import Pattern, Structure
 from ..validation import require_count, require_number
 from .whole import WholeQP
@@ -20,12 +21,12 @@ class RandomQP(WholeQP):
     and default to the variables and a tenth of them.
     """
 
-    variables: int = 50
-    constraints: int | None = None
-    equalities: int | None = None
-    density: float = 1.0
-    condition: float = 100.0
-    active_share: float = 0.3
+    variables: int = size(50, "the number of variables")
+    constraints: int | None = size(None, "inequalities; none means as many as variables")
+    equalities: int | None = size(None, "none means a tenth of the variables")
+    density: float = size(1.0, "the share of non-zeros")
+    condition: float = size(100.0, "the condition number of P")
+    active_share: float = size(0.3, "the share of the inequalities that are active")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -53,6 +53,12 @@ def test_a_sweep_survives_a_killed_worker_and_cells_never_overlap(cli, cluster):
         assert "MALLOC_TRIM_THRESHOLD_" not in variables and variables["OMP_NUM_THREADS"] == str(available_cores())
 
 
+def test_a_family_from_outside_runs_there(cli, cluster):
+    command = "run --problem ridge:Ridge --features 3 --layers kkt --epochs 1 --sample-seconds 0 --out out"
+    assert cli(command, "--scheduler", cluster.scheduler_address)[0] == 0
+    assert pd.read_csv("out/summary.csv")[["status", "variables"]].to_numpy().tolist() == [["ok", 3]]
+
+
 def test_a_study_survives_a_killed_worker_and_equals_a_local_one(cli, cluster):
     write_prices(Path("p.csv"), days=132)
     command = "backtest --data p.csv --strategy ipmo --horizon 2 --epochs 1 --training-windows 3 --seeds 2"

@@ -4,7 +4,7 @@ from helpers import TURNOVERS, arrays_of
 
 from layerbench.harness.conformance import Subject
 from layerbench.harness.conformance.constrained import with_learnt_costs
-from layerbench.harness.measure.accuracy import describe_instances, distances, measure_errors
+from layerbench.harness.measure.accuracy import describe_instances, measure_errors
 from layerbench.harness.oracle import OracleError, solve_reference, stages
 
 STEPS = {"covariance": 1e-10, "specific": 1e-10, "holdings": 1e-6, "risk_aversion": 1e-4}
@@ -68,5 +68,5 @@ def test_vertices_are_counted_and_kinks_not_judged():
     facts = describe_instances(reference, "forecast")
     assert (facts["near_degenerate_windows"], facts["zero_gradient_windows"]) == (1, 1)
     gradient[1] = 1e6
-    errors = measure_errors(reference, distances(reference, weights), {"forecast": gradient})
+    errors = measure_errors(reference, weights, {"forecast": gradient})
     assert errors["weight_error"] < 1e-9 and errors["gradient_error"] < 1e-9

@@ -1,6 +1,5 @@
 import json
 import re
-from dataclasses import asdict
 from pathlib import Path
 
 import pandas as pd
@@ -14,8 +13,8 @@ from layerbench.harness.store.sources import load_results
 
 
 def record(layer, seconds, horizon=10, status="ok", tol=1e-6, **others):
-    cell = Cell(layer, 7, horizon, tol=tol, threads=2)
-    content = asdict(cell) | {"status": status, "reason": "", "timeout_s": 100.0, "commit": "abc"}
+    cell = Cell.of(layer, n_assets=7, horizon=horizon, tol=tol, threads=2)
+    content = cell.fields | {"status": status, "reason": "", "timeout_s": 100.0, "commit": "abc"}
     if seconds:
         for phase in ("forward", "backward", "epoch"):
             content |= {f"{phase}_s": seconds, f"{phase}_q25_s": 0.9 * seconds, f"{phase}_q75_s": 1.1 * seconds}

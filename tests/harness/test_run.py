@@ -45,9 +45,9 @@ def test_a_run_judges_every_layer_and_survives_a_crash(cli):
 
 def test_limits_become_rows(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    hog = run_cell(Cell("faulty:Hogs", 3, 2, windows=1), RunSettings(memory_mb=1000))
+    hog = run_cell(Cell.of("faulty:Hogs", n_assets=3, horizon=2, windows=1), RunSettings(memory_mb=1000))
     assert hog["status"] == "out_of_memory" and "1,000 MB" in hog["reason"]
-    hung = run_cell(Cell("faulty:Hangs", 3, 2, windows=1), RunSettings(timeout=2))
+    hung = run_cell(Cell.of("faulty:Hangs", n_assets=3, horizon=2, windows=1), RunSettings(timeout=2))
     assert hung["status"] == "timeout" and "2 s" in hung["reason"]
 
 
@@ -147,7 +147,10 @@ def test_profiles_and_overrides():
         cells = expand(profile, {})
         assert len({cell.key for cell in cells}) == len(cells) > 0
     cells = expand("quick", {"n_assets": [100], "horizon": [10, 150], "layer": ["kkt"]})
-    assert [(cell.n_assets, cell.horizon, cell.windows) for cell in cells] == [(100, 10, 2), (100, 150, 2)]
+    assert [(cell.sizes["n_assets"], cell.sizes["horizon"], cell.windows) for cell in cells] == [
+        (100, 10, 2),
+        (100, 150, 2),
+    ]
 
 
 def test_the_stress_profile_scores_a_layer(cli):
@@ -160,18 +163,20 @@ def test_the_stress_profile_scores_a_layer(cli):
 
 def test_compiling_is_timed_apart_for_any_layer(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    record = run_cell(Cell("faulty:Compiles", 3, 2, windows=1), RunSettings(timeout=2.5, sampling=0))
+    record = run_cell(
+        Cell.of("faulty:Compiles", n_assets=3, horizon=2, windows=1), RunSettings(timeout=2.5, sampling=0)
+    )
     assert record["status"] == "ok" and record["compile_s"] > 3
 
 
 def test_a_fast_layer_gets_more_samples_than_asked_for():
-    record = run_cell(Cell("kkt", 3, 2, windows=1), RunSettings())
+    record = run_cell(Cell.of("kkt", n_assets=3, horizon=2, windows=1), RunSettings())
     assert record["epochs_timed"] == record["passes_timed"] == len(record["samples"]["epoch"]) > 3
 
 
 def test_each_cell_has_its_own_peak_memory():
     large, small = (
-        run_cell(Cell("kkt", 100, 100, windows=count, checked=1, epochs=1), RunSettings(sampling=0))
+        run_cell(Cell.of("kkt", n_assets=100, horizon=100, windows=count, checked=1, epochs=1), RunSettings(sampling=0))
         for count in (100, 1)
     )
     assert large["peak_rss_mb"] > small["peak_rss_mb"] + 80

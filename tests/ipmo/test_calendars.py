@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 from helpers import write_prices
 
+from layerbench.compat.backtests import as_first_released
 from layerbench.harness.studies import backtests
 from layerbench.ipmo import BacktestConfig, BacktestResult, performance, run_backtest
 from layerbench.problems import DataWarning, ProblemSpec, load_returns, make_windows, synthetic_returns
-from layerbench.problems.market.magnitudes import as_first_released
 
 EW = BacktestConfig("ew")
 LEARNING = BacktestConfig(horizon=2, epochs=1, training_windows=5, refit_every=50)

@@ -65,9 +65,9 @@ def test_a_chain_on_the_device_equals_one_on_the_host(name):
 @pytest.mark.parametrize(
     "cell, on_host",
     [
-        (Cell("mdfp+warm", 4, 3, device="cuda", epochs=2), True),
-        (Cell("kkt@torch", 4, 3, device="cuda", epochs=1), False),
-        (Cell.general("bpqp", "projection", {"variables": 5}, device="cuda", epochs=1), True),
+        (Cell.of("mdfp+warm", n_assets=4, horizon=3, device="cuda", epochs=2), True),
+        (Cell.of("kkt@torch", n_assets=4, horizon=3, device="cuda", epochs=1), False),
+        (Cell.of("bpqp", "projection", variables=5, device="cuda", epochs=1), True),
     ],
     ids=str,
 )

@@ -158,7 +158,7 @@ def test_layers_that_know_only_the_papers_problem_refuse_the_rest():
 def test_three_thousand_assets_are_never_formed():
     program = """
 from layerbench.harness.cell import Cell
-from layerbench.harness.environment import peak_rss_mb
+from layerbench.harness.jobs.environment import peak_rss_mb
 from layerbench.harness.workload import Workload
 work = Workload(Cell("mdfp", 3000, 10, "quadratic", windows=2, min_weight=None, factors=30))
 work.epoch()

@@ -49,15 +49,13 @@ def test_general_layers_solve_every_family(name):
 @pytest.mark.parametrize("name", profiles.PEERS_AS_THEY_COME)
 def test_a_peer_at_its_defaults_ignores_tol(name):
     skip_if_unavailable(Subject(name, "quadratic"))
-    loose, tight = (
-        Workload(Cell.general(name, "projection", {"variables": 6}, tol=tol, windows=2)) for tol in (1e-1, 1e-12)
-    )
+    loose, tight = (Workload(Cell.of(name, "projection", variables=6, tol=tol, windows=2)) for tol in (1e-1, 1e-12))
     assert torch.equal(loose.forward(), tight.forward()) and (loose.forward().sum(1) - 1).abs().max() < 1e-2
 
 
 @pytest.mark.parametrize("solver", ["osqp", "piqp"])
 def test_a_reused_solver_starts_cold(solver):
-    work = Workload(Cell.general(f"kkt@{solver}", "mpc", {"horizon": 3}, windows=3))
+    work = Workload(Cell.of(f"kkt@{solver}", "mpc", horizon=3, windows=3))
     work.forward()
     first = work.layer.info.iterations
     work.forward()

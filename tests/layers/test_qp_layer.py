@@ -81,7 +81,7 @@ def test_an_epoch_of_each_family_learns(family):
     from layerbench.harness.measure.workload import Workload
     from layerbench.harness.plan.cell import Cell
 
-    work = Workload(Cell.general("kkt", family, windows=2))
+    work = Workload(Cell.of("kkt", family, windows=2))
     losses = [work.epoch() for _ in range(6)]
     assert losses == sorted(set(losses), reverse=True)
 

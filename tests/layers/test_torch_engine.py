@@ -124,7 +124,7 @@ def test_a_whole_solve_synchronises_rarely():
 
 
 def test_a_cuda_cell_runs_or_says_why_not():
-    record = run_cell(Cell("mdfp@torch", 7, 5, device="cuda", windows=2, epochs=1), RunSettings())
+    record = run_cell(Cell.of("mdfp@torch", n_assets=7, horizon=5, device="cuda", windows=2, epochs=1), RunSettings())
     if torch.cuda.is_available():
         assert record["status"] == "ok" and record["peak_device_mb"] > 0 and record["solver"] == "torch"
     else:

@@ -6,8 +6,8 @@ import inspect
 import json
 
 from layerbench.cli.arguments import build_parser
-from layerbench.harness.jobs.folder import digest
 from layerbench.harness.profiles import PROFILES, expand
+from layerbench.problems.storage import digest
 
 
 def parameters(function):

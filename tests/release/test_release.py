@@ -14,8 +14,8 @@ import pytest
 import surface
 
 from layerbench.cli.arguments import build_parser
-from layerbench.harness.jobs.folder import digest
 from layerbench.ipmo import BacktestResult
+from layerbench.problems.storage import digest
 
 HERE = Path(__file__).parent
 FIRST, SECOND = HERE / "16851fe", HERE / "0cc3b1a"
