@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -19,8 +19,8 @@ from .training import Correction, Imitation, Training
 from .validation import require_count
 
 Tensors = Mapping[str, Tensor]
-MAX_VARIABLES = 10_000
-MAX_ROWS = 100_000
+MAX_VARIABLES = 200_000
+MAX_ROWS = 1_000_000
 MAX_ENTRIES = 2 * 10**7
 
 
@@ -123,7 +123,7 @@ class Family:
         """The smallest problem and sizes that make a layer load and compile what this family would."""
         return {"problem": "random-qp", "variables": 10, "density": 0.2}
 
-    def with_seed(self, seed: int) -> "Family":
+    def with_seed(self, seed: int) -> Self:
         if seed == self.seed:
             return self
         reseeded = copy.copy(self)

@@ -1,66 +1,127 @@
-"""A QP from a file, as a family whose every instance is that QP."""
+"""A QP from a file, or a batch of them, as a family."""
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ..family import require_size
-from ..standard import Instance, Matrix, Pattern, Structure
+from ..precision import DOUBLE, is_semidefinite, precision_of
+from ..standard import PARTS, Instance, Matrix, Pattern, Structure
 from .whole import WholeQP
 
-INFINITE = 1e19  # files write an absent bound as 1e20, give or take rounding
-_ROUNDING = 1e-10  # over P's largest entry
+DISTANT = 1e19  # files write an absent bound as 1e20, give or take rounding
+_CHECKED_ON_READING = 10_000  # variables; a larger P is left to the oracle, which has a time limit
+
+
+class Ranges(NamedTuple):
+    """Minimise x'Px / 2 + q'x subject to lower <= rows @ x <= upper. Equal limits make an equality."""
+
+    P: Matrix
+    q: np.ndarray
+    rows: Matrix
+    lower: np.ndarray
+    upper: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class StoredQP(WholeQP):
+    """A batch repeats the file's members in turn."""
+
     shared: Structure
     instance: Instance
+    others: tuple[Instance, ...] = ()
+    _source: Any = field(default=None, repr=False)  # each member's ranges, if some distant limits were left out
 
     @cached_property
     def structure(self) -> Structure:
         return self.shared
 
-    def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        return self.instance
+    @property
+    def members(self) -> int:
+        return 1 + len(self.others)
+
+    def batch(self, count: int) -> dict[str, np.ndarray]:
+        members = [(self.instance, *self.others)[b % self.members] for b in range(count)]
+        return dict(zip(PARTS, map(np.stack, zip(*members, strict=True)), strict=True))
+
+    def with_limits_that_bind(self, solutions: np.ndarray | None) -> "StoredQP | None":
+        """This QP with its distant limits, if the solutions without them break one.
+
+        With no solutions at all, those limits count that are not the usual ways to write infinity.
+        """
+        members = [Ranges(*member) for member in self._source or ()]
+        if solutions is None:
+            sizes = np.abs([limit for member in members for limit in (member.lower, member.upper)])
+            binds = ((sizes >= DISTANT) & (sizes < 0.999e30) & ~np.isclose(sizes, 1e20, 1e-3)).any()
+        else:
+            values = [(member.rows @ x, member) for x, member in zip(solutions, members, strict=False)]
+            binds = any(
+                ((at > one.upper) & (one.upper >= DISTANT) | (at < one.lower) & (one.lower <= -DISTANT)).any()
+                for at, one in values
+            )
+        return from_ranges(members, np.inf).with_seed(self.seed) if binds else None
 
     @cached_property
     def fingerprint(self) -> str:
         patterns = (self.shared.P, self.shared.G, self.shared.A)
         arrays = [*self.instance, *(index for pattern in patterns for index in (pattern.rows, pattern.columns))]
+        arrays += [part for member in self.others for part in member]
         return hashlib.sha256(b"|".join(array.tobytes() for array in arrays)).hexdigest()[:16]
 
     def __repr__(self) -> str:
         return f"StoredQP({self.shared.variables} variables)"
 
 
-def _is_semidefinite(matrix: Matrix) -> bool:
-    """By the signs of the pivots of a symmetric elimination, after a shift that covers rounding."""
-    shifted = sparse.csc_matrix(matrix + (_ROUNDING * abs(matrix).max() + 1e-300) * sparse.eye(matrix.shape[0]))
-    try:
-        factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    except RuntimeError:  # a pivot of exactly zero
-        return False
-    return bool((factors.U.diagonal() > 0).all() and (factors.perm_r == factors.perm_c).all())
-
-
-def from_ranges(P: Matrix, q: np.ndarray, rows: Matrix, lower: np.ndarray, upper: np.ndarray) -> StoredQP:
-    """The QP with lower <= rows @ x <= upper. Equal limits make an equality, and infinite ones nothing."""
-    require_size(len(q), len(lower), P.nnz + rows.nnz)
-    if abs(P - P.T).max() > 1e-6 * abs(P).max():
-        raise ValueError("P is not symmetric; store both of its triangles")
-    P = (P + P.T) / 2
-    if not _is_semidefinite(P):
+def _symmetric(P: Matrix) -> Matrix:
+    """One triangle stands for both, as in OSQP. Otherwise the two must agree, in the units of each entry."""
+    precision, above, below = precision_of(P.data), sparse.triu(P, 1), sparse.tril(P, -1)
+    if not (above.count_nonzero() and below.count_nonzero()):
+        P = P + above.T + below.T
+    differences, roots = sparse.coo_matrix(P - P.T), np.sqrt(np.abs(P.diagonal()))
+    if (
+        uneven := np.flatnonzero(np.abs(differences.data) > 2e-6 * roots[differences.row] * roots[differences.col])
+    ).size:
+        i, j = differences.row[uneven[0]], differences.col[uneven[0]]
+        raise ValueError(
+            f"P is not symmetric, nor a single triangle: P[{i}, {j}] is {P[i, j]:g} and P[{j}, {i}] is {P[j, i]:g}"
+        )
+    P = ((P + P.T) / 2).astype(float if precision == DOUBLE else np.float32).astype(float)
+    if P.shape[0] <= _CHECKED_ON_READING and not is_semidefinite(P, precision):
         raise ValueError("the QP is not convex: P has a negative eigenvalue")
-    if (crossed := np.flatnonzero((lower > upper) | (lower >= INFINITE) | (upper <= -INFINITE))).size:
-        at = crossed[0]
-        raise ValueError(f"the QP is infeasible: constraint {at} must be from {lower[at]:g} to {upper[at]:g}")
-    equal = lower == upper
-    capped, floored = (upper < INFINITE) & ~equal, (lower > -INFINITE) & ~equal
-    matrices = (P, sparse.vstack([rows[capped], -rows[floored]]), rows[equal])
-    patterns, (P, G, A) = zip(*map(Pattern.of, matrices), strict=True)
-    return StoredQP(Structure(*patterns), Instance(P, q, G, np.append(upper[capped], -lower[floored]), A, upper[equal]))
+    return P
+
+
+def _on_one_pattern(matrices: Sequence[Matrix]) -> tuple[Pattern, list[np.ndarray]]:
+    pattern = Pattern.of(sum(map(abs, matrices[1:]), abs(matrices[0])))[0]
+    return pattern, [
+        np.asarray(matrix.tocsr()[pattern.rows, pattern.columns]).ravel() if len(pattern) else np.empty(0)
+        for matrix in matrices
+    ]
+
+
+def from_ranges(members: Sequence[Ranges], distant: float = DISTANT) -> StoredQP:
+    """A limit beyond `distant` is left out. Where only some members have a limit, the others get the row 0 <= 1."""
+    require_size(len(members[0].q), len(members[0].lower), members[0].P.nnz + members[0].rows.nnz)
+    lower, upper = np.array([member.lower for member in members]), np.array([member.upper for member in members])
+    if (crossed := np.argwhere((lower > upper) | (lower == np.inf) | (upper == -np.inf))).size:
+        at = tuple(crossed[0])
+        raise ValueError(f"the QP is infeasible: constraint {at[1]} must be from {lower[at]:g} to {upper[at]:g}")
+    equal, limits = (lower == upper).all(axis=0), np.hstack([upper, -lower])
+    present = (limits < distant) & ~np.tile(equal, 2)
+    kept = present.any(axis=0)
+    inequalities = [
+        (sparse.diags(own * 1.0) @ sparse.vstack([member.rows, -member.rows], "csr"))[kept]
+        for member, own in zip(members, present, strict=True)
+    ]
+    matrices = ([_symmetric(member.P) for member in members], inequalities, [member.rows[equal] for member in members])
+    patterns, (P, G, A) = zip(*map(_on_one_pattern, matrices), strict=True)
+    first, *others = map(
+        Instance, P, (member.q for member in members), G, np.where(present, limits, 1.0)[:, kept], A, upper[:, equal]
+    )
+    dropped = ((limits >= distant) & (limits < np.inf)).any()
+    return StoredQP(Structure(*patterns), first, tuple(others), list(map(tuple, members)) if dropped else None)
