@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from active_set import ActiveSet
 
-from layerbench.layers import make_layer
+from layerbench.layers import QPLayer, make_layer
 
 
 class Wrapped(torch.nn.Module):
@@ -151,3 +151,18 @@ class Compiles(Wrapped):
             _spin(time.perf_counter() - 3, 1)
             Path("compiled").touch()
         return weights
+
+
+class Clips(QPLayer):
+    """Exact where P is diagonal and the only rows, if any, are an upper bound for each variable."""
+
+    def solve(self, P, q, G, h, A, b):
+        free = -q / P.diagonal(dim1=1, dim2=2).clamp(min=1e-100)
+        return free.minimum(h) if h.shape[1] else free
+
+
+class Instant(QPLayer):
+    sparse = True
+
+    def solve_program(self, program):
+        return -program.q

@@ -18,6 +18,7 @@ from ..measure.workload import differentiable_inputs
 from ..oracle import solve_reference
 from ..oracle.portfolio import reference_weights
 from ..plan.portfolio import call_on_portfolio
+from ..plan.settings import RunSettings
 
 
 class FaultError(Exception):
@@ -122,12 +123,11 @@ class Subject:
         return outputs
 
     def require_within(self, errors: dict[str, float], rounding: float = 0.0) -> None:
-        require(
-            errors["weight_error"] <= self.max_weight_error + rounding, f"weight error {errors['weight_error']:.2g}"
+        thresholds = RunSettings(
+            max_weight_error=self.max_weight_error + rounding, max_gradient_error=self.max_gradient_error
         )
-        require(
-            not errors["gradient_error"] > self.max_gradient_error, f"gradient error {errors['gradient_error']:.2g}"
-        )
+        status, reason = thresholds.judge(errors)
+        require(status == "ok", reason)
 
     def require_correct(self, case: Case) -> None:
         """The weights, and all the gradients that the layer gives, agree with the oracle."""

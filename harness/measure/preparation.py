@@ -1,12 +1,15 @@
 """Untimed work that the cells of a run share: compiling and importing for a layer, and the oracle's last answer."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ...problems.dataset import Dataset
+from ...problems.qp.stored import StoredQP
+from ..jobs.code import Code
 from ..jobs.isolate import Limits, Outcome, Server, child_variables, shared_server
-from ..oracle import Reference
+from ..oracle import NoSolutionError, Reference
 from ..plan.cell import Cell
 from ..plan.settings import RunSettings
 from . import devices
@@ -15,21 +18,37 @@ from .workload import reference_of
 
 _UNTIMED = Limits(seconds=1800)
 COMPILE_SECONDS = 900.0
+_ALWAYS_USED = ("numpy", "scipy", "torch")
 
 
 class WarmLayer(NamedTuple):
     server: Server
     compile_s: float | None
+    modules: list[str]
 
 
-def _prepare(cell: Cell, data: Any) -> tuple[Any, Reference]:
+def _prepared_data(cell: Cell, data: Any) -> Any:
+    return cell.family.on_data(data).prepared_data(cell.windows)
+
+
+def _reference(cell: Cell, data: Any, seconds: float) -> tuple[Any, Reference]:
+    """Also the data that the layers must get instead, if a file's limit that looked infinite turns out to bind."""
     family = cell.family.on_data(data)
-    return family.prepared_data(cell.windows), reference_of(cell, family)
+    if not isinstance(family, StoredQP):
+        return None, reference_of(cell, family, True, seconds)
+    try:
+        reference = reference_of(cell, family, True, seconds)
+        if (limited := family.with_limits_that_bind(reference.weights)) is None:
+            return None, reference
+    except NoSolutionError:
+        if (limited := family.with_limits_that_bind(None)) is None:
+            raise
+    return limited, reference_of(cell, limited, True, seconds)
 
 
 class Preparation:
     def __init__(self, settings: RunSettings) -> None:
-        self.settings = settings
+        self.settings, self.code = settings, Code()
         self._layers: dict[Cell, WarmLayer] = {}
         self._last: tuple[Any, Any, Outcome] | None = None
         self.gpu_name = functools.cache(self._gpu_name)
@@ -43,25 +62,36 @@ class Preparation:
     def warm(self, cell: Cell) -> WarmLayer:
         """A server with the layer's modules loaded. If the layer fails here, its cells will show how."""
         if not self.is_warm(cell):
-            server = self.server(cell.threads)
-            outcome = server.run(
-                warm_layer, (cell.miniature,), replace(self.settings.limits, busy_seconds=COMPILE_SECONDS)
-            )
-            seconds, modules = outcome.value or (None, [])
+            self.code.describe(cell.modules)  # before it loads, so that a later edit is never credited with a result
+            server, limits = self.server(cell.threads), replace(self.settings.limits, busy_seconds=COMPILE_SECONDS)
+            seconds, modules = server.run(warm_layer, (cell.miniature,), limits).value or (None, [])
             # A library may start the GPU's driver as it loads, and nothing would show it.
-            self._layers[cell.miniature] = WarmLayer(
-                server.with_modules(modules) if modules and cell.device == "cpu" else server, seconds
-            )
+            warmer = server.with_modules(modules) if modules and cell.device == "cpu" else server
+            self._layers[cell.miniature] = WarmLayer(warmer, seconds, modules)
         return self._layers[cell.miniature]
 
-    def instances(self, cell: Cell, dataset: Dataset) -> tuple[Any, Outcome]:
+    def describe_code(self, cell: Cell, loaded: Sequence[str] = ()) -> dict[str, str]:
+        """`loaded` are the modules of the cell's process, if it lived to name them."""
+        warmed = self._layers[cell.miniature].modules if self.is_warm(cell) else []
+        return self.code.describe(cell.modules, [*loaded, *warmed, *_ALWAYS_USED])
+
+    def instances(self, cell: Cell, dataset: Dataset, server: Server | None = None) -> tuple[Any, Outcome]:
         """What to make the cell's inputs from, and the oracle's answer to them."""
         key = (cell.instances, dataset.hash)
         if self._last is None or self._last[0] != key:
-            outcome = self.server(cell.threads).run(_prepare, (cell, dataset.content), _UNTIMED)
-            prepared, reference = outcome.value or (None, None)
-            self._last = key, dataset.content if prepared is None else prepared, replace(outcome, value=reference)
+            self._last = key, *self._solve(cell, dataset.content, server or self.server(cell.threads))
         return self._last[1:]
+
+    def _solve(self, cell: Cell, data: Any, server: Server) -> tuple[Any, Outcome]:
+        with server.fork() as process:
+            process.start(_prepared_data, cell, data)
+            if (outcome := process.finish(_UNTIMED)).status != "done":
+                return data, outcome
+            data = data if outcome.value is None else outcome.value
+            process.start(_reference, cell, data, self.settings.timeout / 2)
+            outcome = process.finish(self.settings.limits)
+        limited, reference = outcome.value or (None, None)
+        return data if limited is None else limited, replace(outcome, value=reference)
 
     def _gpu_name(self, device: str, threads: int) -> str | None:
         """Asked in a child, so that this process holds none of the GPU's memory."""

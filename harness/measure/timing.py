@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from ...layers import SolveInfo
+from ..jobs.code import loaded_modules
 from ..jobs.environment import peak_rss_mb, timing_variables
 from ..oracle import Reference
 from ..plan.cell import Cell
@@ -50,7 +51,7 @@ def _layer_report(workload: Workload) -> dict[str, Any]:
 
 
 class _Sampler:
-    def __init__(self, workload: Workload, reference: Reference) -> None:
+    def __init__(self, workload: Workload, reference: Reference | None) -> None:
         self.workload, self.reference = workload, reference
         self.samples: dict[str, list[float]] = {"forward": [], "backward": [], "epoch": []}
         self.errors: dict[str, float] = {}
@@ -72,7 +73,7 @@ class _Sampler:
         self.samples["forward"].append(forward)
         if workload.wanted:
             self.samples["backward"].append(backward)
-        if checked:
+        if checked and self.reference is not None:
             errors = workload.errors(self.reference, weights, gradients)
             self.errors = {name: max(value, self.errors.get(name, value)) for name, value in errors.items()}
 
@@ -85,17 +86,19 @@ def warm_layer(cell: Cell) -> tuple[float, list[str]]:
     workload.backward(workload.forward())
     if workload.trains:
         workload.epoch()
-    return time.perf_counter() - start, [name for name in list(sys.modules) if name not in known]
+    return time.perf_counter() - start, [name for name in loaded_modules() if name not in known]
 
 
-def measure_cell(cell: Cell, data: Any, reference: Reference, sampling: float, stop_by: float) -> dict[str, Any]:
+def measure_cell(cell: Cell, data: Any, reference: Reference | None, sampling: float, stop_by: float) -> dict[str, Any]:
     """Repeats go on for `cell.epochs` and `sampling` seconds; but after one, none passes the clock time `stop_by`."""
     torch.set_num_threads(cell.threads)
-    existing = [
-        name for name, gradient in reference.gradients.items() if gradient.size and not np.isnan(gradient).all()
-    ]
-    every = cell.family.times_every_gradient
-    construction, workload = _timed(lambda: Workload(cell, data, None if every else existing))
+    known, existing = set(sys.modules), None
+    if reference is not None and not cell.family.times_every_gradient:
+        existing = [name for name, gradient in reference.gradients.items() if not np.isnan(gradient).all()]
+    construction, workload = _timed(lambda: Workload(cell, data, existing))
+    if reference is not None:
+        workload.cotangent = workload.cotangent.clone()  # the epoch keeps the first as its target
+        workload.cotangent[: len(reference.cotangent)] = torch.from_numpy(reference.cotangent)
     baseline_rss = peak_rss_mb()
     warm_up, _ = _timed(workload.epoch if workload.trains else workload.forward)
     sampler, start = _Sampler(workload, reference), time.perf_counter()
@@ -117,11 +120,13 @@ def measure_cell(cell: Cell, data: Any, reference: Reference, sampling: float, s
         record |= _summary(name, values) if values else {}
     record |= {"passes_timed": len(samples["forward"]), "epochs_timed": len(samples["epoch"])}
     record |= {name: error for name, error in sampler.errors.items() if not math.isnan(error)}
-    record |= describe_instances(reference, workload.family.predicted) | _layer_report(workload)
-    if cell.layer == "mdfp-paper" and time.time() + 10 < stop_by:
+    record |= {"checked_windows": 0} if reference is None else describe_instances(reference, workload.family.predicted)
+    record |= _layer_report(workload)
+    if cell.layer == "mdfp-paper" and reference is not None and time.time() + 10 < stop_by:
         record |= {"convergence": trace_convergence(workload.family, cell.windows, reference)}
     return record | {
         "samples": samples,
+        "loaded": [name for name in loaded_modules() if name not in known],
         "variables_set": timing_variables(),
         "measuring_s": warm_up + time.perf_counter() - start,
     }

@@ -1,5 +1,7 @@
 """The work that is timed. The command line, asv and pytest-benchmark all time these methods."""
 
+import math
+import time
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -9,7 +11,7 @@ from torch import Tensor, nn
 from ...layers import LayerUnavailableError, make_layer
 from ...problems.family import Family
 from ...problems.standard import PARTS
-from ..oracle import Reference, family_reference
+from ..oracle import OracleError, Reference, family_reference
 from ..plan.cell import Cell
 from . import devices
 from .accuracy import measure_errors
@@ -20,11 +22,26 @@ def cell_reference(cell: Cell, returns: Any = None) -> Reference:
     return reference_of(cell, cell.family.on_data(returns))
 
 
-def reference_of(cell: Cell, family: Family) -> Reference:
-    count = cell.checked_windows
-    inputs = {name: batch[:count].astype(cell.dtype) for name, batch in family.batch(cell.windows).items()}
-    cotangent = family.draw_cotangent(cell.windows)[:count].astype(cell.dtype)
-    return family.own_reference(inputs, cotangent) or family_reference(family, inputs, cotangent)
+def reference_of(cell: Cell, family: Family, balanced: bool = False, seconds: float = math.inf) -> Reference:
+    """Unless the cell says how many members to check, this stops before one that would take it past `seconds`."""
+    batch, cotangents, members, start = (
+        family.batch(cell.windows),
+        family.draw_cotangent(cell.windows),
+        [],
+        time.monotonic(),
+    )
+    for b in range(cell.checked_windows):
+        if b and cell.checked is None and (time.monotonic() - start) * (b + 1) / b > seconds:
+            break
+        inputs = {name: values[b : b + 1].astype(cell.dtype) for name, values in batch.items()}
+        cotangent = cotangents[b : b + 1].astype(cell.dtype)
+        try:
+            members.append(
+                family.own_reference(inputs, cotangent) or family_reference(family, inputs, cotangent, balanced)
+            )
+        except OracleError as error:
+            raise type(error)(f"batch index {b}: {error}" if cell.windows > 1 else error) from None
+    return Reference.joined(members)
 
 
 def differentiable_inputs(layer: nn.Module, names: Collection[str], feeds: Mapping[str, tuple[str, ...]]) -> list[str]:

@@ -1,8 +1,8 @@
 """Certified solutions and KKT sensitivities. Nothing here shares solving code with a layer."""
 
-from .certificate import OracleError
+from .certificate import NoSolutionError, OracleError
 from .families import family_reference
 from .portfolio import solve_reference
 from .reference import Reference
 
-__all__ = ["OracleError", "Reference", "family_reference", "solve_reference"]
+__all__ = ["NoSolutionError", "OracleError", "Reference", "family_reference", "solve_reference"]

@@ -146,7 +146,7 @@ def solve_reference(spec: ProblemSpec, inputs: Arrays, cotangent: np.ndarray) ->
             if not mismatch <= CERTIFIED:
                 raise OracleError(f"its sensitivity's residual is {mismatch:.2g}, above {CERTIFIED:g}")
         except (OracleError, np.linalg.LinAlgError) as error:
-            raise OracleError(f"the oracle cannot certify batch index {index}: {error}") from error
+            raise OracleError(f"batch index {index}: {error}" if len(cotangent) > 1 else error) from error
         if margin < WEAK:
             gradients = {name: np.nan * gradient for name, gradient in gradients.items()}
         floors = _floors(problem, norms(cotangent[index : index + 1])[0])
@@ -159,7 +159,8 @@ def solve_reference(spec: ProblemSpec, inputs: Arrays, cotangent: np.ndarray) ->
         {name: np.array([member[name] for member in floors]) for name in inputs},
         np.array(residuals),
         margins,
-        unique=np.ones(len(rows), bool),
+        cotangent,
+        symmetric=("covariance",),
         facts={
             "assets_held": float((weights != 0).sum(-1).mean()),
             "no_gradient": "weak complementarity" if margins.min() < WEAK else "",

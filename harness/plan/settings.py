@@ -1,7 +1,7 @@
 """What holds for every cell of a run."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,18 @@ from ..jobs.isolate import Limits
 from .cell import Cell
 
 _MUST_MATCH = ("timeout", "memory_mb", "max_weight_error", "max_gradient_error")
+
+NO_REFERENCE = "no_reference"
+
+
+def error_names(measured: Mapping[str, Any]) -> list[str]:
+    """The solution's error, and each input's gradient's; or the worst of those, where no more is known."""
+    each = [name for name, value in measured.items() if name.endswith("_gradient_error") and value == value]
+    return ["weight_error", *(each or ["gradient_error"])]
+
+
+def describe_error(name: str) -> str:
+    return name.replace("_gradient_error", " gradient_error").replace("_error", " error")
 
 
 @dataclass(frozen=True)
@@ -45,14 +57,20 @@ class RunSettings:
     def judge(self, measured: dict[str, Any]) -> tuple[str, str]:
         """The status and reason of a cell that ran to its end."""
         if "checks" in measured:
-            faults = [name for name, fault in measured["checks"].items() if fault]
-        else:
-            limits = {"weight": self.max_weight_error, "gradient": self.max_gradient_error}
-            errors = {name: measured.get(f"{name}_error", 0.0) for name in limits}
-            faults = [
-                f"{name} error {errors[name]:.2g} > {limit:g}" for name, limit in limits.items() if errors[name] > limit
-            ]
-        return "inaccurate" if faults else "ok", "; ".join(faults)
+            failed = [name for name, fault in measured["checks"].items() if fault]
+            return "inaccurate" if failed else "ok", "; ".join(failed)
+        faults, doubts = [], []
+        for name in error_names(measured):
+            error = measured.get(name, 0.0)
+            limit = self.max_weight_error if name == "weight_error" else self.max_gradient_error
+            if measured.get(f"{name}_low", error) > limit:
+                faults.append(f"{describe_error(name)} {error:.2g} > {limit:g}")
+            elif (high := measured.get(f"{name}_high", error)) > limit:
+                low = measured[f"{name}_low"]
+                doubts.append(f"{describe_error(name)} may be anything from {low:.2g} to {high:.2g}")
+        if faults or not doubts:
+            return "inaccurate" if faults else "ok", "; ".join(faults)
+        return NO_REFERENCE, f"no reference: the problem is too ill-conditioned, so that the {'; '.join(doubts)}"
 
 
 def describe_run(cells: Sequence[Cell], settings: RunSettings) -> dict[str, Any]:

@@ -1,28 +1,77 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from helpers import relative
 from scipy import sparse
 
-from layerbench.harness.oracle import OracleError, family_reference
-from layerbench.harness.oracle.general import solve_qp
+from layerbench.harness.conformance.metamorphic import wrong_verdicts
+from layerbench.harness.measure.accuracy import measure_errors
+from layerbench.harness.oracle import NoSolutionError, family_reference
+from layerbench.harness.plan.settings import RunSettings
 from layerbench.problems.qp import Mpc, Projection, RandomQP
 from layerbench.problems.qp.files import list_qp_files, read_qp
-from layerbench.problems.qp.stored import from_ranges
-from layerbench.problems.standard import PARTS
+from layerbench.problems.qp.stored import Ranges, from_ranges
 
 INF = np.inf
 
 
-def solved(P, q, rows, lower, upper):
-    qp = from_ranges(
-        sparse.csr_matrix(P, dtype=float),
-        np.array(q, float),
-        sparse.csr_matrix(rows, dtype=float),
-        np.array(lower, float),
-        np.array(upper, float),
+def solved(P, q, rows, lower, upper, dtype=float):
+    P, q, rows, lower, upper = (np.array(part, dtype).astype(float) for part in (P, q, rows, lower, upper))
+    qp = from_ranges([Ranges(sparse.csr_matrix(P), q, sparse.csr_matrix(rows), lower, upper)])
+    return family_reference(qp, qp.batch(1), np.arange(1.0, len(q) + 1)[None], balanced=True)
+
+
+def status(reference, x, gradients=None):
+    return RunSettings().judge(measure_errors(reference, np.array([x], float), gradients or {}))[0]
+
+
+@pytest.mark.parametrize("first", range(0, 80, 20))
+def test_no_disguise_changes_a_verdict(first):
+    assert [(seed, fault) for seed in range(first, first + 20) for fault in wrong_verdicts(seed)] == []
+
+
+def test_the_disguises_would_show_a_judge_in_the_datas_own_units(monkeypatch):
+    monkeypatch.setattr(
+        "layerbench.harness.conformance.metamorphic.measure_errors",
+        lambda reference, *answer: measure_errors(replace(reference, units={}), *answer),
     )
-    return solve_qp(qp.structure, qp.instance, np.arange(1.0, len(q) + 1))
+    assert any(list(wrong_verdicts(seed)) for seed in range(20))
+
+
+@pytest.mark.parametrize("weight", [1e-10, 1, 1e10])
+@pytest.mark.parametrize("bound", [1, 1e15])
+def test_among_many_minimisers_only_a_minimiser_is_ok(weight, bound):
+    reference = solved(weight * np.ones((2, 2)), [-weight] * 2, np.eye(2), [-bound] * 2, [bound] * 2)
+    points = ([0.5, 0.5], [1, 0], [0, 0], [0.505, 0.505], [bound + 9, -bound - 8])
+    assert [status(reference, x) for x in points[:4]] == ["ok", "ok", "inaccurate", "inaccurate"]
+    assert bound > 1 or status(reference, points[4]) == "inaccurate"
+
+
+def test_light_variables_that_share_a_row_are_judged():
+    weights, x = np.array([1, 1e-11, 1e-11]), np.array([0.5, 0.3, 0.2])
+    reference = solved(np.diag(weights), -weights * x, np.ones((1, 3)), [1], [1])
+    assert [status(reference, x + move * np.array([0, 1, -1])) for move in (1e-8, 0.003)] == ["ok", "inaccurate"]
+
+
+def test_an_ill_conditioned_problem_gets_no_verdict_unless_the_answer_is_far_off():
+    P = np.array([[1, 1 - 1e-11], [1 - 1e-11, 1]])
+    reference = solved(P, -P @ [1, 2], np.zeros((0, 2)), [], [])
+    assert [status(reference, x) for x in ([1, 2], [3, 0])] == ["no_reference", "inaccurate"]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_float32_data_is_judged_at_its_precision(seed):
+    """A Gram matrix of low rank, and an equality that is the sum of two others."""
+    rng = np.random.default_rng(seed)
+    root, rows, x = rng.standard_normal((6, 4)), rng.standard_normal((2, 6)), rng.uniform(1, 2, 6)
+    rows, P = np.vstack([rows, rows.sum(0)]), root @ root.T
+    reference = solved(P, -P @ x - rows[0], rows, rows @ x, rows @ x, np.float32)
+    assert [status(reference, x), status(reference, 1.01 * x)] == ["ok", "inaccurate"]
+    assert (
+        reference.facts["no_gradient"] == "dependent active constraints" and np.isfinite(reference.gradients["q"]).all()
+    )
 
 
 @pytest.mark.parametrize(
@@ -45,28 +94,27 @@ def test_sensitivities_match_central_differences(family):
 @pytest.mark.parametrize(
     "qp, x, missing, parts",
     [
-        ((np.eye(2), [-1, -1], [[1, 0]], [-INF], [0.5]), [0.5, 1], "", PARTS),
-        ((np.eye(2), [-1, -1], [[1, 0]], [-INF], [1]), [1, 1], "weak complementarity", ()),
+        ((np.eye(2), [-1, -1], [[1, 0]], [-INF], [0.5]), [0.5, 1], "", "PqGh"),
+        ((np.eye(2), [-1, -1], [[1, 0]], [-INF], [1]), [1, 1], "weak complementarity", ""),
+        ((np.diag([1e-9, 1]), [-1e-9, -1], [[1e7, 0]], [-INF], [1e7]), [1, 1], "weak complementarity", ""),
+        ((np.eye(2), [-1e15, -1], [[1, 0]], [-INF], [1e14]), [1e14, 1], "", "PqGh"),
+        ((np.eye(2), [-1, -1], [[1, 0], [2, 0]], [-INF] * 2, [0.5, 1]), [0.5, 1], "dependent active constraints", "Pq"),
+        ((np.eye(2), [-1, -1], [[1, 1], [2, 2]], [1, 2], [1, 2]), [0.5, 0.5], "dependent active constraints", "Pq"),
         (
-            (np.eye(2), [-1, -1], [[1, 0], [2, 0]], [-INF] * 2, [0.5, 1]),
-            [0.5, 1],
+            (np.eye(2), [-1, -1], [[1, 0], [2, 0], [0, 1]], [0, 0, -INF], [0, 0, 0.5]),
+            [0, 0.5],
             "dependent active constraints",
-            ("P", "q"),
+            "PqGhA",
         ),
-        (
-            (np.eye(2), [-1, -1], [[1, 1], [2, 2]], [1, 2], [1, 2]),
-            [0.5, 0.5],
-            "dependent active constraints",
-            ("P", "q"),
-        ),
-        ((np.diag([1, 0]), [-1, 0], [[0, 1]], [0], [1]), None, "no unique minimiser", ()),
-        ((np.zeros((2, 2)), [1, 1], np.eye(2), [0, 0], [INF] * 2), [0, 0], "", PARTS),
+        ((np.diag([1, 0]), [-1, 0], [[0, 1]], [0], [1]), None, "no unique minimiser", ""),
+        ((np.zeros((2, 2)), [1, 1], np.eye(2), [0, 0], [INF] * 2), [0, 0], "", "qGh"),
     ],
 )
 def test_it_says_which_gradients_exist(qp, x, missing, parts):
-    answer = solved(*qp)
-    assert (answer.missing, tuple(answer.gradients), answer.unique) == (missing, parts, x is not None)
-    assert answer.x[0] == pytest.approx(1) if x is None else answer.x == pytest.approx(x, abs=1e-9)
+    reference = solved(*qp)
+    existing = "".join(name for name, gradient in reference.gradients.items() if np.isfinite(gradient).any())
+    assert (reference.facts["no_gradient"], existing) == (missing, parts)
+    assert reference.weights[0, 0] == pytest.approx(1) if x is None else reference.weights[0] == pytest.approx(x)
 
 
 @pytest.mark.parametrize(
@@ -78,9 +126,11 @@ def test_it_says_which_gradients_exist(qp, x, missing, parts):
         ((np.diag([1, 0]), [0, -1], np.zeros((0, 2)), [], []), "unbounded"),
     ],
 )
-def test_it_explains_a_qp_without_a_solution(qp, reason):
-    with pytest.raises(OracleError, match=f"the QP is {reason}"):
-        solved(*qp)
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_it_explains_a_qp_without_a_solution(qp, reason, unit):
+    P, q, rows, lower, upper = map(np.array, qp)
+    with pytest.raises(NoSolutionError, match=f"the QP is {reason}"):
+        solved(P * unit, q * unit, rows * unit, lower * unit**2, upper * unit**2)
 
 
 def test_random_qps_have_the_condition_and_the_active_share_asked_for():
@@ -99,6 +149,7 @@ def test_ten_thousand_variables(family):
     assert reference.residual.max() < 1e-10 and not np.isnan(reference.gradients[family.predicted]).any()
 
 
+@pytest.mark.filterwarnings("ignore:.*LICENSE")
 def test_every_public_file_is_certified_and_matches_the_answers(shared):
     answers, compared, unique = np.load(shared / "qp-answers.npz"), 0, {}
     for path in list_qp_files(shared / "qp"):
@@ -107,12 +158,12 @@ def test_every_public_file_is_certified_and_matches_the_answers(shared):
                 read_qp(path)
             continue
         qp = read_qp(path)
-        answer = solve_qp(
-            qp.structure, qp.instance, answers.get(f"{path.stem}.cotangent", np.ones(qp.structure.variables))
-        )
-        unique[path.stem] = answer.unique
+        cotangent = answers.get(f"{path.stem}.cotangent", np.ones(qp.structure.variables))
+        reference = family_reference(qp, qp.batch(1), cotangent[None])
+        unique[path.stem] = reference.distances == [None]
+        assert max(reference.bounds.values()) < 1e-6, path.stem
         if f"{path.stem}.x" in answers:
-            assert relative(answer.x, answers[f"{path.stem}.x"]) < 1e-8, path.stem
-            assert relative(answer.gradients["q"], answers[f"{path.stem}.grad_q"]) < 1e-8, path.stem
+            assert relative(reference.weights[0], answers[f"{path.stem}.x"]) < 1e-8, path.stem
+            assert relative(reference.gradients["q"][0], answers[f"{path.stem}.grad_q"]) < 1e-8, path.stem
             compared += 1
     assert (compared, len(unique), unique["QAFIRO"], unique["HS118"]) == (12, 73, False, True)

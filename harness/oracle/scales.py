@@ -1,0 +1,154 @@
+"""The units of a problem, taken from the problem itself.
+
+Every scale here changes exactly as its quantity does when the objective, a row or a variable is rescaled. So
+whatever is measured in these units, in the oracle or in the judge, does not depend on how the problem was written.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import cg
+
+from ...problems.standard import Matrix
+from .problem import Qp, largest_term
+
+# A variable that is coupled to larger ones inherits their rounding, so its unit is at least this share of theirs.
+_LEAST_SHARE = 1e-4
+_DIGITS = 1e7  # a value under this many times its rounding error is what a cancellation left, and sets no unit
+_LOST = 1e-13  # nor does one under this share of the terms beside it
+
+
+class Scales(NamedTuple):
+    x: np.ndarray
+    slope: np.ndarray  # of each variable's stationarity condition
+    row: np.ndarray  # of each row's value
+    y: np.ndarray  # of each row's multiplier
+
+    def of_rows(self, kept: np.ndarray) -> "Scales":
+        return self._replace(row=self.row[kept], y=self.y[kept])
+
+
+def _over(size: Any, term: np.ndarray) -> np.ndarray:
+    """size / term, or infinity where either is zero and so sets no limit."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where((size > 0) & (term > 0), size / term, np.inf)
+
+
+def _reach(columns: Matrix, sizes: np.ndarray) -> np.ndarray:
+    """For each unknown, the least value at which one of its terms equals the size of that term's equation."""
+    return _over(1.0, largest_term(columns, 1 / _over(sizes, np.ones(len(sizes)))))
+
+
+def _blocks(P: Matrix, C: Matrix) -> np.ndarray:
+    """A label for each variable and then each row. Those with different labels share no equation."""
+    return connected_components(sparse.bmat([[P, None], [C, sparse.csr_matrix((C.shape[0],) * 2)]]), directed=False)[1]
+
+
+def _in_block(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each entry, the largest value in its block, or zero."""
+    found = np.zeros(labels.max() + 1)
+    np.maximum.at(found, labels, values)
+    return found[labels]
+
+
+def completed(qp: Qp, x: np.ndarray, slope: np.ndarray) -> Scales:
+    row = largest_term(qp.C, x)
+    row = np.where(row > 0, row, row.max(initial=0.0) or 1.0)  # a row without entries has no size of its own
+    y = _reach(qp.C, slope)
+    return Scales(x, slope, row, np.where(y < np.inf, y, 1.0))
+
+
+def _balance(P: Matrix, C: Matrix) -> np.ndarray:
+    """Factors for the variables and then the rows that bring the largest entry of each to one.
+
+    Ruiz's iteration depends on where it starts, so it starts from Curtis and Reid's scaling, which is unique.
+    """
+    n, whole = P.shape[0], abs(sparse.bmat([[P, C.T], [C, sparse.csr_matrix((C.shape[0],) * 2)]], "csr"))
+    fitted = sparse.coo_matrix(
+        whole - sparse.block_diag([abs(P) - sparse.diags(abs(P.diagonal())), 0 * sparse.eye(C.shape[0])])
+    )
+    fitted.eliminate_zeros()
+    counts, size = np.maximum(np.bincount(fitted.row, minlength=whole.shape[0]), 1.0), n + C.shape[0]
+    normal = sparse.csr_matrix((np.ones(fitted.nnz), (fitted.row, fitted.col)), (size, size)) + sparse.diags(counts)
+    right = -np.bincount(fitted.row, np.log(fitted.data), size)
+    factors = np.exp(cg(normal, right, rtol=1e-7, maxiter=2000, M=sparse.diags(1 / counts))[0])
+    for _ in range(12):
+        sizes = largest_term(whole, factors) * factors
+        factors /= np.sqrt(np.where(sizes > 0, sizes, 1.0))
+    return factors
+
+
+def before_solving(qp: Qp, timid: bool = False) -> Scales:
+    """From the matrices' equilibration, and a guess at how far from the origin the solution lies.
+
+    The guess is the farthest row that the objective could push it to. Rows that pass very near the origin
+    are often rounding left in a file, and only a `timid` guess counts them.
+    """
+    n, factors, labels = len(qp.q), _balance(qp.P, qp.C), _blocks(qp.P, qp.C)
+    units, distance = factors[:n], qp.d * factors[n:]
+
+    def most(of_variables: Any, of_rows: Any) -> np.ndarray:
+        values = np.append(of_variables * np.ones(n), of_rows * np.ones(len(distance)))
+        return _in_block(labels, values)
+
+    curvature, slope = most(largest_term(qp.P, units) * units, 0), most(np.abs(qp.q) * units, 0)
+    if not timid:
+        distance = np.where(np.abs(distance) * curvature[n:] < 1e-10 * slope[n:] * (curvature[n:] > 0), 0.0, distance)
+    forced = most(0, np.where(qp.is_inequality, -distance, np.abs(distance)))  # rows that exclude the origin
+    nearest = _over(1.0, most(0, 1 / _over(distance, np.ones(len(distance)))))
+    push = np.where(curvature > 0, slope / curvature, 1e4 * np.where(forced > 0, forced, nearest))
+    reached = most(0, np.where(distance <= push[n:], distance, 0.0))
+    size = np.maximum(forced, np.where((curvature > 0) & (reached == 0), push, reached))
+    size = np.where(size > 0, size, np.where(nearest < np.inf, nearest, 1.0))[:n]
+    slope = np.maximum(curvature[:n] * size, slope[:n])
+    return completed(qp, units * size, np.where(slope > 0, slope, 1.0) / units)
+
+
+def grown(qp: Qp, scales: Scales, x: np.ndarray) -> Scales:
+    """Units that reach as far as x went in each block, or as far as the first distant row that it crossed there."""
+    n, labels, values = len(x), _blocks(qp.P, qp.C), qp.C @ x
+    overshoot = np.where(qp.is_inequality & (qp.d > 1e3 * scales.row), values / qp.d, 0.0)
+    overshoot = _in_block(labels, np.append(np.ones(n), overshoot))[:n]
+    units = scales.x * np.maximum(_in_block(labels[:n], np.abs(x) / scales.x) / overshoot, 1.0)
+    return completed(qp, units, np.maximum(scales.slope, largest_term(qp.P, units)))
+
+
+def _beside_others(C: Matrix, x: np.ndarray) -> np.ndarray:
+    """For each variable, the largest value at which it would only match the other terms of one of its rows."""
+    inverse = sparse.csr_matrix(C.T)
+    inverse.data = 1 / inverse.data
+    return largest_term(inverse, largest_term(C, x))
+
+
+def at_solution(qp: Qp, x: np.ndarray, active: np.ndarray, noise: np.ndarray | float, otherwise: Scales) -> Scales:
+    """A variable's unit is the least change in it that would double one of its equations' terms, or the objective's.
+
+    Only the active rows count, so a bound that does not bind changes nothing. `otherwise` serves a variable that
+    has no size of its own at all.
+    """
+    least, C, curvature = np.abs(x), qp.C[active], qp.P.diagonal()
+
+    def ceiling_of(x: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, ...]:
+        slope = np.maximum(np.abs(qp.q), largest_term(qp.P, x))
+        own = _in_block(labels, x * slope)  # the largest term of its block's objective
+        energy = np.where(own > 0, own, own.max())
+        return np.minimum(np.sqrt(_over(energy, curvature)), _over(energy, slope)), slope, own, energy
+
+    lost = _LOST * np.minimum(ceiling_of(least, np.zeros(len(x), int))[0], _beside_others(qp.C, least))
+    x = np.where(least > np.maximum(_DIGITS * noise, lost), least, 0.0)
+    ceiling, slope, own, energy = ceiling_of(x, _blocks(qp.P, C)[: len(x)])
+    local = np.minimum(_reach(qp.P, slope), _reach(sparse.csr_matrix(C.T), largest_term(C, x)))
+    coupled = np.maximum(_beside_others(C, x), _beside_others(qp.P, x))
+    units = np.max([x, _LEAST_SHARE * np.minimum(ceiling, coupled), np.minimum(local, ceiling)], axis=0)
+    # A linear variable that rests at zero has only the other rows to go by.
+    by_rows = _reach(qp.columns, np.maximum(np.abs(qp.d) * ~active, largest_term(qp.C, x)))
+    units = np.where((own == 0) & (curvature == 0), np.maximum(x, np.minimum(units, by_rows)), units)
+    for _ in range(20 * (units == np.inf).any()):
+        known = np.where(units < np.inf, units, 0.0)
+        units = np.where(known > 0, known, _reach(qp.columns, largest_term(qp.C, known)))
+    units = np.maximum(least, np.where(units < np.inf, units, otherwise.x))
+    slope = np.maximum(slope, largest_term(qp.P, units))
+    unset = np.where(energy > 0, energy / units, otherwise.slope)
+    return completed(qp, units, np.where(slope > 0, np.maximum(slope, _LEAST_SHARE**2 * own / units), unset))

@@ -1,0 +1,134 @@
+"""What is unique at a certified solution, its gradients, and how far rounding may have moved either."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...problems.standard import Structure
+from .certificate import WEAK
+from .kkt import Saddle
+from .minimise import Solution, face_of, solve_on_face
+from .problem import Qp, largest
+
+Parts = list[np.ndarray]  # an array for each of P, q, G, h, A and b
+_SAMPLES = 3
+_SAFETY = 10.0
+
+
+class Gradients(NamedTuple):
+    value: Parts
+    errors: list[Parts]  # samples, already multiplied by a safety factor
+    ambiguity: Parts  # the change from one choice of the multipliers to another
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    structure: Structure
+    qp: Qp
+    solution: Solution
+
+    @cached_property
+    def _rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each inequality's slack and multiplier, in its units."""
+        qp, point, scales = self.qp, self.solution.point, self.solution.scales
+        counts = qp.is_inequality & (np.diff(qp.C.indptr) > 0)
+        slack = np.where(counts, (qp.d - qp.C @ point.x) / scales.row, np.inf)
+        return slack, np.where(qp.is_inequality, point.y / scales.y, np.inf)
+
+    @cached_property
+    def binding(self) -> np.ndarray:
+        """The equalities, and the inequalities whose multipliers are positive."""
+        return self._rows[1] > max(WEAK, 16 * self.qp.precision)
+
+    @cached_property
+    def tight(self) -> np.ndarray:
+        return self.binding | (self._rows[0] < max(WEAK, 16 * self.qp.precision))
+
+    def _face(self, rows: np.ndarray) -> Saddle:
+        same = np.array_equal(rows, self.solution.point.active)
+        return self.solution.face if same else face_of(self.qp, rows, self.solution.scales)
+
+    @cached_property
+    def _binding_face(self) -> Saddle:
+        return self._face(self.binding)
+
+    @cached_property
+    def drift(self) -> np.ndarray:
+        """A random direction in which x can move and stay optimal, of about one unit. It is zero if x is unique."""
+        return self._binding_face.null_vector(np.random.default_rng(0))[: len(self.qp.q)]
+
+    @cached_property
+    def margin(self) -> float:
+        """Of strict complementarity: the smallest max(slack, multiplier), but for rows that the binding ones imply."""
+        margins, scales, face = np.maximum(*self._rows), self.solution.scales, self._binding_face
+        if (weak := self.tight & ~self.binding).any():
+            slopes = np.random.default_rng(0).standard_normal(face.n) * scales.slope
+            move = face.solve(np.append(slopes, np.zeros(self.binding.sum())), 50)[: face.n]
+            implied = np.abs(self.qp.C @ move) / scales.row < 1e-9 * max(1.0, largest(move / scales.x))
+            margins[weak & implied] = np.inf
+        return float(margins.min(initial=1.0))
+
+    @property
+    def is_at_a_kink(self) -> bool:
+        return self.margin <= max(WEAK, 16 * self.qp.precision)
+
+    @cached_property
+    def _errors(self) -> list[np.ndarray]:
+        solution = self.solution
+        point = np.append(solution.point.x, solution.point.y[solution.point.active])
+        return [self._spread(error, solution.point.active) for error in _errors(solution.face, solution.right, point)]
+
+    @property
+    def x_errors(self) -> list[np.ndarray]:
+        return [error[: len(self.qp.q)] for error in self._errors]
+
+    def _spread(self, solved: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """With a multiplier for every row."""
+        whole = np.zeros(len(self.qp.q) + len(rows))
+        whole[np.append(np.ones(len(self.qp.q), bool), rows)] = solved
+        return whole
+
+    def _parts(self, point: np.ndarray, adjoint: np.ndarray, with_vectors: bool = True) -> Parts:
+        """The gradients from a solution (x, y) and an adjoint (u, w). Those to the matrices are bilinear in the two."""
+        structure, equalities = self.structure, self.qp.equalities
+        (x, y), (u, w) = (np.split(both, [structure.variables]) for both in (point, adjoint))
+        i, j, rows = structure.P.rows, structure.P.columns, structure.constraints
+        to_A, to_G = np.split(-(y[rows.rows] * u[rows.columns] + w[rows.rows] * x[rows.columns]), [len(structure.A)])
+        to_P, u, w = -(u[i] * x[j] + x[i] * u[j]) / 2, u * with_vectors, w * with_vectors
+        return [to_P, -u, to_G, w[equalities:], to_A, w[:equalities]]
+
+    def gradients(self, cotangent: np.ndarray) -> Gradients:
+        """Of cotangent'x. The adjoint solves P u + C'w = cotangent and C u = 0 on the tight rows."""
+        face, rng = self._face(self.tight), np.random.default_rng(1)
+        size, transposed = largest(cotangent * self.solution.scales.x) or 1.0, face.adjoint()
+        right = np.append(cotangent / size, np.zeros(self.tight.sum()))
+        solved, right = solve_on_face(self.qp, transposed, right, 0 * right)
+        point, adjoint = np.append(*self.solution.point[:2]), self._spread(size * solved, self.tight)
+
+        def change(of_point: np.ndarray, of_adjoint: np.ndarray) -> Parts:
+            moved = self._parts(point, self._spread(size * of_adjoint, self.tight))
+            return [a + b for a, b in zip(self._parts(of_point, adjoint, False), moved, strict=True)]
+
+        return Gradients(
+            self._parts(point, adjoint),
+            list(map(change, self._errors, _errors(transposed, right, solved))),
+            change(self._spread(face.null_vector(rng), self.tight), transposed.null_vector(rng)),
+        )
+
+    @cached_property
+    def gradient_units(self) -> Parts:
+        """For each entry, one over the change in it that would alter one of its equations by that equation's size."""
+        structure, scales, equalities = self.structure, self.solution.scales, self.qp.equalities
+        i, j, rows = structure.P.rows, structure.P.columns, structure.constraints
+        to_P = np.maximum(scales.x[j] / scales.slope[i], scales.x[i] / scales.slope[j])
+        on_slopes = (scales.y * self.tight)[rows.rows] / scales.slope[rows.columns]
+        to_A, to_G = np.split(np.maximum(scales.x[rows.columns] / scales.row[rows.rows], on_slopes), [len(structure.A)])
+        return [to_P, 1 / scales.slope, to_G, 1 / scales.row[equalities:], to_A, 1 / scales.row[:equalities]]
+
+
+def _errors(face: Saddle, right: np.ndarray, solved: np.ndarray) -> list[np.ndarray]:
+    """Samples of a solution's error, as in Kenney and Laub's statistical condition estimate."""
+    rng = np.random.default_rng(2)
+    return [_SAFETY * face.error(right, solved, rng) for _ in range(_SAMPLES)]
