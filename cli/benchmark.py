@@ -19,7 +19,7 @@ from ..harness.report import answers, paired, tables
 from ..harness.report.backtest_page import report_backtest_folders
 from ..harness.report.benchmark_page import split_sweeps, write_benchmark_report, write_time_figure
 from ..harness.run import run_cells
-from ..harness.store.records import as_table, record_path
+from ..harness.store.records import as_table
 from ..harness.store.sources import load_results
 from ..problems.dataset import Dataset
 from ..problems.storage import digest
@@ -42,7 +42,10 @@ def _request(arguments: Namespace) -> tuple[list[Cell], RunSettings]:
     given, files = cell_settings(arguments), []
     if arguments.problem:
         given["problem"], files = resolve_problems(arguments.problem)
-    cells, thresholds = expand(arguments.profile, given), (arguments.max_weight_error, arguments.max_gradient_error)
+    cells, thresholds = (
+        expand(arguments.profile, given, files),
+        (arguments.max_weight_error, arguments.max_gradient_error),
+    )
     require_number("--budget-seconds", arguments.budget_seconds, positive=True)
     limits = (arguments.timeout, arguments.memory_mb, *thresholds, arguments.sample_seconds)
     return cells, RunSettings([*load_datasets(arguments), *files], *limits)
@@ -53,9 +56,9 @@ def run(arguments: Namespace) -> None:
     if arguments.intervals and arguments.scheduler:
         raise ValueError("--intervals pairs layers on this machine, so it cannot go with --scheduler")
     folder = output_folder(arguments, arguments.profile, describe_run(cells, settings))
-    finished = sum(record_path(folder, cell).exists() for cell in cells)
+    notes: list[str] = []
     with progress_bar() as update:
-        records = run_cells(cells, settings, folder, scheduler=arguments.scheduler, progress=update)
+        records = run_cells(cells, settings, folder, scheduler=arguments.scheduler, progress=update, tell=notes.append)
         if arguments.intervals:
             measure_ratios(cells, records, settings, folder, arguments.budget_seconds, update)
     table = as_table(records)
@@ -65,8 +68,8 @@ def run(arguments: Namespace) -> None:
     print(*tables.failure_lines(table), sep="\n")
     for shown in (answers.fastest(table), answers.file_scores(table), paired.ratios(read_ratios(folder))):
         print_table(shown)
-    if finished:
-        print(f"{finished} of {len(cells)} cells were already in {folder}; give another --out to measure them again")
+    for note in notes:
+        print(note)
     print("wrote", ", ".join(map(str, [folder / "summary.csv", *write_time_figure(table, folder)])))
 
 

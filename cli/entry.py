@@ -1,6 +1,7 @@
 """Parses the arguments, runs a command, and turns a failure into one line."""
 
 import importlib
+import io
 import os
 import signal
 import sys
@@ -24,8 +25,24 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _survive_the_locale(is_the_command: bool) -> None:
+    """What the terminal cannot show is escaped. Under an ASCII locale, names of files and arguments are UTF-8."""
+    if is_the_command and sys.getfilesystemencoding() == "ascii" and not all(map(str.isascii, _names_in_play())):
+        variables = os.environ | {"PYTHONUTF8": "1", "PYTHONIOENCODING": "ascii:backslashreplace"}
+        os.execve(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]], variables)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def _names_in_play() -> list[str]:
+    folders = [argument for argument in sys.argv[1:] if os.path.isdir(argument)]
+    return [os.getcwd(), *sys.argv, *(name for folder in folders for name in os.listdir(folder))]
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0, or 1 for a failed check or a regression, 2 for a mistake, and 130 if interrupted."""
+    _survive_the_locale(argv is None)
     argv = sys.argv[1:] if argv is None else argv
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # for module:Class; last, so that it shadows nothing

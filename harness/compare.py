@@ -1,11 +1,13 @@
 """Finds the cells that got slower or less accurate between two runs."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from .jobs.environment import without_gpu
+from .plan.settings import describe_error, error_names
 from .store.records import CONDITIONS, problem_of
 
 # Errors under these are rounding and stopping noise, whatever their ratio.
@@ -24,8 +26,18 @@ class Comparison:
 
 
 def lost_accuracy(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    grown = [name for name, floor in ERROR_FLOORS.items() if new[name] > _ERROR_GROWTH * max(old[name], floor)]
-    return [f"larger {name.replace('_', ' ')}" for name in grown]
+    """The solution and each input's gradient are compared apart, so that one bad gradient hides no other."""
+    before, after, losses = error_names(old), error_names(new), []
+    is_by_input = "gradient_error" not in before and (
+        "gradient_error" not in after or math.isnan(new["gradient_error"])
+    )
+    for name in before if is_by_input and not math.isnan(new["weight_error"]) else ERROR_FLOORS:
+        floor = ERROR_FLOORS.get(name, ERROR_FLOORS["gradient_error"])
+        if name not in after and name not in ERROR_FLOORS:
+            losses.append(f"no gradient to {name.removesuffix('_gradient_error')}")
+        elif new[name] > _ERROR_GROWTH * max(old[name], floor):
+            losses.append(f"larger {describe_error(name)}")
+    return losses
 
 
 def _losses(old: dict[str, Any], new: dict[str, Any], factor: float) -> list[str]:

@@ -59,6 +59,13 @@ def import_object(path: str) -> Any:
         raise ValueError(f"cannot load {path}: {error}") from error
 
 
+def outside_module(name: str, group: str = ENTRY_POINT_GROUP) -> str | None:
+    """The module behind `module:attribute`, or behind the name of a plug-in."""
+    if ":" in name:
+        return name.partition(":")[0]
+    return next((entry.module for entry in metadata.entry_points(group=group, name=name)), None)
+
+
 def plain_name(name: str) -> str:
     """A layer's name without its `@solver` and `+` suffixes."""
     return name.partition("+")[0].partition("@")[0]

@@ -19,6 +19,8 @@ for step; do
   case $step in
     files)
       layerbench run --problem "$QPS" "${brief[@]}" --sample-seconds 0.1 --timeout 10 --out "$out/files" ;;
+    metamorphic)
+      python "$scripts/metamorphic.py" 2000 ;;
     general)
       layerbench run --profile general "${brief[@]}" --timeout 30 --out "$out/general" ;;
     speed | constrained)

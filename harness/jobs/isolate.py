@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Pipe, wait
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import psutil
 
@@ -43,14 +43,37 @@ class Outcome:
     reason: str = ""
 
 
-def _usage(pid: int) -> tuple[float, float]:
-    """Resident megabytes and processor seconds, with the process's children."""
-    resident, seconds = 0, 0.0
-    with suppress(psutil.Error):
-        process = psutil.Process(pid)
-        for member in (process, *process.children(recursive=True)):
-            resident, seconds = resident + member.memory_info().rss, seconds + sum(member.cpu_times()[:4])
-    return resident / 2**20, seconds
+class Pinned(NamedTuple):
+    """Packages that may be imported only from these folders."""
+
+    folders: list[str]
+    packages: set[str]
+
+
+def _family(pid: int) -> list[psutil.Process]:
+    """A worker, and then all that it started. Its guard adopts those that have left it."""
+    with suppress(psutil.Error, AttributeError):
+        members = psutil.Process(pid).parent().children(recursive=True)  # pyright: ignore[reportOptionalMemberAccess]
+        return sorted(members, key=lambda member: member.pid != pid)
+    return []
+
+
+def _measured(members: Sequence[psutil.Process], measure: Callable[[psutil.Process], float]) -> list[float]:
+    values = []
+    for member in members:
+        with suppress(psutil.Error):
+            values.append(measure(member))
+    return values
+
+
+def _exceeds(members: Sequence[psutil.Process], memory_mb: float) -> bool:
+    """Shared pages count once. Finding those is slow, so it is done only if they could decide."""
+    limit, resident = memory_mb * 2**20, _measured(members, lambda member: member.memory_info().rss)
+    if sum(resident) <= limit or max(resident) > limit:
+        return sum(resident) > limit
+    private = _measured(members[1:], lambda member: member.memory_full_info().uss)
+    shares = _measured(members, lambda member: getattr(member.memory_full_info(), "pss", 0))
+    return max(resident[0] + sum(private), sum(shares)) > limit
 
 
 class Process:
@@ -62,7 +85,7 @@ class Process:
         with control, talk:
             socket.send_fds(server.listener, [b"!"], [control.fileno(), talk.fileno(), self._log.fileno()])
         self.pid: int = self._control.recv()
-        self.talk.send((os.getcwd(), server.path or sys.path, server.environment()))
+        self.talk.send((os.getcwd(), server.path, server.environment()))
 
     def _crash(self) -> Outcome:
         how = "was lost"
@@ -83,10 +106,11 @@ class Process:
     def finish(self, limits: Limits) -> Outcome:
         started = time.monotonic()
         while not (ready := wait([self.talk, self._control], _POLL_SECONDS)):
-            resident, busy = _usage(self.pid)
+            members = _family(self.pid)
+            busy = sum(_measured(members, lambda member: sum(member.cpu_times()[:4])))
             if time.monotonic() - started > limits.seconds + min(busy, limits.busy_seconds):
                 return Outcome("timeout", reason=f"not finished after {limits.seconds:g} s")
-            if resident > limits.memory_mb:
+            if _exceeds(members, limits.memory_mb):
                 return Outcome("out_of_memory", reason=f"used more than {limits.memory_mb:,.0f} MB")
         with suppress(EOFError, OSError):
             if self.talk in ready:
@@ -96,6 +120,8 @@ class Process:
 
     def close(self) -> None:
         """Kill it, and wait until it is gone, so that it takes no time from the next."""
+        if sys.platform != "linux":  # where the guard cannot adopt a child that has left the worker's group
+            _measured(_family(self.pid)[1:], lambda member: member.kill() or 0)
         with suppress(EOFError, OSError):
             self._control.send_bytes(b"")
             self._control.recv()
@@ -112,9 +138,13 @@ class Process:
 class Server:
     """Forks processes that have PyTorch loaded. `variables` are those of `timing_variables` that they get."""
 
-    def __init__(self, variables: Mapping[str, str], path: Sequence[str] | None = None) -> None:
-        self.variables, self.path = variables, path and list(path)
+    def __init__(self, variables: Mapping[str, str], pinned: Pinned | None = None) -> None:
+        self.variables, self.pinned = variables, pinned
         self._process: Any = None  # a Popen, or a Process of another server
+
+    @property
+    def path(self) -> list[str]:
+        return [*(self.pinned.folders if self.pinned else ()), *sys.path]
 
     def environment(self) -> dict[str, str]:
         inherited = timing_variables()
@@ -134,7 +164,7 @@ class Server:
                 self._process = subprocess.Popen(
                     command, env=self.environment(), pass_fds=[theirs.fileno()], start_new_session=True, **quiet
                 )
-            ours.send((self.path or sys.path, _PRELOADED if _PRELOADS else []))
+            ours.send((self.path, _PRELOADED if _PRELOADS else [], self.pinned and tuple(self.pinned)))
             self._adopt(ours)
 
     def fork(self) -> Process:
@@ -150,7 +180,7 @@ class Server:
         """A server that has these loaded too; or this one, if loading them starts threads or CUDA."""
         if not _PRELOADS:
             return self
-        warmer, process = Server(self.variables, self.path), self.fork()
+        warmer, process = Server(self.variables, self.pinned), self.fork()
         warmer._process = process
         process.start("serve", modules)
         if warmer._adopt(process.talk):

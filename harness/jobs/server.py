@@ -3,6 +3,7 @@
 It is run by its path and imports only the standard library, so it can serve any revision of layerbench.
 """
 
+import ctypes
 import gc
 import importlib
 import os
@@ -13,8 +14,25 @@ import sys
 import threading
 import warnings
 from contextlib import suppress
+from importlib.machinery import PathFinder
 from multiprocessing.connection import Connection
 from typing import Any, NoReturn
+
+_PR_SET_CHILD_SUBREAPER = 36
+
+
+class _Pin:
+    """Finds a repository's own packages in one revision's folders or nowhere, whatever else is installed."""
+
+    def __init__(self, folders: list[str], packages: set[str]) -> None:
+        self.folders, self.packages = folders, packages
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        if name.partition(".")[0] not in self.packages:
+            return None
+        if (spec := PathFinder.find_spec(name, path or self.folders)) is None:
+            raise ModuleNotFoundError(f"No module named {name!r}", name=name)
+        return spec
 
 
 def _describe(error: Exception) -> tuple[str, str]:
@@ -49,9 +67,25 @@ def _work(talk: Connection) -> NoReturn:
             talk.send(_describe(error))
 
 
+def _end_orphans() -> None:
+    """Kill every child. Each one's own children then pass to this process, and are killed in turn."""
+    while True:
+        try:
+            if os.waitpid(-1, os.WNOHANG)[0]:
+                continue
+        except ChildProcessError:
+            return
+        for pid in filter(str.isdigit, os.listdir("/proc")):
+            with suppress(OSError), open(f"/proc/{pid}/stat", "rb") as stat:
+                if int(stat.read().rpartition(b")")[2].split()[1]) == os.getpid():
+                    os.kill(int(pid), signal.SIGKILL)
+        os.wait()
+
+
 def _guard(control: int, talk: int, log: int) -> NoReturn:
-    """Start a worker and report its exit. Its whole group dies with it, or when the client closes `control`."""
+    """Start a worker and report its exit. All that it started dies with it, or when the client closes `control`."""
     os.setsid()
+    adopts = sys.platform == "linux" and ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0) == 0
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     if (worker := os.fork()) == 0:
         os.setpgid(0, 0)
@@ -74,10 +108,13 @@ def _guard(control: int, talk: int, log: int) -> NoReturn:
     try:
         client.send(worker)
         threading.Thread(target=lambda: (client.poll(None), kill()), daemon=True).start()
-        code = os.waitstatus_to_exitcode(os.waitpid(worker, 0)[1])
+        while (ended := os.wait())[0] != worker:
+            pass
     finally:
         kill()
-    client.send(code)
+        if adopts:
+            _end_orphans()
+    client.send(os.waitstatus_to_exitcode(ended[1]))
     os._exit(0)
 
 
@@ -111,5 +148,6 @@ def serve(listener: socket.socket, modules: list[str]) -> NoReturn:
 
 if __name__ == "__main__":
     connection = Connection(int(sys.argv[1]))
-    sys.path[:], preloaded = connection.recv()
+    sys.path[:], preloaded, pinned = connection.recv()
+    sys.meta_path[:0] = [_Pin(*pinned)] if pinned else []
     serve(socket.socket(fileno=connection.fileno()), preloaded)

@@ -11,6 +11,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..jobs.isolate import Limits, Outcome, Process, Server
 from ..measure.preparation import COMPILE_SECONDS
 from ..plan.cell import Cell
@@ -23,8 +25,8 @@ _FEWEST_PAIRS = 4
 
 
 class SideError(Exception):
-    def __init__(self, side: int, outcome: Outcome) -> None:
-        self.side, self.outcome = side, outcome
+    def __init__(self, outcomes: dict[int, Outcome]) -> None:
+        self.outcomes = outcomes  # of the sides that failed
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Contest:
 
     sides: Sequence[Side]
     data: Any
+    cotangent: np.ndarray  # the oracle's, for the first members
     limits: Limits
     phases: Sequence[str]
     comparisons: int
@@ -47,17 +50,22 @@ class Contest:
 
     def _finish(self, side: int, process: Process, limits: Limits) -> Any:
         if (outcome := process.finish(limits)).status != "done":
-            raise SideError(side, outcome)
+            raise SideError({side: outcome})
         return outcome.value
 
     def _one_pair(self) -> None:
         with ExitStack() as stack:
             processes = [stack.enter_context(side.server.fork()) for side in self.sides]
             for process, side in zip(processes, self.sides, strict=True):
-                begin(process, side.cell, self.data)
-            self.answers = []
+                begin(process, side.cell, self.data, self.cotangent)
+            self.answers, failures = [], {}
             for index, process in enumerate(processes):
-                self.answers.append([self._finish(index, process, starting(self.limits)) for _ in range(3)][-1])
+                try:
+                    self.answers.append([self._finish(index, process, starting(self.limits)) for _ in range(3)][-1])
+                except SideError as error:
+                    failures |= error.outcomes
+            if failures:
+                raise SideError(failures)
             rounds, start = [], time.monotonic()
             while not rounds or time.monotonic() - start < _PAIR_SECONDS:
                 times: list[Any] = [None, None]
@@ -67,6 +75,11 @@ class Contest:
                     times[index] = self._finish(index, processes[index], self.limits)
                 rounds.append(times)
             self.pairs.append(rounds)
+
+    @property
+    def had_the_same_inputs(self) -> bool:
+        first, second = (answer[2] for answer in self.answers)
+        return all(math.isclose(first[name], second[name], rel_tol=1e-6) for name in first.keys() & second.keys())
 
     def intervals(self) -> dict[str, Interval]:
         """Of the second side's time over the first's, for each phase that both have."""
@@ -102,10 +115,10 @@ def starting(limits: Limits) -> Limits:
     return replace(limits, busy_seconds=COMPILE_SECONDS)
 
 
-def begin(process: Process, cell: Cell, data: Any) -> None:
+def begin(process: Process, cell: Cell, data: Any, cotangent: np.ndarray | None = None) -> None:
     """Send the three calls that build and warm up a contestant. The last returns its weights and gradients."""
     process.start(runpy.run_path, _CONTESTANT, keep=True)
-    process.start("Contestant", cell.settings, data, keep=True)
+    process.start("Contestant", cell.settings, data, cotangent, keep=True)
     process.start("answer")
 
 

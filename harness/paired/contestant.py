@@ -32,7 +32,7 @@ def _medians(sample: Callable[[], list[float]]) -> list[float]:
 
 
 class Contestant:
-    def __init__(self, settings: dict[str, Any], data: Any) -> None:
+    def __init__(self, settings: dict[str, Any], data: Any, cotangent: Any) -> None:
         cell_type = type(asv_cell("mdfp", 1, 1, "quadratic", "cpu"))
         try:
             cell = cell_type(**settings)
@@ -40,16 +40,20 @@ class Contestant:
             raise LayerUnavailableError(f"this revision does not know the cell: {error}") from error
         torch.set_num_threads(cell.threads)
         self.workload = Workload(cell, data)
+        if cotangent is not None and cotangent.shape[1:] == self.workload.cotangent.shape[1:]:
+            self.workload.cotangent = self.workload.cotangent.clone()
+            self.workload.cotangent[: len(cotangent)] = torch.from_numpy(cotangent)
 
-    def answer(self) -> tuple[Any, dict[str, Any]]:
-        """The weights and the gradients, as arrays. It is also the warm-up."""
+    def answer(self) -> tuple[Any, dict[str, Any], dict[str, float]]:
+        """The weights and the gradients, as arrays, and the norm of each input. It is also the warm-up."""
         weights = self.workload.forward()
         names = getattr(self.workload, "wanted", ("forecast", "covariance", "holdings"))
         arrays = [
             part if part is None else part.detach().cpu().double().numpy()
             for part in (weights, *self.workload.backward(weights))
         ]
-        return arrays[0], dict(zip(names, arrays[1:], strict=True))
+        norms = {name: float(value.detach().norm()) for name, value in getattr(self.workload, "tensors", {}).items()}
+        return arrays[0], dict(zip(names, arrays[1:], strict=True)), norms
 
     def _pass(self) -> list[float]:
         start = time.perf_counter()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from ...problems.storage import read_json, write_json
@@ -37,16 +38,20 @@ def measure_ratios(
     budget: float,
     progress: Progress,
 ) -> None:
-    """Measure those that `folder` lacks."""
-    rivals = _rivals(cells, records)
+    """Measure those that `folder` lacks, and those whose rival or code has changed."""
+    rivals, codes = (
+        _rivals(cells, records),
+        {cell: record.get("code") for cell, record in zip(cells, records, strict=True)},
+    )
     with closing(Arena(settings)) as arena:
         for done, (cell, rival) in enumerate(rivals.items()):
-            if not (path := folder / "ratios" / f"{cell.key}.json").exists():
+            path, code = folder / "ratios" / f"{cell.key}.json", [codes[cell], codes[replace(cell, layer=rival)]]
+            stored = read_json(path, _FORMAT) if path.exists() else {}
+            if stored.get("B") != rival or stored.get("code", [None, None]) != code:
                 progress(done, len(rivals), f"{cell}, paired with {rival}")
-                row = arena.compare(
-                    [Entrant(name, name) for name in ("mdfp", rival)], cell, ["both"], 1, budget, _FEWEST_PAIRS
-                )
-                write_json(path, _FORMAT, row)
+                entrants = [Entrant(name, name) for name in ("mdfp", rival)]
+                row = arena.compare(entrants, cell, ["both"], 1, budget, _FEWEST_PAIRS)
+                write_json(path, _FORMAT, row | {"code": code})
 
 
 def read_ratios(folder: Path) -> list[Row]:

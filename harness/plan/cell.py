@@ -5,11 +5,12 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from ...compat.records import cell_fields, cell_stem, naming_fields
+from ...layers.registry import BUILT_IN, outside_module, plain_name
 from ...problems.family import Family
 from ...problems.storage import digest
 from ...problems.validation import require_count, require_number
 from ..jobs.environment import available_cores
-from .families import DEFAULT_PROBLEM, complete_sizes, describe_problem, family_sizes, make_family
+from .families import DEFAULT_PROBLEM, complete_sizes, describe_problem, family_module, family_sizes, make_family
 
 WARM_SUFFIX = "+warm"
 
@@ -71,6 +72,13 @@ class Cell:
     @property
     def layer_name(self) -> str:
         return self.layer.removesuffix(WARM_SUFFIX)
+
+    @property
+    def modules(self) -> tuple[str, ...]:
+        """Those of its layer and its family, where these come from outside."""
+        layer = plain_name(self.layer)
+        found = (None if layer in BUILT_IN else outside_module(layer), family_module(self.problem))
+        return tuple(module for module in found if module)
 
     @property
     def is_warm(self) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from importlib import metadata
 from typing import Any
 
-from ...layers.registry import import_object
+from ...layers.registry import import_object, outside_module
 from ...problems.dataset import Dataset
 from ...problems.family import Family
 from ...problems.qp import FAMILIES
@@ -52,6 +52,12 @@ def family_names() -> list[str]:
 def is_family(problem: str) -> bool:
     """If not, it is the name of a file."""
     return problem in family_names() or re.fullmatch(r"[\w.]+:[^\W\d]\w*", problem) is not None
+
+
+def family_module(problem: str) -> str | None:
+    """Of a family from outside."""
+    is_outside = is_family(problem) and problem not in built_in_families()
+    return outside_module(problem, ENTRY_POINT_GROUP) if is_outside else None
 
 
 def find_maker(problem: str) -> Any:

@@ -6,8 +6,9 @@ from typing import Any
 
 from ...ipmo.config import paper_grid
 from ...layers.registry import BUILT_IN, DEFAULTS_SUFFIX
+from ...problems.dataset import Dataset
 from .cell import RUN_FIELDS, Cell
-from .families import DEFAULT_PROBLEM, family_sizes, is_family
+from .families import DEFAULT_PROBLEM, family_sizes
 from .portfolio import TRAINED
 
 Grid = Mapping[str, Sequence[Any]]
@@ -130,26 +131,27 @@ def _settings_of(problem: str) -> list[str]:
     return [*RUN_FIELDS, *family_sizes(problem)]
 
 
-def _grids_of(problem: str, grids: list[Grid]) -> list[Grid]:
+def _grids_of(problem: str, grids: list[Grid], windows: int) -> list[Grid]:
     """The profile's grids for a problem, or else the default profile's, or else a plain one."""
     for offered in (grids, PROFILES["quick"]):
         if own := [grid for grid in offered if problem in grid["problem"]]:
             return own
-    return [{"problem": [problem], "windows": [8 if is_family(problem) else 1], "layer": GENERAL}]
+    return [{"problem": [problem], "windows": [windows], "layer": GENERAL}]
 
 
-def expand(profile: str, overrides: Grid) -> list[Cell]:
+def expand(profile: str, overrides: Grid, files: Sequence[Dataset] = ()) -> list[Cell]:
     """The profile's cells, with each overridden setting taking the given values wherever it applies."""
     if profile not in PROFILES:
         raise ValueError(f"profile must be one of {', '.join(PROFILES)}, got {profile!r}")
     problems = overrides.get("problem") or list(dict.fromkeys(grid["problem"][0] for grid in PROFILES[profile]))
     if unused := [name for name in overrides if not any(name in _settings_of(problem) for problem in problems)]:
         raise ValueError(f"{unused[0]} is not a setting of {', '.join(problems[:4])}")
+    members = {file.name: 1 if file.fault else file.content.members for file in files}
     cells: dict[Cell, None] = {}
     for problem in problems:
         given = {name: values for name, values in overrides.items() if name in _settings_of(problem)}
         given.pop("problem", None)
-        grids = _grids_of(problem, PROFILES[profile])
+        grids = _grids_of(problem, PROFILES[profile], members.get(problem, 8))
         if "n_assets" in grids[0]:
             grids = _grids_for(grids, given.pop("n_assets", None))
         for grid in grids:

@@ -42,10 +42,9 @@ def fastest(table: pd.DataFrame) -> pd.DataFrame:
 def judged_files(table: pd.DataFrame) -> pd.DataFrame:
     """The cells on files that the oracle certified, with whether the solution and the gradient are right."""
     table = on_files(table)
-    unjudged = table["reason"].fillna("").str.startswith("no reference") | table["reason"].fillna("").str.startswith(
-        "bad file"
-    )
-    table = table.loc[~unjudged]
+    unjudged = table["reason"].fillna("").str.startswith(("no reference", "bad file"))
+    # Where one layer cannot be judged, no layer counts, so that every share is of the same files.
+    table = table.loc[~table["problem"].isin(table.loc[unjudged, "problem"])]
     measured = table["weight_error"].notna()
     solved = measured & ~table["reason"].fillna("").str.contains("weight error")
     has_gradient = table.assign(judged=table["gradient_error"].notna()).groupby("problem")["judged"].transform("any")

@@ -50,7 +50,7 @@ class Page:
         self.sections.append({"heading": heading, "caption": caption, "image": image})
 
     def write(self) -> Path:
-        template = jinja2.Template(Path(__file__).with_name("page.html").read_text(), autoescape=True)
+        template = jinja2.Template(Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True)
         path = self.folder / "report.html"
         write_atomically(path, template.render(title=self.title, notes=self.notes, sections=self.sections))
         return path

@@ -1,5 +1,6 @@
 """The tables made from timed cells."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -8,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from ..plan.families import describe_problem, labelled_sizes
-from ..store.records import CONDITIONS, is_peer, size_column
+from ..store.records import CONDITIONS, is_peer, size_column, unlabelled
 
 RANKING_SHIFT_S = 0.01
 _CONDITIONS = [name for name in CONDITIONS if name not in ("problem", "sizes", "data_hash")]
 
 
 def of_layers(table: pd.DataFrame, layers: Sequence[str]) -> pd.DataFrame:
-    if absent := [name for name in layers if name not in set(table["layer"])]:
-        raise ValueError(f"no cell is of {absent[0]}; the layers here are {', '.join(table['layer'].unique())}")
-    return table.loc[table["layer"].isin(layers)]
+    names = table["layer"].map(unlabelled)
+    if absent := [name for name in layers if name not in {*names, *table["layer"]}]:
+        raise ValueError(f"no cell is of {absent[0]}; the layers here are {', '.join(names.unique())}")
+    return table.loc[names.isin(layers) | table["layer"].isin(layers)]
 
 
 def groups(table: pd.DataFrame, keys: Sequence[str]) -> list[tuple[Any, pd.DataFrame]]:
@@ -87,7 +89,7 @@ def cells(table: pd.DataFrame) -> pd.DataFrame:
 def instances(table: pd.DataFrame) -> pd.DataFrame:
     """What the problems were like, by the oracle."""
     facts = "checked_windows assets_held variables active_constraints no_gradient".split()
-    facts += "zero_gradient_windows near_degenerate_windows oracle_residual".split()
+    facts += "zero_gradient_windows near_degenerate_windows oracle_residual oracle_error_bound".split()
     if "oracle_residual" not in table:
         return pd.DataFrame()
     keys = [name for name in _distinguishing(table) if name not in ("tol", "threads", "epochs", "device")]
@@ -103,7 +105,7 @@ def gains(table: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for _, cell in groups(timed(table).dropna(subset=["layer_s"]), ["run", *CONDITIONS]):
         by_speed = cell.sort_values("layer_s").to_dict("records")
-        ours = next((row for row in by_speed if row["layer"] == "mdfp" and row["status"] == "ok"), None)
+        ours = next((row for row in by_speed if unlabelled(row["layer"]) == "mdfp" and row["status"] == "ok"), None)
         if ours is None or not (peers := [row for row in by_speed if is_peer(row["layer"])]):
             continue
         row = ours | {"mdfp ms": 1e3 * ours["layer_s"], "mdfp gradient error": ours["gradient_error"]}
@@ -186,9 +188,15 @@ def terminal_tables(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
 
 
 def failure_lines(table: pd.DataFrame) -> list[str]:
-    """Why cells have no measurement."""
-    failed = timed(table).loc[lambda rows: ~rows["status"].isin(["ok", "inaccurate"])]
-    return [
+    """Why cells are not ok. For a layer that is inaccurate, its worst error of each kind that is too large."""
+    table, lines = timed(table), []
+    for (layer,), rows in groups(table.loc[table["status"] == "inaccurate"], ["layer"]):
+        faults = [found for reason in rows["reason"] for found in re.findall(r"(?:^|; )(.*? error) (\S+) >", reason)]
+        worst = {name: max(float(size) for other, size in faults if other == name) for name, _ in faults}
+        described = ", ".join(f"{name} {'up to ' * (len(rows) > 1)}{size:g}" for name, size in worst.items())
+        lines.append(f"{layer}: inaccurate in {len(rows)} cell(s): {described}")
+    failed = table.loc[~table["status"].isin(["ok", "inaccurate"])]
+    return lines + [
         f"{', '.join(dict.fromkeys(rows['layer']))}: {status} in {len(rows)} cell(s): {reason}"
         for (status, reason), rows in groups(failed, ["status", "reason"])
     ]

@@ -1,5 +1,6 @@
 """Stored records, one file a cell, and the table made from them."""
 
+import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -33,9 +34,16 @@ CONDITIONS = [
 ]
 
 
+def unlabelled(layer: str) -> str:
+    """Without the run that a report adds to tell repeats apart."""
+    return layer.partition(" [")[0]
+
+
 def is_peer(layer: str) -> bool:
     """Whether a layer is a rival to ours. A peer on our own forward solver is none."""
-    return plain_name(layer) not in ("mdfp", "kkt", "mdfp-paper") and not re.search("@(structured|torch)", layer)
+    return plain_name(unlabelled(layer)) not in ("mdfp", "kkt", "mdfp-paper") and not re.search(
+        "@(structured|torch)", layer
+    )
 
 
 def problem_of(row: Mapping[str, Any]) -> str:
@@ -86,8 +94,23 @@ def as_table(records: list[Record]) -> pd.DataFrame:
 
 
 def summary_of(records: list[Record]) -> pd.DataFrame:
-    nested = ["sizes", "samples", "versions", "convergence", "checks", "position", "variables_set", "habits"]
-    return as_table(records).drop(columns=nested, errors="ignore")
+    nested = ["sizes", "code", "samples", "versions", "convergence", "checks", "position", "variables_set", "habits"]
+    table = as_table(records)
+    return table.drop(columns=[name for name in table if name in nested or re.search("_error_(low|high)$", name)])
+
+
+def from_summary(row: Mapping[Any, Any]) -> Record:
+    """A record, as far as its row of summary.csv has it."""
+    record = {"size": "", "reason": "", "checked": None} | {
+        name: value for name, value in row.items() if value == value
+    }
+    if missing := [name for name in ("layer", "status", *CONDITIONS) if name not in with_sizes(record)]:
+        raise ValueError(f"it has no {missing[0]}")
+    for name, blank in BLANK_PORTFOLIO.items():
+        if name in record:
+            kind = int if type(blank) is int else type(record[name])
+            record[name] = None if record[name] in (math.inf, -math.inf) else kind(record[name])
+    return record
 
 
 def write_summary(folder: Path, records: list[Record]) -> None:

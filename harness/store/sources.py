@@ -3,6 +3,7 @@
 import itertools
 import json
 from ast import literal_eval
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import pandas as pd
 from ..jobs.folder import folder_kind
 from ..plan.profiles import asv_case, asv_cell
 from ..plan.settings import RunSettings
-from .records import CONDITIONS, Record, as_table, read_records
+from .records import CONDITIONS, Record, as_table, from_summary, read_records
 
 _ASV_MEASURES = {
     "time_forward": "forward_s",
@@ -65,11 +66,22 @@ def _asv_records(path: Path) -> list[Record]:
     return records
 
 
+def _summarised_records(path: Path) -> list[Record]:
+    """Published results keep only summary.csv."""
+    try:
+        table = pd.read_csv(path, dtype={"commit": str, "data_hash": str, "backend_version": str})
+        return [from_summary(row) for row in table.to_dict("records")]
+    except (ValueError, KeyError) as error:
+        raise ValueError(f"{path} is not the summary of a run: {error}") from error
+
+
 def _load(path: Path) -> list[Record]:
     if not path.exists():
         raise ValueError(f"{path}: no such folder")
     if path.is_dir() and folder_kind(path) == "run":
-        return [record | {"run": path.resolve().name} for record in read_records(path)]
+        return read_records(path)
+    if (summary := path if path.suffix == ".csv" else path / "summary.csv").is_file():
+        return _summarised_records(summary)
     files = (
         [path]
         if path.is_file()
@@ -79,18 +91,17 @@ def _load(path: Path) -> list[Record]:
 
 
 def load_results(paths: Sequence[Path]) -> pd.DataFrame:
-    """One table of all the records.
-
-    A cell that several runs measured keeps each, labelled by its run; at one clean commit, the first is enough.
-    """
-    records = []
-    for path in dict.fromkeys(paths):
+    """One table of all the records. A layer that has the same cell more than once is labelled by its runs."""
+    paths, records = list({path.resolve(): path for path in paths}.values()), []
+    names = Counter(path.resolve().name for path in paths)
+    for path in paths:
         if not (found := _load(path)):
             raise ValueError(f"{path} holds no layerbench records or asv results")
-        records += found
+        name = path.resolve().name
+        records += [{"run": name if names[name] == 1 else str(path)} | record for record in found]
     table = as_table(records)
-    clean = table["commit"].map(lambda commit: isinstance(commit, str) and not commit.endswith("-dirty"))
-    table = table.loc[~(clean & table.duplicated(["layer", "commit", *CONDITIONS]))].copy()
+    copies = table.groupby(["run", "layer", *CONDITIONS], dropna=False, sort=False).cumcount()
+    table["run"] += [f" #{copy + 1}" if copy else "" for copy in copies]
     repeated = table.loc[table.duplicated(["layer", *CONDITIONS], keep=False), "layer"]
     table["layer"] = table["layer"].where(~table["layer"].isin(repeated), table["layer"] + " [" + table["run"] + "]")
     return table

@@ -14,6 +14,7 @@ from ...ipmo import BacktestConfig, BacktestResult, performance, run_backtest, s
 from ...ipmo.backtest import find_predictor, warn_of_untraded
 from ...ipmo.timeline import Timeline
 from ...layers import make_layer
+from ...layers.registry import outside_module, plain_name
 from ...problems.portfolio.windows import fingerprint
 from ...problems.storage import digest, read_json, write_csv, write_json
 from ..jobs import environment
@@ -148,9 +149,9 @@ def run_backtests(
                 waiting, market, folder, lambda part, doing: progress(len(done) + part, len(configs), doing)
             )
         else:
-            finishing = on_cluster(
-                _backtest_on_worker, waiting, (market, child_variables(threads=1)), scheduler, timed=False
-            )
+            names = {name for config in waiting for name in (plain_name(config.layer), config.predictor)}
+            shared, modules = (market, child_variables(threads=1)), tuple(filter(None, map(outside_module, names)))
+            finishing = on_cluster(_backtest_on_worker, waiting, shared, scheduler, timed=False, modules=modules)
         for config, (result, where) in finishing:
             provenance = {"data": market.name, "data_hash": settings["data"], "note": market.note}
             result.save(paths[config], **provenance, **where)

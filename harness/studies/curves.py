@@ -1,6 +1,7 @@
 """Training loss against wall-clock time, for one model trained through several layers."""
 
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from pathlib import Path
@@ -72,11 +73,15 @@ def run_curves(
         for cell in cells:
             progress(len(curves), len(cells), str(cell))
             path, dataset = folder / "curves" / f"{cell.key}.json", cell.family.choose_data(settings.datasets)
-            if not path.exists():
+            changed = preparation.code.changes(read_json(path, _FORMAT).get("code", {})) if path.exists() else []
+            if changed:
+                warnings.warn(f"{', '.join(changed)} changed, so {cell.layer} is trained again", stacklevel=1)
+            if changed or not path.exists():
                 limits = Limits(2 * settings.timeout + _GRACE_SECONDS, settings.limits.memory_mb)
                 arguments = (cell, dataset.content, learning_rate, settings.timeout)
                 outcome = preparation.warm(cell).server.run(_train, arguments, limits)
                 described = cell.fields | {"reason": outcome.reason, "data": dataset.name} | environment.describe()
+                described["code"] = preparation.describe_code(cell)
                 write_json(path, _FORMAT, described | (outcome.value or {"seconds": [], "loss": []}))
             curves.append(read_json(path, _FORMAT))
         write_csv(folder / "curves.csv", curves_table(curves))

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
-from helpers import ROOT, wait_until, write_prices
+from helpers import QUICK, ROOT, wait_until, write_prices
 
 from layerbench.harness.jobs.environment import available_cores
 from layerbench.ipmo import BacktestResult
@@ -67,3 +67,16 @@ def test_a_study_survives_a_killed_worker_and_equals_a_local_one(cli, cluster):
     pd.testing.assert_frame_equal(pd.read_csv("there/metrics.csv"), pd.read_csv("here/metrics.csv"), rtol=1e-4)
     header = BacktestResult.load_with_header(next(Path("there/backtests").iterdir()))[1]
     assert header["threads"] == 1 and header["variables_set"]["OMP_NUM_THREADS"] == "1"  # the worker's, not ours
+
+
+def test_a_module_that_the_workers_lack_is_sent_or_refused(cli, cluster, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path / "mine")
+    Path("mine").mkdir()
+    Path("mine/sent_layer.py").write_text("from sent_helper import Mine\n")
+    Path("mine/sent_helper.py").write_text("from faulty import ScaledQP as Mine\n")
+    Path("mine/picky_layer.py").write_text(f"import os\nassert os.getpid() == {os.getpid()}, 'no'\nMine = print\n")
+    command = f"run --problem projection --variables 4 {QUICK} --scheduler {cluster.scheduler_address} --layers"
+    code, _, err = cli(command, "picky_layer:Mine")
+    assert code == 2 and "a Dask worker cannot load picky_layer" in err and not Path("out/summary.csv").exists()
+    assert cli(command.replace("--out out", "--out other"), "sent_layer:Mine")[0] == 0
+    assert pd.read_csv("other/summary.csv")["status"].tolist() == ["inaccurate"]

@@ -48,7 +48,7 @@ def test_two_layers(cli, monkeypatch):
     "layers, code, words",
     [
         ("mdfp kkt", 0, "1 cannot tell"),
-        ("kkt faulty:ScaledGradient", 1, "larger gradient error"),
+        ("kkt faulty:ScaledGradient", 1, "larger forecast gradient error"),
         ("kkt faulty:Crashes", 1, "signal 9"),
         ("bpqp@osqp kkt", 2, "no cell could be compared"),
     ],
@@ -69,7 +69,7 @@ def test_two_revisions_of_a_users_repository(cli, tmp_path, monkeypatch):
         git("commit", "-m", layer)
     Path("revised.py").write_text("from faulty import Crashes as Mine\n")
     code, out, _ = cli(f"compare --paired HEAD~1 HEAD --layers revised:Mine {SMALL} --budget-seconds 0.1")
-    assert code == 1 and "larger gradient error" in out and "signal" not in out
+    assert code == 1 and "larger forecast gradient error" in out and "signal" not in out
     assert "Crashes" in Path("revised.py").read_text() and git("stash", "list") == ""
 
 
@@ -94,3 +94,25 @@ def test_a_run_pairs_mdfp_with_its_best_peer(cli):
     assert cli(command)[0] == 0 and cli("report out")[0] == 0
     (row,) = pd.read_csv("out/report/tables/ratios.csv").to_dict("records")
     assert row["best peer"] == "bpqp" and " to " in row["speed-up (95% interval)"]
+
+
+@pytest.mark.parametrize("folder", [".", "src"])
+def test_each_side_is_its_own_revision_whatever_is_installed(cli, tmp_path, monkeypatch, folder):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    name = f"theirs_{len(folder)}"
+    Path("installed").mkdir()
+    Path(f"installed/{name}.py").write_text("from faulty import Wrapped as Mine\n")
+    monkeypatch.syspath_prepend(tmp_path / "installed")
+    Path("repo", folder).mkdir(parents=True)
+    monkeypatch.chdir("repo")
+    git("init")
+    git("commit", "--allow-empty", "-m", "Begin")
+    Path(folder, f"{name}.py").write_text("from faulty import Wrapped as Mine\n")
+    git("add", ".")
+    git("commit", "-m", "Add the layer")
+    Path(folder, f"{name}.py").write_text("from faulty import ScaledGradient as Mine\n")
+    flags = f"--layers {name}:Mine {SMALL} --budget-seconds 0.1"
+    code, out, _ = cli(f"compare --paired HEAD . {flags}")
+    assert code == 1 and "larger forecast gradient error" in out
+    code, out, _ = cli(f"compare --paired HEAD~1 HEAD {flags}")
+    assert code == 0 and "HEAD~1 lacks" in out

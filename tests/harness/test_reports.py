@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from helpers import ROOT
 
 from layerbench.harness.jobs.folder import claim
 from layerbench.harness.plan.cell import Cell
@@ -53,10 +54,17 @@ def test_different_hardware_is_never_pooled(cli):
     assert code == 2 and "hardware" in err
 
 
-def test_runs_are_told_apart_only_if_their_code_differs(tmp_path):
+def test_no_run_is_dropped(tmp_path):
     runs = [write_run(tmp_path / name, record("mdfp", 1.0, commit=commit)) for name, commit in ("a1", "b1", "c2")]
-    assert load_results(runs[:2])["layer"].tolist() == ["mdfp"]
-    assert load_results(runs)["layer"].tolist() == ["mdfp [a]", "mdfp [c]"]
+    assert load_results([runs[0], runs[0]])["layer"].tolist() == ["mdfp"]
+    assert load_results(runs)["layer"].tolist() == ["mdfp [a]", "mdfp [b]", "mdfp [c]"]
+
+
+@pytest.mark.parametrize("summary", sorted(ROOT.glob("results/*/summary.csv")), ids=lambda path: path.parent.name)
+def test_published_results_load_whole(summary):
+    rows, table = pd.read_csv(summary), load_results([summary.parent])
+    assert table["status"].tolist() == rows["status"].tolist()
+    assert table["forward_s"].sum() == pytest.approx(rows["forward_s"].sum())
 
 
 def test_a_report_can_keep_only_some_layers(cli):

@@ -124,7 +124,7 @@ def test_resuming_with_other_settings_or_data_is_refused(cli):
         ("run --problem p.csv", "must be in a .mat or .npz file"),
         ("run --problem mpc --assets 7", "n_assets is not a setting of mpc"),
         ("run --variables 7", "variables is not a setting of portfolio"),
-        ("run --problem random-qp --variables 20000", "over the limit of 10,000"),
+        ("run --problem random-qp --variables 20000", "over the limit of 20,000,000"),
         ("run --problem random-qp --active-share 1", "cannot be independent"),
         ("run --layers mdfp+defaults", "defaults"),
         ("run --max-weight 0.1", "max_weight sums to 0.7 over the 7 assets"),

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from test_files import assert_returns, load
 
-from layerbench.problems import DataWarning, load_returns, synthetic_returns
+from layerbench.problems import DataWarning, synthetic_returns
 from layerbench.problems.market import sample, text
 
 RETURNS = synthetic_returns(3, 41).set_axis(["AAA", "BBB", "CCC"], axis=1)
