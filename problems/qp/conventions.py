@@ -140,10 +140,10 @@ def interpret(stored: dict[str, Any]) -> tuple[list[Ranges], list[str]]:
         raise ValueError(f"its arrays have batches of different sizes: {sorted(counts - {1})}")
     members = []
     for b in range(max(counts)):
-        rows, lower, upper = zip(*([part[b % len(part)] for part in block] for block in blocks), strict=True)
+        stacked, lower, upper = zip(*([part[b % len(part)] for part in block] for block in blocks), strict=True)
         members.append(
             Ranges(
-                P[b % len(P)], q[b % len(q)], sparse.vstack(rows, "csr"), np.concatenate(lower), np.concatenate(upper)
+                P[b % len(P)], q[b % len(q)], sparse.vstack(stacked, "csr"), np.concatenate(lower), np.concatenate(upper)
             )
         )
     return members, left_out
