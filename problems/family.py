@@ -1,19 +1,18 @@
 """The contract of a family of problems. The harness, the reports and the command line use nothing else."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from .dataset import Dataset
-from .general import Methods, Outline
+from .general import Methods, Outline, Residual
 from .portfolio.windows import MAX_BATCH_ENTRIES
-from .standard import Program, Structure
+from .standard import Outputs, Program, Structure
 from .tensors import require_finite, require_tensor
 from .training import Correction, Imitation, Training
 from .validation import require_count
@@ -31,7 +30,7 @@ def require_size(variables: int, rows: int, entries: float) -> None:
         ("matrix entries", entries, MAX_ENTRIES),
     ):
         if count > most:
-            raise ValueError(f"the QP has {count:,.0f} {what}, over the limit of {most:,}")
+            raise ValueError(f"the problem has {count:,.0f} {what}, over the limit of {most:,}")
 
 
 @dataclass(frozen=True)
@@ -93,14 +92,12 @@ class Family:
     @property
     def outline(self) -> Outline:
         structure = self.structure
-        return Outline(structure.variables, structure.constraints.shape[0], structure.cones > 0, structure.is_dense)
+        return Outline(structure.variables, structure.constraints.shape[0], structure.kinds, structure.is_dense)
 
-    def solve_with(self, methods: Methods, *inputs: Any, **options: Any) -> tuple[Any, Tensor | None]:
+    def solve_with(self, methods: Methods, *inputs: Any, **options: Any) -> tuple[Any, Residual]:
         program = self.program(*(tensor.cpu() if methods.on_host else tensor for tensor in self.checked(inputs)))
         x = methods.solve_program(program)
-        with torch.no_grad():
-            violation = program.violation(x)
-        return x.to(inputs[0]), violation
+        return x.to(inputs[0]), partial(program.violation, x)
 
     # What the harness asks. Few families change any of it.
 
@@ -122,6 +119,30 @@ class Family:
     def miniature(self) -> dict[str, Any]:
         """The smallest problem and sizes that make a layer load and compile what this family would."""
         return {"problem": "random-qp", "variables": 10, "density": 0.2}
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """The `windows` and `dtype` of a run that names none, if the family has a preference."""
+        return {}
+
+    @property
+    def outputs(self) -> Outputs | None:
+        """What a layer returns, if that is not x."""
+        return None
+
+    @property
+    def symmetric(self) -> tuple[str, ...]:
+        """The inputs that are symmetric matrices. Only the symmetric part of such a gradient is defined."""
+        return ()
+
+    @property
+    def learned(self) -> tuple[str, ...]:
+        """The inputs whose gradients are timed and judged."""
+        return tuple(self.feeds)
+
+    def shared_rows(self, count: int) -> dict[str, np.ndarray]:
+        """For each input that members share: the row of it in `batch` that each member reads."""
+        return {}
 
     def with_seed(self, seed: int) -> Self:
         if seed == self.seed:
@@ -159,10 +180,15 @@ class Family:
     def call_layer(self, layer: nn.Module, inputs: Tensors, **options: Any) -> Tensor:
         return layer(*inputs.values(), **options)
 
+    def caller(self, count: int) -> Callable[..., Tensor]:
+        """`call_layer`, for a batch of this size."""
+        return self.call_layer
+
     def make_training(self, layer: nn.Module, inputs: Tensors, target: Tensor, warm: bool) -> Training:
         fixed = {name: value.detach() for name, value in inputs.items()}
         model = self.predictor(fixed[self.predicted])
-        return Imitation(model, lambda prediction: self.call_layer(layer, fixed | {self.predicted: prediction}), target)
+        call = self.caller(len(target))
+        return Imitation(model, lambda prediction: call(layer, fixed | {self.predicted: prediction}), target)
 
     def own_reference(self, inputs: dict[str, np.ndarray], cotangent: np.ndarray) -> Any:
         """A `Reference` that costs less than the general oracle's, or None."""

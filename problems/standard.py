@@ -1,6 +1,6 @@
-"""Standard form: minimise x'Px / 2 + q'x subject to Gx <= h and Ax = b.
+"""Standard form: minimise x'Px / 2 + q'x subject to Ax = b and h - Gx in a product of cones.
 
-A batch shares one sparsity structure, and each matrix is the vector of its values on that structure.
+In a QP that says Gx <= h. A batch shares one sparsity structure, and each matrix is the vector of its values on that structure.
 """
 
 from dataclasses import dataclass
@@ -12,8 +12,9 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from .cones import SECOND_ORDER, Cone, require_valid
+
 PARTS = ("P", "q", "G", "h", "A", "b")
-CONE_SIZE = 3
 Matrix = Any  # a SciPy sparse matrix
 
 
@@ -38,6 +39,11 @@ class Pattern:
         """The pattern of these positions, which may repeat, and the place of each in it."""
         keys, places = np.unique(rows * shape[1] + columns, return_inverse=True)
         return cls(keys // shape[1], keys % shape[1], shape), places
+
+    @classmethod
+    def full(cls, height: int, width: int) -> "Pattern":
+        rows, columns = np.divmod(np.arange(height * width), max(width, 1))
+        return cls(rows, columns, (height, width))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -78,6 +84,8 @@ class Pattern:
 
     def dense(self, values: Tensor) -> Tensor:
         """(B, rows, columns) from (B, entries)."""
+        if len(self) == self.shape[0] * self.shape[1]:
+            return values.reshape(len(values), *self.shape).contiguous()
         rows, columns = self.positions(values)
         flat = values.new_zeros(len(values), self.shape[0] * self.shape[1])
         return flat.index_copy(1, rows * self.shape[1] + columns, values).view(len(values), *self.shape)
@@ -88,6 +96,12 @@ class Pattern:
         indices = torch.stack([members, *(part.repeat(len(values)) for part in self.positions(values))])
         shape = (len(values), *self.shape)
         return torch.sparse_coo_tensor(indices, values.flatten(), shape, is_coalesced=True, check_invariants=False)
+
+    def symmetric_part(self, values: Tensor) -> Tensor:
+        """Of each member's matrix. The pattern must be symmetric."""
+        if len(self) == self.shape[0] ** 2:
+            return (((square := values.unflatten(1, self.shape)) + square.mT) * 0.5).flatten(1)
+        return (values + values.index_select(1, torch.from_numpy(self.by_column).to(values.device))) * 0.5
 
     def times(self, values: Tensor, vectors: Tensor) -> Tensor:
         """Each member's matrix times its vector."""
@@ -107,17 +121,30 @@ class Structure:
     nonnegative: int = 0
     """How many of G's first rows always say -x_i <= 0."""
     cones: int = 0
-    """How many triples of G's last rows put h - Gx in a second-order cone instead. A QP has none."""
+    """How many `blocks` there are. A QP has none. Given alone, it means second-order cones of three rows."""
     staged: bool = False
     """Whether the variables come in stages, each tied only to its neighbours."""
+    blocks: tuple[Cone, ...] = ()
+    """The cones of G's last rows."""
+
+    def __post_init__(self) -> None:
+        blocks = tuple(self.blocks) or (Cone(SECOND_ORDER),) * self.cones
+        require_valid(list(dict.fromkeys(blocks)))
+        vars(self).update(blocks=blocks, cones=len(blocks))
+        if self.linear_rows < 0:
+            raise ValueError(f"the cones need {self.G.shape[0] - self.linear_rows} rows, and G has {self.G.shape[0]}")
+
+    @cached_property
+    def kinds(self) -> frozenset[str]:
+        return frozenset(cone.kind for cone in self.blocks)
 
     @property
     def variables(self) -> int:
         return self.P.shape[0]
 
-    @property
+    @cached_property
     def linear_rows(self) -> int:
-        return self.G.shape[0] - CONE_SIZE * self.cones
+        return self.G.shape[0] - sum(cone.rows for cone in self.blocks)
 
     @property
     def is_dense(self) -> bool:
@@ -175,6 +202,7 @@ class Program(NamedTuple):
     def objective(self, x: Tensor) -> Tensor:
         return ((self.structure.P.times(self.P, x) / 2 + self.q) * x).sum(1)
 
+    @torch.no_grad()
     def violation(self, x: Tensor) -> Tensor:
         """Each member's worst breach of a linear constraint, over the size of that row's terms or 1."""
         structure, values, limits = self.structure, torch.cat([self.A, self.G], 1), torch.cat([self.b, self.h], 1)
@@ -187,3 +215,12 @@ class Program(NamedTuple):
 def repeated(values: np.ndarray, like: Tensor) -> Tensor:
     """A constant part, for each member of the batch `like`."""
     return torch.from_numpy(values).to(like).expand(len(like), -1)
+
+
+class Outputs(NamedTuple):
+    """Each output is a multiple of an entry of (x, y), where y holds the multipliers of A's rows and then G's."""
+
+    sources: np.ndarray
+    factors: np.ndarray
+    groups: np.ndarray  # outputs of one group share a unit, as the entries of one variable do
+    exponentiated: np.ndarray  # whether the output is the exponential of that multiple

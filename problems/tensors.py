@@ -29,3 +29,8 @@ def may_be_differentiated(*tensors: Tensor | None) -> bool:
     if torch.autograd.forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
         return True
     return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
+
+
+def on_host_in_float64(tensor: Tensor, on_host: bool = True) -> Tensor:
+    """Apple's GPUs have no float64, so a tensor there always goes to the host, and does so before it is widened."""
+    return (tensor.cpu() if on_host or tensor.is_mps else tensor).double()

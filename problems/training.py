@@ -23,7 +23,7 @@ class Correction(nn.Module):
         super().__init__()
         self.register_buffer("values", values.detach())
         self.register_buffer("features", torch.randn(len(values), features).to(values))
-        self.linear = nn.Linear(features, values.shape[1]).to(values)
+        self.linear = nn.Linear(features, values[0].numel()).to(values)
 
     def forward(self) -> Tensor:
         # Relative and bounded, so that no prediction makes a bounded problem unbounded by changing a sign.

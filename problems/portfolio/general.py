@@ -1,15 +1,21 @@
 """The portfolio as a general layer meets it."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..general import GeneralProblem, Methods, Outline
+from ..cones import SECOND_ORDER
+from ..general import GeneralProblem, Methods, Outline, Residual
 from .form import form_of, to_program
 from .inputs import Inputs, call_in_batch, differentiable_problem
 from .model import model_of
 from .objective import residual
 from .spec import ProblemSpec
+
+
+def cones_of(spec: ProblemSpec) -> frozenset[str]:
+    return frozenset(() if spec.is_quadratic else (SECOND_ORDER,))
 
 
 class _Portfolio(NamedTuple):
@@ -19,11 +25,9 @@ class _Portfolio(NamedTuple):
     def outline(self) -> Outline:
         weights, rows = self.spec.horizon * self.spec.n_assets, len(self.spec.cost.conic_form.rows)
         variables = weights * (2 if rows else 1)
-        return Outline(
-            variables, weights * (1 + rows), not self.spec.is_quadratic, as_qp="turnover='quadratic' or 'l1'"
-        )
+        return Outline(variables, weights * (1 + rows), cones_of(self.spec), as_qp="turnover='quadratic' or 'l1'")
 
-    def solve_with(self, methods: Methods, *inputs: Any, **options: Any) -> tuple[Any, Tensor | None]:
+    def solve_with(self, methods: Methods, *inputs: Any, **options: Any) -> tuple[Any, Residual]:
         residuals = []
 
         def solve(batch: Inputs, warm_start: Tensor | None) -> Tensor:
@@ -34,7 +38,7 @@ class _Portfolio(NamedTuple):
             else:
                 (weights,) = methods.solve_model(model_of(placed))
             weights = weights.to(batch.forecast.device)
-            residuals.append(residual(problem, weights))
+            residuals.append(partial(residual, problem, weights))
             return weights
 
         return call_in_batch(solve, self.spec, *inputs, **options), next(iter(residuals), None)

@@ -78,4 +78,4 @@ def model_of(problem: Problem) -> Model:
         stated, weights = _state(cp, spec, parameters)
         return stated, list(parameters.values()), [weights]
 
-    return Model((spec, *shapes.items()), list(values.values()), build)
+    return Model((spec, *shapes.items()), list(values.values()), build, len(problem.forecast))

@@ -143,7 +143,11 @@ def interpret(stored: dict[str, Any]) -> tuple[list[Ranges], list[str]]:
         stacked, lower, upper = zip(*([part[b % len(part)] for part in block] for block in blocks), strict=True)
         members.append(
             Ranges(
-                P[b % len(P)], q[b % len(q)], sparse.vstack(stacked, "csr"), np.concatenate(lower), np.concatenate(upper)
+                P[b % len(P)],
+                q[b % len(q)],
+                sparse.vstack(stacked, "csr"),
+                np.concatenate(lower),
+                np.concatenate(upper),
             )
         )
     return members, left_out

@@ -45,6 +45,10 @@ class StoredQP(WholeQP):
     def members(self) -> int:
         return 1 + len(self.others)
 
+    @property
+    def defaults(self) -> dict[str, Any]:
+        return {"windows": self.members}
+
     def batch(self, count: int) -> dict[str, np.ndarray]:
         members = [(self.instance, *self.others)[b % self.members] for b in range(count)]
         return dict(zip(PARTS, map(np.stack, zip(*members, strict=True)), strict=True))

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from ..family import Family
@@ -19,5 +18,4 @@ class WholeQP(Family):
 
     def program(self, *inputs: Tensor) -> Program:
         values, *others = inputs
-        mirror = torch.from_numpy(self.structure.P.by_column).to(values.device)
-        return Program(self.structure, (values + values.index_select(1, mirror)) / 2, *others)
+        return Program(self.structure, self.structure.P.symmetric_part(values), *others)

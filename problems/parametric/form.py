@@ -1,0 +1,147 @@
+"""A parametric problem as plain data: sparse matrices take its parameters to standard form."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from ..standard import PARTS, Matrix, Outputs, Pattern, Program, Structure, repeated
+
+Shape = tuple[int, ...]
+
+
+class Parameter(NamedTuple):
+    name: str
+    shape: Shape
+    symmetric: bool = False
+    logged: bool = False  # whether its logarithm enters standard form, as in a geometric program
+
+
+class _Affine:
+    """A sparse affine map of each row of a batch. Most of its outputs have one term, which needs no sum."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        linear = sparse.csr_matrix(matrix[:, :-1])
+        filled, rows = np.diff(linear.indptr) > 0, linear.tocoo().row
+        first = linear.indptr[:-1][filled]
+        columns, factors = np.zeros(len(filled), np.int64), np.zeros(len(filled))
+        columns[filled], factors[filled] = linear.indices[first], linear.data[first]
+        others = [np.delete(part, first) for part in (rows.astype(int), linear.indices.astype(int), linear.data)]
+        self.is_identity = linear.shape[1] == matrix.shape[0] and not (matrix != sparse.eye(*matrix.shape)).nnz
+        self.arrays = [torch.from_numpy(part) for part in (matrix[:, -1].toarray()[:, 0], columns, factors, *others)]
+
+    def __call__(self, batch: Tensor) -> Tensor:
+        if self.is_identity:
+            return batch
+        constant, columns, factors, *others = (part.to(batch.device) for part in self.arrays)
+        values = torch.addcmul(constant, batch.index_select(1, columns), factors)
+        rows, columns, factors = others
+        return values.index_add(1, rows, batch.index_select(1, columns) * factors) if len(rows) else values
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    parameters: tuple[Parameter, ...]
+    structure: Structure
+    maps: dict[str, Matrix]
+    """For each part of standard form, the matrix that gives its values from the flattened parameters and then a 1."""
+    outputs: Outputs
+    shapes: tuple[Shape, ...]
+    """Of the variables that are returned."""
+
+    @classmethod
+    def of(
+        cls,
+        parameters: Sequence[Parameter],
+        patterns: Sequence[Pattern],
+        maps: dict[str, Matrix],
+        blocks: tuple,
+        outputs: Outputs,
+        shapes: Sequence[Shape],
+    ) -> "Form":
+        """`patterns` are those of P, G and A."""
+        P, G, A = patterns
+        varying = tuple(part for part in PARTS if maps[part][:, :-1].count_nonzero())
+        return cls(tuple(parameters), Structure(P, G, A, varying, blocks=blocks), maps, outputs, tuple(shapes))
+
+    @cached_property
+    def _columns(self) -> list[slice]:
+        edges = np.cumsum([0, *(math.prod(parameter.shape) for parameter in self.parameters)])
+        return list(map(slice, edges[:-1], edges[1:]))
+
+    @cached_property
+    def feeds(self) -> dict[str, tuple[str, ...]]:
+        return {
+            parameter.name: tuple(part for part in PARTS if self.maps[part][:, own].count_nonzero())
+            for parameter, own in zip(self.parameters, self._columns, strict=True)
+        }
+
+    @cached_property
+    def _plan(self) -> list[tuple[list[int], _Affine | np.ndarray]]:
+        """For each part: the parameters that it reads, and its map from those or else its values."""
+        plan = []
+        for part in PARTS:
+            read = [index for index, parts in enumerate(self.feeds.values()) if part in parts]
+            matrix = self.maps[part]
+            columns = sparse.hstack([*(matrix[:, self._columns[index]] for index in read), matrix[:, -1]], "csr")
+            plan.append((read, _Affine(columns) if read else columns.toarray()[:, 0]))
+        return plan
+
+    def program(self, inputs: Sequence[Tensor], members: int) -> Program:
+        """Each input is in float64, and has the values of one member or of each."""
+        flat = [
+            (value.log() if parameter.logged else value).reshape(-1, math.prod(parameter.shape))
+            for parameter, value in zip(self.parameters, inputs, strict=True)
+        ]
+        like, parts = flat[0].expand(members, -1) if flat else torch.empty(members, dtype=torch.float64), []
+        for read, source in self._plan:
+            if isinstance(source, np.ndarray):
+                parts.append(repeated(source, like))
+                continue
+            height = max(len(flat[index]) for index in read)  # a part of shared parameters is computed once
+            batch = torch.cat([flat[index].expand(height, -1) for index in read], 1) if read[1:] else flat[read[0]]
+            parts.append(source(batch).expand(members, -1))
+        return Program(self.structure, *parts)
+
+    @cached_property
+    def returns_multipliers(self) -> bool:
+        return bool((self.outputs.sources >= self.structure.variables).any())
+
+    @cached_property
+    def _readers(self) -> list[tuple[Tensor, Tensor | None, bool]]:
+        readers = []
+        for group in range(len(self.shapes)):
+            sources, factors, _, exponentiated = (part[self.outputs.groups == group] for part in self.outputs)
+            scaled = None if (factors == 1).all() else torch.from_numpy(factors)
+            readers.append((torch.from_numpy(sources), scaled, bool(exponentiated.any())))
+        return readers
+
+    def variables(self, solution: Tensor, batch: Shape) -> list[Tensor]:
+        """From x, followed by the multipliers if it returns any."""
+        found = []
+        for (sources, factors, exponentiated), shape in zip(self._readers, self.shapes, strict=True):
+            values = solution.index_select(1, sources.to(solution.device))
+            values = values if factors is None else values * factors.to(solution.device)
+            found.append((values.exp() if exponentiated else values).reshape((*batch, *shape)))
+        return found
+
+
+def dense_qp(variables: int, inequalities: int, equalities: int) -> Form:
+    """The problem of qpth's QPFunction, under its names. Only Q's symmetric part counts."""
+    n, shapes = variables, {"Q": (variables, variables), "p": (variables,)}
+    shapes |= {"G": (inequalities, n), "h": (inequalities,)} if inequalities else {}
+    shapes |= {"A": (equalities, n), "b": (equalities,)} if equalities else {}
+    edges = np.cumsum([0, n * n, n, inequalities * n, inequalities, equalities * n, equalities])
+    identity: Matrix = sparse.eye(edges[-1], edges[-1] + 1, format="csr")
+    maps = {part: identity[start:stop] for part, start, stop in zip(PARTS, edges, edges[1:], strict=False)}
+    maps["P"] = (maps["P"] + maps["P"][np.arange(n * n).reshape(n, n).T.ravel()]) / 2
+    patterns = [Pattern.full(height, n) for height in (n, inequalities, equalities)]
+    outputs = Outputs(np.arange(n), np.ones(n), np.zeros(n, int), np.zeros(n, bool))
+    parameters = [Parameter(name, shape, symmetric=name == "Q") for name, shape in shapes.items()]
+    return Form.of(parameters, patterns, maps, (), outputs, [(n,)])

@@ -1,0 +1,232 @@
+"""A parametric problem with a sample of real inputs: a user's own problem."""
+
+import hashlib
+import inspect
+import itertools
+import json
+import re
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor, nn
+
+from ..family import Tensors
+from ..standard import PARTS
+from .family import Parametric, batch_shape, require_values
+from .form import Form, Parameter
+
+Call = tuple[np.ndarray, ...]  # a value for each parameter, with a batch axis or shared
+
+
+class Origin(NamedTuple):
+    """The layer that a script built for the problem."""
+
+    library: str  # "cvxpylayers" or "qpth"
+    settings: dict[str, Any]  # the keywords that it was built with
+    call_settings: dict[str, Any]  # and called with
+    learned: tuple[str, ...]  # the parameters that needed a gradient
+    fault: str = ""  # why it cannot be built again
+
+
+def as_call(parameters: Sequence[Parameter], values: Any) -> Call:
+    """Checked copies of the values, in float32 if they came so and otherwise in float64."""
+    if not isinstance(values, list | tuple):
+        raise ValueError(f"inputs must be a list with an array for each parameter, got {type(values).__name__}")
+    arrays = []
+    for value in values:
+        value = value.detach().cpu().to_dense() if isinstance(value, Tensor) else value
+        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        if array.dtype.kind not in "biuf":
+            raise ValueError(f"inputs must be real numbers, and one is of {array.dtype}")
+        arrays.append(np.array(array, np.float32 if array.dtype == np.float32 else np.float64, order="C"))
+    batch_shape(parameters, arrays)
+    for parameter, array in zip(parameters, arrays, strict=True):
+        require_values(parameter, torch.from_numpy(array))
+    return tuple(arrays)
+
+
+def name_parameters(parameters: Sequence[Any]) -> list[str]:
+    """Their own names, or else those of the Python variables that hold them in the calling code."""
+    found = {id(leaf): leaf.name() for leaf in parameters if not re.fullmatch(r"param\d+", leaf.name())}
+    wanted, frame = {id(leaf) for leaf in parameters}, inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in ("layerbench", "cvxpylayers"):
+            scope = dict(frame.f_locals)
+            for name, value in (scope | getattr(scope.get("self"), "__dict__", {})).items():
+                if id(value) in wanted and not name.startswith("_"):
+                    found.setdefault(id(value), name)
+    names = [found.get(id(leaf), f"parameter{index + 1}") for index, leaf in enumerate(parameters)]
+    return [f"{name}_{index + 1}" if names.count(name) > 1 else name for index, name in enumerate(names)]
+
+
+def _same(one: Form, other: Form) -> bool:
+    return one.structure.blocks == other.structure.blocks and all(
+        one.maps[part].shape == other.maps[part].shape and not (one.maps[part] != other.maps[part]).nnz
+        for part in PARTS
+    )
+
+
+class Sampled(Parametric):
+    """A batch replays the recorded calls in turn. A lone call is stretched or cut to the size of the batch."""
+
+    calls: tuple[Call, ...]
+    origin: Origin | None
+
+    def __init__(self, form: Form, calls: Sequence[Call], origin: Origin | None = None, **model: Any) -> None:
+        """`model` is the cvxpy `statement`, or its `tree`, or neither."""
+        vars(self).update(seed=0, _form=form, calls=tuple(calls), origin=origin, _model=model)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self.feeds)})"
+
+    @property
+    def form(self) -> Form:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return vars(self)["_form"]
+
+    @property
+    def statement(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        model = vars(self)["_model"]
+        if "statement" not in model and model.get("tree") is not None:
+            from .tree import from_tree
+
+            model["statement"] = from_tree(model["tree"])
+        return model.get("statement")
+
+    @property
+    def tree(self) -> Any:
+        """The cvxpy model as data, if reading that back gives the same problem."""
+        model = vars(self)["_model"]
+        if "tree" not in model and "statement" in model:
+            from .canonical import canonicalise
+            from .tree import from_tree, to_tree
+
+            try:
+                model["tree"] = to_tree(model["statement"])
+                if not _same(canonicalise(from_tree(model["tree"]), list(self.feeds)), self.form):
+                    raise ValueError("it reads back as another problem")
+            except Exception as error:  # a constructor of cvxpy's may raise anything
+                model["tree"] = None
+                warnings.warn(f"the model is kept only in standard form ({error})", stacklevel=2)
+        return model.get("tree")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Expressions have ids that would clash with those of another process.
+        return vars(self) | {"_model": {"tree": self.tree}}
+
+    def __copy__(self) -> "Sampled":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    @cached_property
+    def fingerprint(self) -> str:
+        maps = [matrix.sorted_indices() for matrix in self.form.maps.values()]
+        arrays = [*itertools.chain(*self.calls), *self.outputs, *(m.data for m in maps), *(m.indices for m in maps)]
+        arrays += [
+            index for part in (self.structure.P, self.structure.constraints) for index in (part.rows, part.columns)
+        ]
+        described = json.dumps([self.form.parameters, self.structure.blocks, self.origin], sort_keys=True)
+        return hashlib.sha256(b"|".join([described.encode(), *(array.tobytes() for array in arrays)])).hexdigest()[:16]
+
+    def _size(self, call: Sequence[Any]) -> int:
+        return max(batch_shape(self.form.parameters, call), default=1)
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        single = {array.dtype for array in itertools.chain(*self.calls)} == {np.dtype("float32")}
+        return {"windows": sum(map(self._size, self.calls)) or 1, "dtype": "float32" if single else "float64"}
+
+    @property
+    def learned(self) -> tuple[str, ...]:
+        return (self.origin and tuple(self.origin.learned)) or tuple(self.feeds)
+
+    def require_batch(self, count: int) -> None:
+        if not self.calls:
+            raise ValueError("this CvxpyProblem has no sample to run on: give it inputs=[...], one for each parameter")
+        super().require_batch(count)
+
+    def _replayed(self, count: int) -> list[Call]:
+        """Calls that have `count` members in all."""
+        self.require_batch(count)
+        shapes, calls = [parameter.shape for parameter in self.form.parameters], []
+        for call in itertools.cycle(self.calls):
+            size = min(self._size(call), count) if self.calls[1:] else count
+            stretch = size > 1 and not batch_shape(self.form.parameters, call)
+            calls.append(
+                tuple(
+                    value if value.shape == shape and not stretch else np.resize(value, (size, *shape))
+                    for value, shape in zip(call, shapes, strict=True)
+                )
+            )
+            if not (count := count - size):
+                break
+        return calls
+
+    def _columns(self, count: int) -> dict[Parameter, tuple[np.ndarray, ...]]:
+        return dict(zip(self.form.parameters, zip(*self._replayed(count), strict=True), strict=True))
+
+    def batch(self, count: int) -> dict[str, np.ndarray]:
+        return {
+            parameter.name: np.concatenate([value.reshape(-1, *parameter.shape) for value in values], dtype=float)
+            for parameter, values in self._columns(count).items()
+        }
+
+    def shared_rows(self, count: int) -> dict[str, np.ndarray]:
+        sizes, found = list(map(self._size, self._replayed(count))), {}
+        for parameter, values in self._columns(count).items():
+            pairs = zip(values, sizes, strict=True)
+            readers = [n for value, size in pairs for n in ([size] if value.shape == parameter.shape else [1] * size)]
+            if len(readers) < count:
+                found[parameter.name] = np.repeat(np.arange(len(readers)), readers)
+        return found
+
+    def caller(self, count: int) -> Any:
+        shapes = {
+            parameter.name: [value.shape for value in values] for parameter, values in self._columns(count).items()
+        }
+        rows = {
+            parameter.name: [1 if shape == parameter.shape else shape[0] for shape in shapes[parameter.name]]
+            for parameter in self.form.parameters
+        }
+
+        def replay(layer: nn.Module, inputs: Tensors, **options: Any) -> Tensor:
+            pieces = (
+                map(Tensor.view, batch.split(rows[name]) if rows[name][1:] else [batch], shapes[name])
+                for name, batch in inputs.items()
+            )
+            found = [self.flattened(layer(*call, **options)) for call in zip(*pieces, strict=True)]
+            return torch.cat(found) if found[1:] else found[0]
+
+        return replay
+
+
+class CvxpyProblem(Sampled):
+    """A DPP cvxpy problem, given as to CvxpyLayer, and a sample of its inputs.
+
+    `inputs` has an array or a tensor for each parameter, with a batch axis or shared by the batch. It may be left
+    out if the problem is only for `make_layer`. `gp` says whether it is a geometric program; by
+    default it is one if it follows the rules of DGP and not those of DCP.
+    """
+
+    def __init__(
+        self,
+        problem: Any,
+        parameters: Sequence[Any],
+        variables: Sequence[Any],
+        inputs: Sequence[Any] | None = None,
+        gp: bool | None = None,
+    ) -> None:
+        from .canonical import Statement, canonicalise, require_leaves
+
+        require_leaves(problem, parameters, variables)
+        geometric = not problem.is_dcp() and problem.is_dgp() if gp is None else bool(gp)
+        statement = Statement(problem, list(parameters), list(variables), geometric)
+        form = canonicalise(statement, name_parameters(parameters))
+        super().__init__(form, [] if inputs is None else [as_call(form.parameters, inputs)], statement=statement)
