@@ -1,16 +1,21 @@
 """The reference for any family: the general oracle's answer, carried back to the family's inputs."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 import torch
 
 from ...problems.family import Family
 from ...problems.precision import DOUBLE, SINGLE, is_semidefinite, precision_of
+from ...problems.standard import Outputs
 from .certificate import NoSolutionError, OracleError
+from .conic import ConicSolution, minimise_on_cones
+from .conic_sensitivity import ConicSensitivity
 from .minimise import certified
-from .minimisers import Minimisers
+from .minimisers import Minimisers, PartialMinimisers
 from .problem import Qp, largest
+from .product import Product
 from .reference import GRADIENT_FLOOR, Reference
 from .sensitivity import Parts, Sensitivity
 
@@ -30,18 +35,31 @@ class _Member:
         if not all(np.isfinite(part).all() for part in instance):
             raise OracleError("its standard form has NaN or Inf")
         single = any(batch.dtype == np.float32 for batch in inputs.values())
-        qp = Qp.of(self.program.structure, instance, SINGLE if single else precision_of(*instance, *inputs.values()))
+        structure, self.symmetric, n = self.program.structure, family.symmetric, len(instance.q)
+        self.qp = qp = Qp.of(structure, instance, SINGLE if single else precision_of(*instance, *inputs.values()))
         if not is_semidefinite(qp.P, qp.precision):
             raise NoSolutionError("the QP is not convex: P has a negative eigenvalue")
-        self.found = Sensitivity(self.program.structure, qp, certified(qp))
+        self.returns_x = family.outputs is None
+        self.outputs = family.outputs or Outputs(np.arange(n), np.ones(n), np.zeros(n, int), np.zeros(n, bool))
+        if structure.blocks or (self.outputs.sources >= n).any():
+            self.found = ConicSensitivity(structure, minimise_on_cones(qp, self.cones))
+        else:
+            self.found = Sensitivity(structure, qp, certified(qp))
         # In units: a value that moves by more from one solution to another does not exist.
         self.ambiguous = 1e-3 if qp.is_single else 1e-6
 
+    @cached_property
+    def cones(self) -> Product:
+        return Product(self.qp.equalities, len(self.qp.d), self.program.structure.blocks)
+
     def carried_back(self, parts: Parts) -> Arrays:
         pairs = [(part, torch.from_numpy(g)[None]) for part, g in zip(self.program.parts, parts, strict=True)]
-        outputs, cotangents = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
-        found = torch.autograd.grad(outputs, list(self.leaves.values()), cotangents, True, materialize_grads=True)
-        return {name: gradient.numpy().copy() for name, gradient in zip(self.leaves, found, strict=True)}
+        total = sum(((part * g).sum() for part, g in pairs), sum(0 * leaf.sum() for leaf in self.leaves.values()))
+        found = torch.autograd.grad(torch.as_tensor(total), list(self.leaves.values()), retain_graph=True)
+        return {
+            name: ((gradient + gradient.mT) / 2 if name in self.symmetric else gradient).numpy().copy()
+            for name, gradient in zip(self.leaves, found, strict=True)
+        }
 
     def gradient_units(self) -> Arrays:
         """The root mean square of random gradients that are of one unit in every entry of standard form."""
@@ -69,35 +87,51 @@ def _gradients(member: _Member, cotangent: np.ndarray, units: Arrays, floor: flo
 
 def _reference(family: Family, inputs: Arrays, cotangent: np.ndarray, balanced: bool) -> Reference:
     member = _Member(family, inputs)
-    found = member.found
-    x, scale = found.solution.point.x, found.solution.scales.x
-    cotangent = (cotangent / scale if balanced else cotangent).astype(cotangent.dtype)
-    floor, units = max(GRADIENT_FLOOR * float(np.linalg.norm(cotangent * scale)), 1e-300), member.gradient_units()
-    minimisers = Minimisers.of(found) if largest(found.drift / scale) > member.ambiguous else None
+    found, outputs, units = member.found, member.outputs, member.gradient_units()
+    values = found.point[outputs.sources] * outputs.factors
+    values = np.where(outputs.exponentiated, np.exp(values), values)
+    rates = outputs.factors * np.where(outputs.exponentiated, values, 1.0)  # of each output, to its source
+    scale = np.where(outputs.exponentiated, values, found.output_units(outputs) * np.where(rates, np.abs(rates), 1))
+    unique = np.abs(found.drift[outputs.sources] * rates / scale) <= member.ambiguous
+    missing = "weak complementarity" * found.is_at_a_kink if unique.all() else "no unique minimiser"
+    bound, distance = max(largest(unique * error[outputs.sources] * rates / scale) for error in found.errors), None
+    differentiable = unique.any() and not found.is_at_a_kink
+    if not unique.all() and member.returns_x and isinstance(found, Sensitivity):
+        minimisers, differentiable = Minimisers.of(found), False
+        values, bound, distance = minimisers.x, max(map(minimisers.departure, found.errors)), minimisers.distance
+    elif not unique.all():
+        n, solution = len(member.qp.q), found.solution
+        x_units = solution.units.x if isinstance(solution, ConicSolution) else solution.scales.x
+        judged = np.where(unique | (outputs.sources < n), values, np.nan)
+        known = (found.point[:n], x_units, found.fixed_rows(), outputs, judged, scale)
+        distance = PartialMinimisers(member.qp, member.cones, *known).distance
+    # Outputs that have no gradient are left out of the loss, so that the others can be judged.
+    counted = unique if differentiable else True
+    cotangent = ((cotangent / scale if balanced else cotangent) * counted).astype(cotangent.dtype)
+    floor = max(GRADIENT_FLOOR * float(np.linalg.norm(cotangent * scale)), 1e-300)
     gradients, bounds = {name: np.nan * unit for name, unit in units.items()}, dict.fromkeys(units, np.zeros(1))
-    if minimisers is not None:
-        missing, bound = "no unique minimiser", max(map(minimisers.departure, found.x_errors))
-    else:
-        missing, bound = "weak complementarity" * found.is_at_a_kink, max(largest(e / scale) for e in found.x_errors)
-    if not missing:
-        gradients, bounds = _gradients(member, cotangent[0].astype(float), units, floor)
-        missing = "dependent active constraints" * any(np.isnan(gradient).any() for gradient in gradients.values())
+    if differentiable:
+        pulled = np.bincount(outputs.sources, cotangent[0] * rates, len(found.point))
+        gradients, bounds = _gradients(member, pulled, units, floor)
+        cause = "weak complementarity" if found.margin == 0 else "dependent active constraints"
+        missing = missing or cause * any(np.isnan(gradient).any() for gradient in gradients.values())
     return Reference(
-        (x if minimisers is None else minimisers.x)[None],
+        values[None],
         gradients,
         dict.fromkeys(units, np.array([floor])),
-        np.array([found.solution.residual]),
+        np.array([found.residual]),
         np.array([found.margin]),
         cotangent,
         facts={
-            "variables": len(x),
-            "active_constraints": float((found.tight & found.qp.is_inequality).sum()),
+            "variables": len(member.qp.q),
+            "active_constraints": float(found.active_rows),
             "no_gradient": missing,
         },
         units={"weight": scale[None]} | {f"{name}_gradient": unit for name, unit in units.items()},
         bounds={"weight": np.array([bound])} | {f"{name}_gradient": bound for name, bound in bounds.items()},
-        distances=[None if minimisers is None else minimisers.distance],
-        coarseness=found.qp.precision / DOUBLE,
+        symmetric=family.symmetric,
+        distances=[distance],
+        coarseness=member.qp.precision / DOUBLE,
     )
 
 

@@ -1,7 +1,7 @@
 """What an oracle says about a batch."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ class Reference:
     """For a member with many minimisers: how far a point is from them."""
     coarseness: float = 1.0
     """The data's rounding over float64's. The data fixes an answer only to within `bounds` times this."""
+    shared_rows: dict[str, np.ndarray] = field(default_factory=dict)
+    """For an input that members share, each one's row of it. They all hold that row's gradient, which is a sum."""
 
     @classmethod
     def joined(cls, members: Sequence["Reference"]) -> "Reference":
@@ -43,6 +45,40 @@ class Reference:
             return np.concatenate(values) if isinstance(first, np.ndarray) else type(first)(np.mean(values))
 
         return cls(*(join([getattr(member, part.name) for member in members]) for part in fields(cls)))
+
+    def summed(self, shared_rows: dict[str, np.ndarray]) -> "Reference":
+        """With each shared input's gradients added up. A member that would spoil a whole sum is left out of the loss."""
+        if not shared_rows:
+            return self
+        count, (gradients, floors, units, bounds) = (
+            len(self.weights),
+            map(dict, (self.gradients, self.floors, self.units, self.bounds)),
+        )
+        lacking = np.array([np.isnan(gradients[name]).reshape(count, -1).all(1) for name in shared_rows])
+        spoilers = lacking[~lacking.all(1)].any(0)
+        for name, gradient in gradients.items():
+            gradients[name] = np.where(spoilers, 0.0 if name in shared_rows else np.nan, gradient.T).T
+        for name, rows in shared_rows.items():
+            key, readers = f"{name}_gradient", rows[:count]
+
+            def total(values: np.ndarray, readers: np.ndarray = readers) -> np.ndarray:
+                np.add.at(sums := np.zeros((readers.max() + 1, *values.shape[1:])), readers, values)
+                return sums[readers]
+
+            errors = bounds[key] * np.maximum(norms(np.nan_to_num(gradients[name] / units[key])), floors[name])
+            gradients[name] = np.where(total(1.0 * ~spoilers) > 0, total(gradients[name]).T, np.nan).T
+            units[key] = (total(units[key] ** 2).T / total(np.ones(count))).T ** 0.5
+            floors[name] = total(floors[name] ** 2 * ~spoilers) ** 0.5 + 1e-300
+            sizes = np.maximum(norms(np.nan_to_num(gradients[name] / units[key])), floors[name])
+            bounds[key] = total(errors * ~spoilers) / sizes
+        changed = {
+            "gradients": gradients,
+            "floors": floors,
+            "units": units,
+            "bounds": bounds,
+            "shared_rows": shared_rows,
+        }
+        return replace(self, cotangent=self.cotangent * ~spoilers[:, None], **changed)
 
 
 def norms(batch: np.ndarray) -> np.ndarray:

@@ -5,16 +5,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from ...problems.standard import Structure
+from ...problems.standard import Matrix, Outputs, Structure
 from .certificate import WEAK
 from .kkt import Saddle
 from .minimise import Solution, face_of, solve_on_face
 from .problem import Qp, largest
+from .scales import Scales
 
 Parts = list[np.ndarray]  # an array for each of P, q, G, h, A and b
-_SAMPLES = 3
-_SAFETY = 10.0
+SAMPLES = 3
+SAFETY = 10.0
 
 
 class Gradients(NamedTuple):
@@ -23,11 +25,48 @@ class Gradients(NamedTuple):
     ambiguity: Parts  # the change from one choice of the multipliers to another
 
 
+def part_gradients(structure: Structure, point: np.ndarray, adjoint: np.ndarray, with_vectors: bool = True) -> Parts:
+    """The gradients from a solution (x, y) and an adjoint (u, w). Those to the matrices are bilinear in the two."""
+    (x, y), (u, w) = (np.split(both, [structure.variables]) for both in (point, adjoint))
+    i, j, rows, equalities = structure.P.rows, structure.P.columns, structure.constraints, structure.A.shape[0]
+    to_A, to_G = np.split(-(y[rows.rows] * u[rows.columns] + w[rows.rows] * x[rows.columns]), [len(structure.A)])
+    to_P, u, w = -(u[i] * x[j] + x[i] * u[j]) / 2, u * with_vectors, w * with_vectors
+    return [to_P, -u, to_G, w[equalities:], to_A, w[:equalities]]
+
+
+def gradient_units(structure: Structure, scales: Scales, tight: np.ndarray) -> Parts:
+    """For each entry, one over the change in it that would alter one of its equations by that equation's size."""
+    i, j, rows, equalities = structure.P.rows, structure.P.columns, structure.constraints, structure.A.shape[0]
+    to_P = np.maximum(scales.x[j] / scales.slope[i], scales.x[i] / scales.slope[j])
+    on_slopes = (scales.y * tight)[rows.rows] / scales.slope[rows.columns]
+    to_A, to_G = np.split(np.maximum(scales.x[rows.columns] / scales.row[rows.rows], on_slopes), [len(structure.A)])
+    return [to_P, 1 / scales.slope, to_G, 1 / scales.row[equalities:], to_A, 1 / scales.row[:equalities]]
+
+
 @dataclass(frozen=True)
 class Sensitivity:
     structure: Structure
     qp: Qp
     solution: Solution
+
+    @property
+    def point(self) -> np.ndarray:
+        return self.solution.point.x
+
+    @property
+    def residual(self) -> float:
+        return self.solution.residual
+
+    @property
+    def active_rows(self) -> int:
+        return int((self.tight & self.qp.is_inequality).sum())
+
+    def output_units(self, outputs: Outputs) -> np.ndarray:
+        return self.solution.scales.x[outputs.sources]
+
+    def fixed_rows(self) -> Matrix:
+        """These are zero on a move from one minimiser to another."""
+        return sparse.vstack([self.qp.P, self.qp.C[self.binding]], "csr")
 
     @cached_property
     def _rows(self) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +120,7 @@ class Sensitivity:
         return [self._spread(error, solution.point.active) for error in _errors(solution.face, solution.right, point)]
 
     @property
-    def x_errors(self) -> list[np.ndarray]:
+    def errors(self) -> list[np.ndarray]:
         return [error[: len(self.qp.q)] for error in self._errors]
 
     def _spread(self, solved: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -89,15 +128,6 @@ class Sensitivity:
         whole = np.zeros(len(self.qp.q) + len(rows))
         whole[np.append(np.ones(len(self.qp.q), bool), rows)] = solved
         return whole
-
-    def _parts(self, point: np.ndarray, adjoint: np.ndarray, with_vectors: bool = True) -> Parts:
-        """The gradients from a solution (x, y) and an adjoint (u, w). Those to the matrices are bilinear in the two."""
-        structure, equalities = self.structure, self.qp.equalities
-        (x, y), (u, w) = (np.split(both, [structure.variables]) for both in (point, adjoint))
-        i, j, rows = structure.P.rows, structure.P.columns, structure.constraints
-        to_A, to_G = np.split(-(y[rows.rows] * u[rows.columns] + w[rows.rows] * x[rows.columns]), [len(structure.A)])
-        to_P, u, w = -(u[i] * x[j] + x[i] * u[j]) / 2, u * with_vectors, w * with_vectors
-        return [to_P, -u, to_G, w[equalities:], to_A, w[:equalities]]
 
     def gradients(self, cotangent: np.ndarray) -> Gradients:
         """Of cotangent'x. The adjoint solves P u + C'w = cotangent and C u = 0 on the tight rows."""
@@ -108,27 +138,21 @@ class Sensitivity:
         point, adjoint = np.append(*self.solution.point[:2]), self._spread(size * solved, self.tight)
 
         def change(of_point: np.ndarray, of_adjoint: np.ndarray) -> Parts:
-            moved = self._parts(point, self._spread(size * of_adjoint, self.tight))
-            return [a + b for a, b in zip(self._parts(of_point, adjoint, False), moved, strict=True)]
+            moved = part_gradients(self.structure, point, self._spread(size * of_adjoint, self.tight))
+            return [a + b for a, b in zip(part_gradients(self.structure, of_point, adjoint, False), moved, strict=True)]
 
         return Gradients(
-            self._parts(point, adjoint),
+            part_gradients(self.structure, point, adjoint),
             list(map(change, self._errors, _errors(transposed, right, solved))),
             change(self._spread(face.null_vector(rng), self.tight), transposed.null_vector(rng)),
         )
 
     @cached_property
     def gradient_units(self) -> Parts:
-        """For each entry, one over the change in it that would alter one of its equations by that equation's size."""
-        structure, scales, equalities = self.structure, self.solution.scales, self.qp.equalities
-        i, j, rows = structure.P.rows, structure.P.columns, structure.constraints
-        to_P = np.maximum(scales.x[j] / scales.slope[i], scales.x[i] / scales.slope[j])
-        on_slopes = (scales.y * self.tight)[rows.rows] / scales.slope[rows.columns]
-        to_A, to_G = np.split(np.maximum(scales.x[rows.columns] / scales.row[rows.rows], on_slopes), [len(structure.A)])
-        return [to_P, 1 / scales.slope, to_G, 1 / scales.row[equalities:], to_A, 1 / scales.row[:equalities]]
+        return gradient_units(self.structure, self.solution.scales, self.tight)
 
 
 def _errors(face: Saddle, right: np.ndarray, solved: np.ndarray) -> list[np.ndarray]:
     """Samples of a solution's error, as in Kenney and Laub's statistical condition estimate."""
     rng = np.random.default_rng(2)
-    return [_SAFETY * face.error(right, solved, rng) for _ in range(_SAMPLES)]
+    return [SAFETY * face.error(right, solved, rng) for _ in range(SAMPLES)]

@@ -1,0 +1,89 @@
+"""The product of a problem's cones: the projection onto it, and that projection's linear model."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...problems.cones import SECOND_ORDER, Cone
+from ...problems.standard import Matrix
+from .projections import BOUNDARY, INSIDE, Projection, centre, project
+
+
+class Linearised(NamedTuple):
+    """A move of the slack, ds, and one of the multipliers, dy = rows't, stay complementary if, for some a,
+
+    rows @ ds - free @ a + softness * t = 0   and   free't = 0.
+    """
+
+    rows: Matrix
+    softness: np.ndarray
+    free: Matrix
+
+
+def _from_eigenvectors(found: Projection, places: np.ndarray, width: int) -> Linearised:
+    assert found.vectors is not None
+    cone, which = np.nonzero(found.complements > 0)
+    values = found.vectors[cone, which] * np.sqrt(found.complements[cone, which])[:, None]
+    rows = sparse.csr_matrix(
+        (values.ravel(), places[cone].ravel(), np.arange(len(cone) + 1) * places.shape[1]), (len(cone), width)
+    )
+    return Linearised(rows, found.values[cone, which], sparse.csr_matrix((len(cone), 0)))
+
+
+def _second_order(found: Projection, v: np.ndarray, places: np.ndarray, width: int) -> Linearised:
+    """Stays sparse in a long cone: every direction across the axis is soft, and a free move cancels the radial one."""
+    used = found.regime != INSIDE
+    smooth, places, v, size = found.regime[used] == BOUNDARY, places[used], v[used], places.shape[1]
+    own, weights = np.arange(places.size).reshape(places.shape), np.sqrt(found.complements[used])
+    diagonal, softness = np.repeat(weights, size).reshape(places.shape), np.repeat(found.values[used], size)
+    diagonal[smooth, 0], softness[own[:, 0]] = 0.5**0.5, 0.0
+    radial = (v[smooth, 1:] / np.linalg.norm(v[smooth, 1:], axis=1, keepdims=True)).ravel()
+    positions = np.append(own, np.repeat(own[smooth, 0], size - 1)), np.append(places, places[smooth, 1:])
+    rows = sparse.csr_matrix((np.append(diagonal, -(0.5**0.5) * radial), positions), (places.size, width))
+    positions = own[smooth, 1:].ravel(), np.repeat(np.arange(smooth.sum()), size - 1)
+    return Linearised(rows, softness, sparse.csr_matrix((radial, positions), (places.size, smooth.sum())))
+
+
+class Product:
+    def __init__(self, equalities: int, rows: int, blocks: Sequence[Cone]) -> None:
+        linear = rows - sum(cone.rows for cone in blocks)
+        cones = [*[Cone(SECOND_ORDER, 1)] * (linear - equalities), *blocks]  # one row alone is non-negative
+        sizes = [*[1] * equalities, *(cone.rows for cone in cones)]
+        self.equalities, self.linear, self.blocks = equalities, linear, tuple(blocks)
+        self.labels = np.repeat(np.arange(len(sizes)), sizes)  # each row's cone
+        firsts: dict[Cone, list[int]] = {}
+        for cone, first in zip(cones, np.cumsum([0, *sizes])[equalities:], strict=False):
+            firsts.setdefault(cone, []).append(first)
+        self._groups = {cone: np.add.outer(own, np.arange(cone.rows)) for cone, own in firsts.items()}
+        self.centre = np.zeros(rows)
+        for cone, places in self._groups.items():
+            self.centre[places] = centre(cone)
+
+    def project(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest point, and each row's regime."""
+        point, regimes = np.zeros(len(v)), np.zeros(len(v), int)
+        for cone, places in self._groups.items():
+            found = project(v[places], cone)
+            point[places], regimes[places] = found.point, found.regime[:, None]
+        return point, regimes
+
+    def linearise(self, v: np.ndarray) -> Linearised:
+        count = self.equalities
+        parts = [Linearised(sparse.eye(count, len(v)), np.zeros(count), sparse.csr_matrix((count, 0)))]
+        for cone, places in self._groups.items():
+            found = project(v[places], cone)
+            parts.append(
+                _second_order(found, v[places], places, len(v))
+                if found.vectors is None
+                else _from_eigenvectors(found, places, len(v))
+            )
+        rows, softness, free = zip(*parts, strict=True)
+        return Linearised(sparse.vstack(rows, "csr"), np.concatenate(softness), sparse.block_diag(free, "csr"))
+
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        """For each row, the largest magnitude in its cone."""
+        found = np.zeros(len(values))
+        np.maximum.at(found, self.labels, np.abs(values))
+        return found[self.labels]
