@@ -4,6 +4,7 @@ from ..compat.classes import keep_as_subclass
 from .base import SolveInfo
 from .chain import solve_chain
 from .errors import ConvergenceError, LayerUnavailableError
+from .functional import solve_qp
 from .portfolio_layer import Layer
 from .qp_layer import QPLayer
 from .registry import layer_names, make_layer
@@ -19,4 +20,5 @@ __all__ = [
     "layer_names",
     "make_layer",
     "solve_chain",
+    "solve_qp",
 ]

@@ -37,6 +37,8 @@ class BaseLayer(nn.Module):
     """Whether CUDA tensors are copied to the CPU for the solve."""
     is_general: bool = False
     """Whether its method works on any QP, and not only on one family."""
+    checks_answers: bool = True
+    """Whether a third party's answer is checked by a residual of ours, for `info`. A timed call is not."""
 
     def __init__(self, spec: Any, tol: float = 1e-6) -> None:
         super().__init__()

@@ -10,7 +10,7 @@ from ..problems.validation import require_count, require_number
 from .base import BaseLayer
 from .compiled import engine as compiled
 from .errors import LayerUnavailableError
-from .general.active_set import ActiveSetLayer
+from .general.kkt import KktLayer
 from .implicit import ImplicitLayer
 from .qp_layer import Spec
 from .tensor import adjoint as tensor_adjoint
@@ -29,7 +29,7 @@ def mdfp(spec: ProblemSpec, tol: float, solver: str = "structured") -> BaseLayer
 def kkt(spec: Spec, tol: float, solver: str | None = None) -> BaseLayer:
     if isinstance(spec, ProblemSpec):
         return _structured(spec, tol, solver or "structured", direct=True)
-    return ActiveSetLayer(spec, tol, solver or "piqp")
+    return KktLayer(spec, tol, solver)
 
 
 class MdfpPaper(ImplicitLayer):

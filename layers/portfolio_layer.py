@@ -67,5 +67,6 @@ class Layer(BaseLayer, metaclass=ABCMeta):
             placed = problem.cpu() if self.solves_on_host else problem
             weights = self.solve(placed.forecast, as_dense(placed.covariance), placed.holdings)
         weights = weights.to(inputs.forecast.device)
-        self.info = checked_info(self.tol, residual(problem, weights), *self.describe_solve())
+        if self.checks_answers:
+            self.info = checked_info(self.tol, residual(problem, weights), *self.describe_solve())
         return weights

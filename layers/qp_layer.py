@@ -8,12 +8,12 @@ import psutil
 import torch
 from torch import Tensor
 
-from ..problems.general import Methods, Model
+from ..problems.general import Methods, Model, Residual
 from ..problems.portfolio.general import as_general
 from ..problems.standard import PARTS, Program
 from .backend import Backend
 from .base import BaseLayer, checked_info
-from .errors import LayerUnavailableError
+from .errors import LayerUnavailableError, require_cones
 
 Spec = Any  # what a layer is built from: a family, or a family's `layer_spec`
 
@@ -44,27 +44,26 @@ class QPLayer(BaseLayer):
     """Whether `solve` gets P, G and A as sparse COO tensors."""
     backend: ClassVar[Backend | None] = None
     """A library that it needs. Without that library, the layer is unavailable and says what to install."""
+    takes_cones: ClassVar[tuple[str, ...]] = ()
+    """Which of "second-order", "semidefinite", "exponential" and "power" `solve_program` takes."""
 
     is_general = True
-    _takes_cones: ClassVar[bool] = False
     _dense_copies: ClassVar[int] = 3  # matrices of the size of the constraints and P together, for each member
     _solve_model: Callable[[Model], Sequence[Tensor]] | None = None
+    _solve_with_multipliers: Callable[[Program], tuple[Tensor, Tensor]] | None = None
 
     def __init__(self, spec: Spec, tol: float = 1e-6) -> None:
         super().__init__(spec, tol)
         named = self.differentiates
         if isinstance(named, str) or not named or not set(named) <= set(PARTS):
             raise ValueError(f"differentiates must be a tuple of some of {PARTS}, got {named!r}")
+        self._outline = as_general(spec).outline
+        require_cones(self._outline.cones, self.takes_cones, self._outline.as_qp)
+        if self._outline.returns_multipliers and not (self._solve_with_multipliers or self._solve_model):
+            raise LayerUnavailableError("it returns no dual variables")
         if self.backend is not None:
             self.backend.load()
-        self._outline = as_general(spec).outline
-        self._require_qp(not self._outline.has_cones)
         self._require_memory(self._outline.variables, self._outline.constraints, members=1)
-
-    def _require_qp(self, is_qp: bool) -> None:
-        if not (is_qp or self._takes_cones):
-            advice = self._outline.as_qp and f", so it needs {self._outline.as_qp}"
-            raise LayerUnavailableError(f"it solves only QPs{advice}")
 
     def _require_memory(self, variables: int, constraints: int, members: int) -> None:
         if not self.sparse:
@@ -84,7 +83,7 @@ class QPLayer(BaseLayer):
         return self.solve(P, program.q, G, program.h, A, program.b)
 
     def _solution(self, program: Program) -> Tensor:
-        self._require_qp(program.structure.cones == 0)
+        require_cones(program.structure.kinds, self.takes_cones, self._outline.as_qp)
         self._require_memory(*program.structure.constraints.shape[::-1], members=len(program.q))
         parts: dict[str, Tensor] = dict(zip(PARTS, program.parts, strict=True))
         lacking = [name for name in PARTS if name not in self.differentiates]
@@ -98,11 +97,14 @@ class QPLayer(BaseLayer):
             )
         return x.double()
 
-    def forward(self, *inputs: Any, **options: Any) -> Tensor:
+    def forward(self, *inputs: Any, **options: Any) -> Any:
         self._refuse_tracing()
-        methods = Methods(self.solves_on_host, self._solution, self._solve_model)
+        methods = Methods(self.solves_on_host, self._solution, self._solve_model, self._solve_with_multipliers)
         with self._blaming_transforms():
             outputs, residual = as_general(self.spec).solve_with(methods, *inputs, **options)
-        if residual is not None:
-            self.info = checked_info(self.tol, residual, *self.describe_solve())
+        self._report(residual)
         return outputs
+
+    def _report(self, residual: Residual) -> None:
+        if self.checks_answers and residual is not None:
+            self.info = checked_info(self.tol, residual(), *self.describe_solve())

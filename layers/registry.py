@@ -15,6 +15,7 @@ from .errors import LayerUnavailableError
 
 ENTRY_POINT_GROUP = "layerbench.layers"
 DEFAULTS_SUFFIX = "+defaults"
+AS_WRITTEN = "as-written"
 Factory = Callable[..., nn.Module]
 
 
@@ -27,7 +28,7 @@ class Entry(NamedTuple):
 _CVXPY = "peers.cvxpylayers_layer:CvxpyLayersLayer"
 BUILT_IN = {
     "mdfp": Entry("own:mdfp", "structured solver; fixed point by conjugate gradients"),
-    "kkt": Entry("own:kkt", "structured solver, or PIQP on general QPs; direct KKT solve"),
+    "kkt": Entry("own:kkt", "structured solver, or any cone program; direct KKT solve"),
     "mdfp-paper": Entry("own:MdfpPaper", "conic solver; the paper's Neumann series"),
     "bpqp": Entry("peers.bpqp:build", "PIQP or conic solver; BPQP's backward QP (a reimplementation)"),
     "cvxpylayers": Entry(_CVXPY, "CvxpyLayer with SCS and LSQR"),
@@ -76,6 +77,8 @@ def find_factory(name: str) -> Factory:
     name = name.removesuffix(DEFAULTS_SUFFIX).partition("@")[0]
     if name in BUILT_IN:
         return partial(import_object(f"{__package__}.{BUILT_IN[name].factory}"), **dict(BUILT_IN[name].options))
+    if name == AS_WRITTEN:
+        return import_object(f"{__package__}.peers.as_written:AsWritten")
     if ":" in name:
         return import_object(name)
     for entry in metadata.entry_points(group=ENTRY_POINT_GROUP, name=name):

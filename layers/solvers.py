@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..problems import ProblemSpec
 from ..problems.portfolio.form import SCALED_SLOPE, form_of, objective_factor, to_program
+from ..problems.portfolio.general import as_general
 from ..problems.portfolio.inputs import Problem
 from ..problems.portfolio.objective import residual, trades, turnover_curvature, with_next
 from .base import SolveInfo, checked_info
@@ -45,4 +46,4 @@ def find_solver(name: str, spec: ProblemSpec) -> Solver:
         raise ValueError(f"solver must be one of {', '.join((*OWN_SOLVERS, *SOLVERS))}, got {name!r}")
     if name == "structured":
         compiled.require_kernel(spec)
-    return OWN_SOLVERS.get(name) or ThroughStandardForm(make_pool(name, cones=not spec.is_quadratic))
+    return OWN_SOLVERS.get(name) or ThroughStandardForm(make_pool(name, as_general(spec).outline))

@@ -1,6 +1,7 @@
 """Solvers of standard form, one module each, and differentiation on their active sets."""
 
-from ..errors import LayerUnavailableError
+from ...problems.general import Outline
+from ..errors import LayerUnavailableError, require_cones
 from .clarabel_solver import Clarabel
 from .mosek_solver import Mosek, why_unavailable
 from .osqp_solver import Osqp
@@ -16,7 +17,7 @@ SOLVERS: dict[str, type[ProgramSolver]] = {
 }
 
 
-def make_pool(name: str, cones: bool) -> Pool:
+def make_pool(name: str, outline: Outline) -> Pool:
     """`conic` is MOSEK where it has a licence, and else Clarabel."""
     if name not in SOLVERS:
         raise LayerUnavailableError(f"on a general QP, solver must be one of {', '.join(SOLVERS)}, got {name!r}")
@@ -24,5 +25,5 @@ def make_pool(name: str, cones: bool) -> Pool:
         raise LayerUnavailableError(f"{reason}; solver='clarabel' needs no licence")
     solver = Clarabel if name == "conic" and why_unavailable() else SOLVERS[name]
     solver.backend.load()
-    solver.require_fit(cones)
+    require_cones(outline.cones, solver.takes_cones, outline.as_qp, who=solver.backend.module)
     return Pool(solver)

@@ -21,7 +21,7 @@ class ActiveSetLayer(QPLayer):
 
     def __init__(self, spec: Spec, tol: float, solver: str) -> None:
         super().__init__(spec, tol)
-        self.pool = make_pool(solver, cones=False)
+        self.pool = make_pool(solver, self._outline)
         self._iterations: Tensor | None = None
 
     def find_face(self, structure: Structure, instance: Instance, answer: Answer) -> Face:

@@ -1,11 +1,16 @@
 """Clarabel, an interior-point conic solver."""
 
+from typing import Any
+
 import numpy as np
 
-from ...problems.standard import CONE_SIZE, Instance
+from ...problems.cones import KINDS, clarabel_cones
+from ...problems.standard import Instance, Structure
 from ..backend import Backend
 from ..tolerances import interior_point_tolerances
 from .pool import Answer, ProgramSolver
+
+_FAULTS = {"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
 
 
 def tuned_settings(tol: float, well_scaled: bool) -> dict[str, float | str]:
@@ -18,18 +23,24 @@ def tuned_settings(tol: float, well_scaled: bool) -> dict[str, float | str]:
 
 class Clarabel(ProgramSolver):
     backend = Backend("clarabel", "clarabel")
-    takes_cones = True
+    takes_cones = KINDS
+
+    def __init__(self, structure: Structure, tol: float, **changes: Any) -> None:
+        super().__init__(structure, tol)
+        self.settings, self.solver = self.backend.load().DefaultSettings(), None
+        for name, value in {"verbose": False, **tuned_settings(tol, structure.staged), **changes}.items():
+            setattr(self.settings, name, value)
 
     def solve(self, instance: Instance) -> Answer:
         clarabel, structure, equalities = self.backend.load(), self.structure, len(instance.b)
-        settings = clarabel.DefaultSettings()
-        for name, value in {"verbose": False, **tuned_settings(self.tol, structure.staged)}.items():
-            setattr(settings, name, value)
-        cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(structure.linear_rows)]
-        cones += [clarabel.SecondOrderConeT(CONE_SIZE)] * structure.cones
-        rows, limits = structure.constraints.csc(np.append(instance.A, instance.G)), np.append(instance.b, instance.h)
-        result = clarabel.DefaultSolver(
-            structure.upper_triangle(instance.P), instance.q, rows, limits, cones, settings
-        ).solve()
+        P, rows = structure.upper_triangle(instance.P), structure.constraints.csc(np.append(instance.A, instance.G))
+        limits = np.append(instance.b, instance.h)
+        if self.solver is not None and self.solver.is_data_update_allowed():
+            self.solver.update(P=P.data.tolist(), q=instance.q.tolist(), A=rows.data.tolist(), b=limits.tolist())
+        else:
+            cones = clarabel_cones(clarabel, equalities, structure.linear_rows, structure.blocks)
+            self.solver = clarabel.DefaultSolver(P, instance.q, rows, limits, cones, self.settings)
+        result = self.solver.solve()
         y, z = np.split(np.array(result.z), [equalities])
-        return Answer(np.array(result.x), y, z, result.iterations, str(result.status) in ("Solved", "AlmostSolved"))
+        status = str(result.status)
+        return Answer(np.array(result.x), y, z, result.iterations, status.endswith("Solved"), _FAULTS.get(status, ""))

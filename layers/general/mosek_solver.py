@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...problems.standard import CONE_SIZE, Instance
+from ...problems.cones import SECOND_ORDER
+from ...problems.standard import Instance
 from ..backend import Backend
 from ..errors import LayerUnavailableError
 from ..tolerances import interior_point_tolerances
@@ -31,7 +32,7 @@ def why_unavailable() -> str | None:
 
 class Mosek(ProgramSolver):
     backend = Backend("mosek", '".[mosek]"')
-    takes_cones = True
+    takes_cones = (SECOND_ORDER,)
 
     @functools.cached_property
     def _roots(self) -> Roots:
@@ -60,7 +61,7 @@ class Mosek(ProgramSolver):
             task.putqobj(triangle.col, triangle.row, triangle.data)
             return
         # Affine expressions: the cones h - Gx, then the rotated cone (objective, 1, Rx).
-        conic, height = (-G[structure.linear_rows :]).tocoo(), CONE_SIZE * structure.cones
+        conic, height = (-G[structure.linear_rows :]).tocoo(), G.shape[0] - structure.linear_rows
         root, values = self._roots.pattern, self._roots(torch.tensor(instance.P)[None])[0].numpy()
         used, root_rows = np.unique(root.rows, return_inverse=True)
         rows = np.concatenate([conic.row, [height], height + 2 + root_rows]).astype(np.int64)
@@ -68,7 +69,8 @@ class Mosek(ProgramSolver):
         task.appendafes(height + 2 + len(used))
         task.putafefentrylist(rows, columns, np.concatenate([conic.data, [1.0], values]))
         task.putafegslice(0, height + 2, np.append(instance.h[structure.linear_rows :], [0.0, 1.0]))
-        task.appendaccsseq([task.appendquadraticconedomain(CONE_SIZE)] * structure.cones, height, 0, None)
+        domains = {cone: task.appendquadraticconedomain(cone.rows) for cone in set(structure.blocks)}
+        task.appendaccsseq([domains[cone] for cone in structure.blocks], height, 0, None)
         task.appendaccseq(task.appendrquadraticconedomain(len(used) + 2), height, None)
 
     def set_parameters(self, task: Any) -> None:
@@ -89,7 +91,11 @@ class Mosek(ProgramSolver):
                 -np.array(task.gety(interior)), [len(instance.b)]
             )  # MOSEK's multipliers have the other sign
             on_signs = np.array(task.getslx(interior))[structure.G.columns[: structure.nonnegative]]
-            on_cones = np.array(task.getaccdotys(interior))[: CONE_SIZE * structure.cones] if structure.cones else []
+            on_cones = (
+                np.array(task.getaccdotys(interior))[: len(instance.h) - structure.linear_rows]
+                if structure.cones
+                else []
+            )
             return Answer(
                 np.array(task.getxx(interior))[: structure.variables],
                 y,

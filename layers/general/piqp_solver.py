@@ -15,8 +15,9 @@ class Piqp(ProgramSolver):
     backend = Backend("piqp", "piqp")
     releases_lock = False
 
-    def __init__(self, structure: Structure, tol: float) -> None:
+    def __init__(self, structure: Structure, tol: float, polishing: bool = True) -> None:
         super().__init__(structure, tol)
+        self.polishing = polishing
         self.single = np.flatnonzero(np.diff(structure.G.row_starts) == 1)
         self.signs = np.full(1, np.nan)
 
@@ -68,6 +69,5 @@ class Piqp(ProgramSolver):
                 duals[columns] / np.abs(instance.G[entries]),
                 slacks[columns] * np.abs(instance.G[entries]),
             )
-        return polish(
-            structure, instance, Answer(np.array(result.x), np.array(result.y), z, result.info.iter, solved), slack
-        )
+        answer = Answer(np.array(result.x), np.array(result.y), z, result.info.iter, solved)
+        return polish(structure, instance, answer, slack) if self.polishing else answer

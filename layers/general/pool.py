@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...problems.standard import Instance, Program, Structure
 from ..backend import Backend
-from ..errors import LayerUnavailableError
+from ..errors import require_cones
 
 Result = TypeVar("Result")
 
@@ -21,6 +21,7 @@ class Answer(NamedTuple):
     z: np.ndarray  # of Gx <= h
     iterations: int
     solved: bool
+    fault: str = ""  # "infeasible" or "unbounded", if the solver has a certificate of that
 
 
 def stacked(answers: Sequence[Answer], field: str) -> Tensor:
@@ -31,18 +32,11 @@ class ProgramSolver:
     """Solves instances of one structure in turn. It may keep its symbolic set-up, but each solve starts cold."""
 
     backend: ClassVar[Backend]
-    takes_cones: ClassVar[bool] = False
+    takes_cones: ClassVar[tuple[str, ...]] = ()
     releases_lock: ClassVar[bool] = True  # Python's, while it solves
 
     def __init__(self, structure: Structure, tol: float) -> None:
         self.structure, self.tol = structure, tol
-
-    @classmethod
-    def require_fit(cls, cones: bool) -> None:
-        if cones and not cls.takes_cones:
-            raise LayerUnavailableError(
-                f"{cls.backend.module} solves only QPs, so it needs turnover='quadratic' or 'l1'"
-            )
 
     def solve(self, instance: Instance) -> Answer:
         raise NotImplementedError
@@ -64,12 +58,12 @@ def in_parallel(function: Callable[[int], Result], count: int, worthwhile: bool 
 class Pool:
     """Keeps the idle solvers of the last structure, so that later instances reuse their set-up."""
 
-    def __init__(self, solver: type[ProgramSolver]) -> None:
-        self.solver, self.name = solver, solver.backend.module
+    def __init__(self, solver: type[ProgramSolver], keeps: bool = True, **settings: Any) -> None:
+        self.solver, self.name, self.keeps, self.settings = solver, solver.backend.module, keeps, settings
         self._idle: dict[tuple[Structure, float], list[ProgramSolver]] = {}
 
     def solve(self, tol: float, program: Program) -> list[Answer]:
-        self.solver.require_fit(program.structure.cones > 0)
+        require_cones(program.structure.kinds, self.solver.takes_cones, who=self.name)
         key, instances = (program.structure, tol), program.instances()
         self._idle = {key: (idle := self._idle.get(key, []))}
 
@@ -77,12 +71,16 @@ class Pool:
             try:
                 solver = idle.pop()
             except IndexError:
-                solver = self.solver(*key)
+                solver = self.solver(*key, **self.settings)
             answer = solver.solve(instances[index])
-            idle.append(solver)
+            idle.extend([solver] * self.keeps)
             return answer
 
-        return in_parallel(solve_one, len(instances), self.solver.releases_lock and is_large(program.structure))
+        return in_parallel(
+            solve_one,
+            len(instances),
+            self.solver.releases_lock and (is_large(program.structure) or program.structure.cones > 2),
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_idle": {}}

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...problems.standard import CONE_SIZE, Program
+from ...problems.cones import EXPONENTIAL, SECOND_ORDER, SEMIDEFINITE, lower_triangle_order
+from ...problems.standard import Program
 from ..backend import Backend
 from ..general.clarabel_solver import tuned_settings
 from ..general.gradients import attach, part_gradients
@@ -19,11 +20,19 @@ class LpgdLayer(Peer):
 
     backend = Backend("diffcp", "diffcp")
     sparse = True
-    _takes_cones = True
+    takes_cones = (SECOND_ORDER, SEMIDEFINITE, EXPONENTIAL)
 
     def solve_program(self, program: Program) -> Tensor:
         structure, instances = program.structure, program.instances()
-        cones = {"z": structure.A.shape[0], "l": structure.linear_rows, "q": [CONE_SIZE] * structure.cones}
+        cones = {
+            "z": structure.A.shape[0],
+            "l": structure.linear_rows,
+            "q": [cone.rows for cone in structure.blocks if cone.kind == SECOND_ORDER],
+            "s": [cone.order for cone in structure.blocks if cone.kind == SEMIDEFINITE],
+            "ep": sum(cone.kind == EXPONENTIAL for cone in structure.blocks),
+        }
+        order = lower_triangle_order(cones["z"] + cones["l"], structure.blocks)
+        back = np.argsort(order)
         # The step has no default. It balances the solver's error over the step against the kinks within it.
         step = {"tau": 10 * self.tol, "rho": 0.0}
         settings = self.tuned(solve_method="Clarabel", **tuned_settings(self.tol, structure.staged)) or {
@@ -34,8 +43,8 @@ class LpgdLayer(Peer):
             own = instances[b]
             rows, limits = structure.constraints.csc(np.append(own.A, own.G)), np.append(own.b, own.h)
             return self.library.solve_and_derivative(
-                rows,
-                limits,
+                rows[order] if cones["s"] else rows,
+                limits[order],
                 own.q,
                 cones,
                 P=structure.upper_triangle(own.P),
@@ -53,7 +62,7 @@ class LpgdLayer(Peer):
             found = in_parallel(lambda b: solved[b][4](scaled[b], zeros, zeros), len(solved))
             to_limits, to_q = (torch.from_numpy(np.stack([member[at] for member in found])) * size for at in (1, 2))
             # diffcp's own gradient to P holds only the diagonal, so the matrices' come from the vectors'.
-            return part_gradients(structure, wanted, x, dual, -to_q, to_limits)
+            return part_gradients(structure, wanted, x, dual[:, back], -to_q, to_limits[:, back])
 
         return attach(x, gradients, *program.parts)
 

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...problems.standard import CONE_SIZE, Program, Structure
+from ...problems.cones import EXPONENTIAL, KINDS, POWER, SECOND_ORDER, SEMIDEFINITE
+from ...problems.standard import Program, Structure
 from ..backend import Backend
 from ..qp_layer import Spec
 from ..tolerances import interior_point_tolerances
@@ -19,7 +20,7 @@ class MoreauLayer(Peer):
 
     backend = Backend("moreau.torch", '".[moreau]"')
     sparse = True
-    _takes_cones = True
+    takes_cones = KINDS
 
     def __init__(self, spec: Spec, tol: float = 1e-6, solver: str | None = None, defaults: bool = False) -> None:
         if solver not in (None, "ipm", "active_set", "auto"):
@@ -45,7 +46,10 @@ class MoreauLayer(Peer):
         cones = moreau.Cones(
             num_zero_cones=structure.A.shape[0],
             num_nonneg_cones=structure.linear_rows - signs,
-            so_cone_dims=[CONE_SIZE] * structure.cones,
+            so_cone_dims=[cone.rows for cone in structure.blocks if cone.kind == SECOND_ORDER],
+            psd_dims=[cone.order for cone in structure.blocks if cone.kind == SEMIDEFINITE],
+            num_exp_cones=sum(cone.kind == EXPONENTIAL for cone in structure.blocks),
+            power_alphas=[cone.exponent for cone in structure.blocks if cone.kind == POWER],
             dir_cones=direct,
         )
         method = "faer-1t" if device == "cpu" else "auto"  # one thread each, since the batch runs in parallel

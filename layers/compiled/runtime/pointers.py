@@ -56,6 +56,18 @@ def fetch_and_increment(typing: Any, counter: Any) -> Any:
     return types.int64(counter), generate
 
 
+@intrinsic
+def call_address(typing: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
+    """Call a C function that takes three pointers and returns nothing."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 3)
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
+        return context.get_dummy_value()
+
+    return types.void(*[types.int64] * 4), generate
+
+
 @merged
 def allocate(arena: Any, shape: Any, dtype: Any) -> Any:
     """An array at the address `arena.unused`, which then moves to the next cache line after it."""

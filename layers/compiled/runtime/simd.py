@@ -26,7 +26,7 @@ FUSED = ("contract",)
 _ZERO, _ONE = ir.Constant(VECTOR, [0.0] * LANES), ir.Constant(VECTOR, [1.0] * LANES)
 
 
-def _compiled(**options: Any) -> Callable[[Function], Function]:
+def compiled(**options: Any) -> Callable[[Function], Function]:
     """A decorator for functions that only other compiled code calls.
 
     Kernels never allocate, so they can do without reference counts, which would dominate small calls.
@@ -40,10 +40,10 @@ def intrinsic(function: Function) -> Function:
     return cast(Function, numba_intrinsic(function))
 
 
-kernel = _compiled()
-inlined = _compiled(forceinline=True)
+kernel = compiled()
+inlined = compiled(forceinline=True)
 # Only a function that is merged into its caller before typing can return arrays without reference counts.
-merged = _compiled(inline="always")
+merged = compiled(inline="always")
 
 
 class _LanesType(types.Type):

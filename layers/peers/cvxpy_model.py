@@ -1,0 +1,57 @@
+"""Standard form as a DPP cvxpy model, for the layers that take nothing else."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ...problems.cones import EXPONENTIAL, SECOND_ORDER, SEMIDEFINITE, Cone, triangle
+from ...problems.general import Model
+from ...problems.standard import PARTS, Pattern, Program
+from ..general.roots import Roots
+
+
+def _in_cone(cp: Any, cone: Cone, slack: Any) -> Any:
+    if cone.kind == SECOND_ORDER:
+        return cp.SOC(slack[0], slack[1:])
+    if cone.kind == SEMIDEFINITE:
+        (i, j, factors), places = triangle(cone.order), np.zeros((cone.order,) * 2, int)
+        places[i, j] = places[j, i] = np.arange(cone.rows)
+        return cp.multiply(1 / factors, slack)[places] >> 0
+    parts = slack[0], slack[1], slack[2]
+    return cp.ExpCone(*parts) if cone.kind == EXPONENTIAL else cp.PowCone3D(*parts, cone.exponent)
+
+
+def model_of(program: Program, roots: Roots) -> Model:
+    """diffcp differentiates no quadratic objective, so P goes in as its triangular factor."""
+    structure = program.structure
+    parts: dict[str, Any] = program._asdict() | {"P": roots(program.P)}
+    patterns = {"P": roots.pattern, "G": structure.G, "A": structure.A}
+    values = {name: parts[name] for name in structure.varying if parts[name].shape[1]}
+    # A matrix that is mostly full is a matrix parameter, as a user would write it.
+    full = [name for name in patterns if name in values and 2 * len(patterns[name]) > np.prod(patterns[name].shape)]
+    values |= {name: patterns[name].dense(values[name]) for name in full}
+
+    def build(cp: Any) -> tuple[Any, list[Any], list[Any]]:
+        x, data = cp.Variable(structure.variables), {name: parts[name][0].detach().numpy() for name in PARTS}
+        parameters = {name: cp.Parameter(tuple(value.shape[1:]), name=name) for name, value in values.items()}
+
+        def times(name: str) -> Any:
+            pattern: Pattern = patterns[name]
+            if name in full or name not in parameters:
+                return (parameters[name] if name in full else pattern.csr(data[name])) @ x
+            shape = (pattern.shape[0], len(pattern))
+            sums = sparse.csr_matrix((np.ones(len(pattern)), np.arange(len(pattern)), pattern.row_starts), shape)
+            return sums @ cp.multiply(parameters[name], x[pattern.columns])
+
+        given, constraints, first = data | parameters, [], structure.linear_rows
+        if len(data["h"]):
+            slack = given["h"] - times("G")
+            constraints += [slack[:first] >= 0] if first else []
+            for cone in structure.blocks:
+                constraints.append(_in_cone(cp, cone, slack[first : (first := first + cone.rows)]))
+        constraints += [times("A") == given["b"]] if len(data["b"]) else []
+        curved = cp.sum_squares(times("P")) / 2 if len(data["P"]) else 0
+        return cp.Problem(cp.Minimize(curved + given["q"] @ x), constraints), list(parameters.values()), [x]
+
+    return Model((structure, "model"), list(values.values()), build, len(program.q))
