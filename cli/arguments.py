@@ -30,9 +30,9 @@ def _add_fetch(parser: argparse.ArgumentParser) -> None:
     shared.add(parser, "--out", "the file to write", type=Path, default=Path("prices.csv"), metavar="FILE")
 
 
-def _families(argv: Sequence[str]) -> dict[str, Any]:
+def family_flags(argv: Sequence[str]) -> dict[str, Any]:
     """The sizes of the built-in families, and of those that the arguments name. Finding them imports PyTorch."""
-    from ..harness.plan.families import built_in_families, family_sizes
+    from ..harness.plan.families import family_sizes
 
     scout = _Parser(add_help=False)
     scout.add_argument("--problem", action="append", default=[])
@@ -52,6 +52,9 @@ def build_parser(argv: Sequence[str] | None = None) -> argparse.ArgumentParser:
         return subparser
 
     benchmark.add_run(command(commands, "run", "benchmark.run", "time layers and check their gradients"))
+    benchmark.add_audit(
+        command(commands, "audit", "audit.audit", "run a script unedited, and judge the layers that it calls")
+    )
     command(commands, "list", "checking.list_layers", "show the layers and the families")
     benchmark.add_check(command(commands, "check", "checking.check", "run the conformance checks on a layer"))
     benchmark.add_report(command(commands, "report", "benchmark.report", "write an HTML page, tables and figures"))
@@ -71,5 +74,5 @@ def build_parser(argv: Sequence[str] | None = None) -> argparse.ArgumentParser:
     _add_fetch(command(data, "fetch", "data.fetch", "download daily closes through yfinance"))
     for name in ("run", "compare"):
         if argv is None or name in argv[:1]:
-            benchmark.add_sizes(commands.choices[name], _families(argv or []))
+            benchmark.add_sizes(commands.choices[name], family_flags(argv or []))
     return parser

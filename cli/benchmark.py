@@ -10,7 +10,7 @@ from ..harness.compare import compare_runs
 from ..harness.jobs import environment
 from ..harness.jobs.folder import folder_kind
 from ..harness.paired.comparison import WORSE, compare_paired, find_entrants
-from ..harness.paired.ratios import measure_ratios, read_ratios
+from ..harness.paired.ratios import layers_to_pair, measure_ratios, read_ratios
 from ..harness.plan.cell import Cell
 from ..harness.plan.datasets import resolve_problems
 from ..harness.plan.profiles import expand
@@ -19,7 +19,7 @@ from ..harness.report import answers, paired, tables
 from ..harness.report.backtest_page import report_backtest_folders
 from ..harness.report.benchmark_page import split_sweeps, write_benchmark_report, write_time_figure
 from ..harness.run import run_cells
-from ..harness.store.records import as_table
+from ..harness.store.records import Record, as_table
 from ..harness.store.sources import load_results
 from ..problems.dataset import Dataset
 from ..problems.storage import digest
@@ -38,29 +38,42 @@ def output_folder(arguments: Namespace, name: str, settings: dict[str, Any]) -> 
     return arguments.out or Path("runs") / f"{name}-{digest([settings, environment.commit()])}"
 
 
-def _request(arguments: Namespace) -> tuple[list[Cell], RunSettings]:
-    given, files = cell_settings(arguments), []
-    if arguments.problem:
-        given["problem"], files = resolve_problems(arguments.problem)
+def request(arguments: Namespace, given: dict[str, Any], files: list[Dataset]) -> tuple[list[Cell], RunSettings]:
+    require_number("--budget-seconds", arguments.budget_seconds, positive=True)
     cells, thresholds = (
         expand(arguments.profile, given, files),
         (arguments.max_weight_error, arguments.max_gradient_error),
     )
-    require_number("--budget-seconds", arguments.budget_seconds, positive=True)
     limits = (arguments.timeout, arguments.memory_mb, *thresholds, arguments.sample_seconds)
     return cells, RunSettings([*load_datasets(arguments), *files], *limits)
 
 
-def run(arguments: Namespace) -> None:
-    cells, settings = _request(arguments)
+def _request(arguments: Namespace) -> tuple[list[Cell], RunSettings]:
+    given, files = cell_settings(arguments), []
+    if arguments.problem:
+        given["problem"], files = resolve_problems(arguments.problem)
+    return request(arguments, given, files)
+
+
+def measure(
+    cells: list[Cell], settings: RunSettings, folder: Path, arguments: Namespace
+) -> tuple[list[Record], list[str]]:
+    """The records, and notes for the user."""
     if arguments.intervals and arguments.scheduler:
         raise ValueError("--intervals pairs layers on this machine, so it cannot go with --scheduler")
-    folder = output_folder(arguments, arguments.profile, describe_run(cells, settings))
+    paired_layers = layers_to_pair(cells, arguments.intervals)
     notes: list[str] = []
     with progress_bar() as update:
         records = run_cells(cells, settings, folder, scheduler=arguments.scheduler, progress=update, tell=notes.append)
-        if arguments.intervals:
-            measure_ratios(cells, records, settings, folder, arguments.budget_seconds, update)
+        for layer in paired_layers:
+            measure_ratios(layer, cells, records, settings, folder, arguments.budget_seconds, update)
+    return records, notes
+
+
+def run(arguments: Namespace) -> None:
+    cells, settings = _request(arguments)
+    folder = output_folder(arguments, arguments.profile, describe_run(cells, settings))
+    records, notes = measure(cells, settings, folder, arguments)
     table = as_table(records)
     for heading, shown in tables.terminal_tables(table):
         print(heading)

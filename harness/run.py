@@ -28,6 +28,7 @@ from .store.records import Record, read_record, record_path, write_record, write
 Progress = Callable[[int, int, str], None]
 _SAMPLING_SHARE = 0.5  # of the time limit; repeats stop there, so that a slow layer still yields a row
 _SECONDS_BETWEEN_SUMMARIES = 10
+_LEAST_PATIENCE_SECONDS = 5
 
 
 def why_not(cell: Cell, dataset: Dataset) -> Outcome | None:
@@ -57,9 +58,13 @@ def _execute(cell: Cell, dataset: Dataset, settings: RunSettings) -> Outcome:
     if reference.reason.startswith("NoSolutionError"):  # then there is nothing to time
         return Outcome("error", reason=why_no_reference(reference))
     start = time.time()
-    arguments = (cell, data, reference.value, settings.sampling, start + _SAMPLING_SHARE * settings.timeout)
-    outcome = server.run(measure_cell, arguments, settings.limits)
+    limits = replace(settings.limits, seconds=preparation.time_limits.get(cell.instances, settings.timeout))
+    arguments = (cell, data, reference.value, settings.sampling, start + _SAMPLING_SHARE * limits.seconds)
+    outcome = server.run(measure_cell, arguments, limits)
     if outcome.status == "done":
+        if settings.patience:
+            allowed = round(max(settings.patience * (time.time() - start), _LEAST_PATIENCE_SECONDS))
+            preparation.time_limits.setdefault(cell.instances, min(allowed, settings.timeout))
         outcome.value.update(compile_s=compile_s, overhead_s=time.time() - start - outcome.value["measuring_s"])
         return (
             outcome if reference.status == "done" else Outcome(NO_REFERENCE, outcome.value, why_no_reference(reference))

@@ -79,7 +79,7 @@ def cell_settings(arguments: argparse.Namespace) -> dict[str, Any]:
 def _add_cells(parser: Parser) -> None:
     profiles = "quick, paper, tolerance, speed, scaling, dense, stress, general, constrained or regimes"
     add(parser, "--profile", f"a set of cells: {profiles}", default="quick")
-    problems = "a family that `list` shows, module:attribute, or a file or folder of QPs; may be repeated"
+    problems = "a family that `list` shows, module:attribute, or a file or folder of problems; may be repeated"
     add(parser, "--problem", problems, "portfolio", action="append", metavar="NAME_OR_PATH")
     group = parser.add_argument_group("cells (each flag takes a list, with commas)")
     for flag, setting, convert, about, default in _CELL_FLAGS:
@@ -95,8 +95,36 @@ def _add_cells(parser: Parser) -> None:
 
 def add_run(parser: Parser) -> None:
     _add_cells(parser)
-    add(parser, "--intervals", "then pair mdfp with its best peer, for ratios with intervals", action="store_true")
+    about = "then pair these layers, or else ours, each with its best rival, for ratios with intervals"
+    add(parser, "--intervals", about, "off", type=names, nargs="?", const=True, metavar="LAYERS")
     shared.add_output(parser)
+
+
+def add_audit(parser: Parser) -> None:
+    add(parser, "--out", "where the problems and the results go", "under runs/", type=Path, metavar="DIR")
+    add(
+        parser, "--max-calls", "end the script after this many calls of its layers", "let it end", type=int, metavar="N"
+    )
+    add(
+        parser,
+        "--layers",
+        "the layers to set beside the script's own",
+        "every general layer",
+        type=names,
+        metavar="A,B",
+    )
+    add(
+        parser,
+        "--timeout",
+        "for the script's own layer, and at most for each other",
+        type=float,
+        default=60.0,
+        metavar="SECONDS",
+    )
+    add(parser, "--memory-mb", "for each layer", "80% of the machine's", type=float, metavar="MB")
+    shared.add_thresholds(parser)
+    parser.add_argument("script", type=Path, metavar="SCRIPT", help="a Python script or a Jupyter notebook")
+    parser.add_argument("arguments", nargs=argparse.REMAINDER, metavar="ARGS", help="the script's own arguments")
 
 
 def add_compare(parser: Parser) -> None:

@@ -25,7 +25,8 @@ def gradient_errors(reference: Reference, gradients: Mapping[str, Any]) -> dict[
     errors = {}
     for name, gradient in gradients.items():
         true, unit = reference.gradients[name], reference.units.get(f"{name}_gradient", 1.0)
-        found, exists = np.zeros_like(true) if gradient is None else as_array(gradient)[: len(true)], ~np.isnan(true)
+        rows, exists = reference.shared_rows.get(name, np.arange(len(true)))[: len(true)], ~np.isnan(true)
+        found = np.zeros_like(true) if gradient is None else as_array(gradient)[rows]
         if name in reference.symmetric:
             found = (found + found.swapaxes(-1, -2)) / 2
         if exists.any():

@@ -51,6 +51,7 @@ class Preparation:
         self.settings, self.code = settings, Code()
         self._layers: dict[Cell, WarmLayer] = {}
         self._last: tuple[Any, Any, Outcome] | None = None
+        self.time_limits: dict[Cell, float] = {}
         self.gpu_name = functools.cache(self._gpu_name)
 
     def server(self, threads: int) -> Server:

@@ -97,10 +97,10 @@ def measure_cell(cell: Cell, data: Any, reference: Reference | None, sampling: f
         existing = [name for name, gradient in reference.gradients.items() if not np.isnan(gradient).all()]
     construction, workload = _timed(lambda: Workload(cell, data, existing))
     if reference is not None:
-        workload.cotangent = workload.cotangent.clone()  # the epoch keeps the first as its target
-        workload.cotangent[: len(reference.cotangent)] = torch.from_numpy(reference.cotangent)
+        workload.adopt(reference)
     baseline_rss = peak_rss_mb()
     warm_up, _ = _timed(workload.epoch if workload.trains else workload.forward)
+    workload.stop_checking()
     sampler, start = _Sampler(workload, reference), time.perf_counter()
     for count in range(max(cell.epochs, _MOST_REPEATS)):
         if count >= cell.epochs and time.perf_counter() - start >= sampling:

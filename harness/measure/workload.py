@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ...layers import LayerUnavailableError, make_layer
+from ...layers.base import BaseLayer
 from ...problems.family import Family
 from ...problems.standard import PARTS
 from ..oracle import OracleError, Reference, family_reference
@@ -24,16 +25,15 @@ def cell_reference(cell: Cell, returns: Any = None) -> Reference:
 
 def reference_of(cell: Cell, family: Family, balanced: bool = False, seconds: float = math.inf) -> Reference:
     """Unless the cell says how many members to check, this stops before one that would take it past `seconds`."""
-    batch, cotangents, members, start = (
-        family.batch(cell.windows),
-        family.draw_cotangent(cell.windows),
-        [],
-        time.monotonic(),
-    )
+    batch, cotangents = family.batch(cell.windows), family.draw_cotangent(cell.windows)
+    shared, members, start = family.shared_rows(cell.windows), [], time.monotonic()
     for b in range(cell.checked_windows):
         if b and cell.checked is None and (time.monotonic() - start) * (b + 1) / b > seconds:
             break
-        inputs = {name: values[b : b + 1].astype(cell.dtype) for name, values in batch.items()}
+        inputs = {
+            name: values[[shared[name][b] if name in shared else b]].astype(cell.dtype)
+            for name, values in batch.items()
+        }
         cotangent = cotangents[b : b + 1].astype(cell.dtype)
         try:
             members.append(
@@ -41,7 +41,7 @@ def reference_of(cell: Cell, family: Family, balanced: bool = False, seconds: fl
             )
         except OracleError as error:
             raise type(error)(f"batch index {b}: {error}" if cell.windows > 1 else error) from None
-    return Reference.joined(members)
+    return Reference.joined(members).summed({name: rows for name, rows in shared.items() if name in family.learned})
 
 
 def differentiable_inputs(layer: nn.Module, names: Collection[str], feeds: Mapping[str, tuple[str, ...]]) -> list[str]:
@@ -63,14 +63,15 @@ class Workload:
         self.layer = make_layer(cell.layer_name, family.layer_spec, tol=cell.tol).to(self.device)
         inputs = family.batch(cell.windows)
         self.differentiable = differentiable_inputs(self.layer, inputs, family.feeds)
-        self.wanted = [name for name in self.differentiable if only is None or name in only]
+        unwanted = set(family.feeds) - set(family.learned)
+        self.wanted = [name for name in self.differentiable if name not in unwanted and (only is None or name in only)]
         dtype = getattr(torch, cell.dtype)
         self.tensors = {
             name: torch.from_numpy(batch).to(self.device, dtype).requires_grad_(name in self.wanted)
             for name, batch in inputs.items()
         }
         self.cotangent = torch.from_numpy(family.draw_cotangent(cell.windows)).to(self.device, dtype)
-        self.options = {}
+        self.options, self._call = {}, family.caller(cell.windows)
         torch.manual_seed(cell.seed)
         self.trainer: Any = family.make_training(self.layer, self.tensors, self.cotangent, cell.is_warm)
 
@@ -79,6 +80,16 @@ class Workload:
         """Whether the input that an epoch predicts has a gradient."""
         return self.family.predicted in self.wanted
 
+    def adopt(self, reference: Reference) -> None:
+        """Differentiate the loss that the reference does. A member that it does not check adds nothing to a shared input."""
+        self.cotangent = self.cotangent * (not reference.shared_rows)  # a copy: the epoch keeps the first as its target
+        self.cotangent[: len(reference.cotangent)] = torch.from_numpy(reference.cotangent)
+
+    def stop_checking(self) -> None:
+        """Take our own check of a peer's answer out of the calls that follow, which are to be timed."""
+        if isinstance(self.layer, BaseLayer):
+            self.layer.checks_answers = False
+
     def epoch(self) -> float:
         """Predictor, layer, loss, backward pass and Adam step. Returns the loss."""
         loss = self.trainer.epoch()
@@ -86,7 +97,7 @@ class Workload:
         return loss
 
     def forward(self) -> Tensor:
-        weights = self.family.call_layer(self.layer, self.tensors, **self.options)
+        weights = self._call(self.layer, self.tensors, **self.options)
         devices.synchronise(self.device)
         return weights
 

@@ -54,7 +54,9 @@ class Cell:
         if taken := [name for name in family_sizes(problem) if name in RUN_FIELDS]:
             raise ValueError(f"{problem} has a size named {taken[0]}, which is a setting of every run; rename it")
         others = {name: settings.pop(name) for name in RUN_FIELDS if name in settings}
-        return cls(layer, problem, tuple(complete_sizes(problem, settings).items()), **others)
+        sizes = complete_sizes(problem, settings)
+        defaults = make_family(problem, sizes, require_count("seed", others.get("seed", 0), least=0)).defaults
+        return cls(layer, problem, tuple(sizes.items()), **defaults | others)
 
     @property
     def sizes(self) -> dict[str, Any]:

@@ -5,16 +5,17 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...problems.dataset import Dataset
+from ...problems.parametric.files import holds_problem, read_problem
 from ...problems.qp.files import list_qp_files, read_qp
 from .families import family_names, is_family
 
 
 def load_qps(path: Path) -> list[Dataset]:
-    """A file's QP, or a folder's. A bad file becomes rows that say why, unless no file is good."""
+    """A file's problem, or a folder's. A bad file becomes rows that say why, unless no file is good."""
     datasets = []
     for file in list_qp_files(path):
         try:
-            datasets.append(Dataset(file.name, read_qp(file)))
+            datasets.append(Dataset(file.name, (read_problem if holds_problem(file) else read_qp)(file)))
         except (ValueError, OSError) as error:
             datasets.append(Dataset(file.name, None, str(error)))
     if all(dataset.fault for dataset in datasets):

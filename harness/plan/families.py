@@ -9,9 +9,9 @@ from importlib import metadata
 from typing import Any
 
 from ...layers.registry import import_object, outside_module
+from ...problems import conic, qp
 from ...problems.dataset import Dataset
 from ...problems.family import Family
-from ...problems.qp import FAMILIES
 from ...problems.sizes import REQUIRED, Size, sizes_of
 from .portfolio import Portfolio
 
@@ -37,7 +37,7 @@ class InFile(Family):
 
 
 def built_in_families() -> dict[str, type[Family]]:
-    return {DEFAULT_PROBLEM: Portfolio, **FAMILIES}
+    return {DEFAULT_PROBLEM: Portfolio, **qp.FAMILIES, **conic.FAMILIES}
 
 
 @functools.cache

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ...ipmo.config import paper_grid
-from ...layers.registry import BUILT_IN, DEFAULTS_SUFFIX
+from ...layers.registry import AS_WRITTEN, BUILT_IN, DEFAULTS_SUFFIX
 from ...problems.dataset import Dataset
 from .cell import RUN_FIELDS, Cell
 from .families import DEFAULT_PROBLEM, family_sizes
@@ -131,12 +131,14 @@ def _settings_of(problem: str) -> list[str]:
     return [*RUN_FIELDS, *family_sizes(problem)]
 
 
-def _grids_of(problem: str, grids: list[Grid], windows: int) -> list[Grid]:
-    """The profile's grids for a problem, or else the default profile's, or else a plain one."""
+def _grids_of(problem: str, grids: list[Grid], content: Any) -> list[Grid]:
+    """The profile's grids for a problem, or else the default profile's, or else a plain one. `content` is its file's."""
     for offered in (grids, PROFILES["quick"]):
         if own := [grid for grid in offered if problem in grid["problem"]]:
             return own
-    return [{"problem": [problem], "windows": [windows], "layer": GENERAL}]
+    defaults = {name: [value] for name, value in content.defaults.items()} if content else {}
+    written = [AS_WRITTEN] if getattr(content, "origin", None) else []
+    return [{"problem": [problem], **defaults, "layer": [*written, *GENERAL, *PEERS_AS_THEY_COME]}]
 
 
 def expand(profile: str, overrides: Grid, files: Sequence[Dataset] = ()) -> list[Cell]:
@@ -146,12 +148,12 @@ def expand(profile: str, overrides: Grid, files: Sequence[Dataset] = ()) -> list
     problems = overrides.get("problem") or list(dict.fromkeys(grid["problem"][0] for grid in PROFILES[profile]))
     if unused := [name for name in overrides if not any(name in _settings_of(problem) for problem in problems)]:
         raise ValueError(f"{unused[0]} is not a setting of {', '.join(problems[:4])}")
-    members = {file.name: 1 if file.fault else file.content.members for file in files}
+    contents = {file.name: file.content for file in files}
     cells: dict[Cell, None] = {}
     for problem in problems:
         given = {name: values for name, values in overrides.items() if name in _settings_of(problem)}
         given.pop("problem", None)
-        grids = _grids_of(problem, PROFILES[profile], members.get(problem, 8))
+        grids = _grids_of(problem, PROFILES[profile], contents.get(problem))
         if "n_assets" in grids[0]:
             grids = _grids_for(grids, given.pop("n_assets", None))
         for grid in grids:

@@ -40,6 +40,8 @@ class RunSettings:
     max_gradient_error: float = 1e-3
     sampling: float = 1.0
     """The least time, in seconds, for which a cell repeats."""
+    patience: float | None = None
+    """If set, a cell is stopped once it has taken this many times as long as the first cell of its problem."""
     variables: dict[str, str] = field(default_factory=starting_variables)
     """Those of the process that starts the run, which every cell gets, wherever it runs."""
     token: str = field(default_factory=lambda: uuid.uuid4().hex)

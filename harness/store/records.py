@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ...compat.records import BLANK_PORTFOLIO, was_general, with_sizes
-from ...layers.registry import plain_name
+from ...layers.registry import BUILT_IN, DEFAULTS_SUFFIX, plain_name
 from ...problems.storage import read_json, write_csv, write_json
 from ..plan.cell import RUN_FIELDS, Cell
 from ..plan.families import describe_problem, size_columns
@@ -44,6 +44,12 @@ def is_peer(layer: str) -> bool:
     return plain_name(unlabelled(layer)) not in ("mdfp", "kkt", "mdfp-paper") and not re.search(
         "@(structured|torch)", layer
     )
+
+
+def shown_name(layer: str) -> str:
+    """A peer runs in our tuned set-up unless its name ends in +defaults, and the reader is told so."""
+    is_tuned = plain_name(unlabelled(layer)) in BUILT_IN and is_peer(layer) and DEFAULTS_SUFFIX not in layer
+    return f"{layer} (tuned)" if is_tuned else layer
 
 
 def problem_of(row: Mapping[str, Any]) -> str:
