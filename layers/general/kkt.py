@@ -78,8 +78,9 @@ class _Batch:
         self.run(DIFFERENTIATE, self.size, given=given, gradients=addresses)
         # Like any PyTorch operation, pass a non-finite cotangent on: loss scalers rely on it.
         if not np.isfinite(given.sum()):
-            for gradient in filter(torch.is_tensor, found):
-                gradient[~np.isfinite(given).all(1)] = torch.nan  # pyright: ignore[reportOptionalSubscript]
+            for gradient in found:
+                if gradient is not None:
+                    gradient[~cotangent.isfinite().all(1)] = torch.nan
         return found
 
 
@@ -130,7 +131,7 @@ class KktLayer(QPLayer):
         batch = _Batch(self._compiled["plan"], program, enough, 1e-7 if self._is_single else 1e-10)
         starts = {} if self._named is None else {"first_start": NO_START, "second_start": NO_START}
         batch.run(SOLVE, batch.size, **starts)
-        residuals, used = batch.report[:, 0], [] if starts or structure.cones else [batch.plan.first_solver]
+        residuals, used = batch.report[:, 0], [] if starts else [batch.plan.first_solver]
         if residuals.min(initial=0.0) == NOT_CONVEX:
             raise ValueError(
                 f"the problem at batch index {residuals.argmin()} is not convex: P has a negative eigenvalue"
@@ -138,12 +139,12 @@ class KktLayer(QPLayer):
         faults: dict[int, list[str]] = {}
         for pool, tol, stretch in self._attempts(structure.cones > 0) if residuals.max(initial=0.0) > enough else ():
             members = np.flatnonzero(residuals > enough)
-            for member, fault in zip(members, batch.polish(pool, tol, members, stretch), strict=True):
+            for member, fault in zip(members.tolist(), batch.polish(pool, tol, members, stretch), strict=True):
                 faults.setdefault(member, []).append(fault)
             used.append(pool.name)
             if residuals.max() <= enough:
                 break
-        for member in np.flatnonzero(residuals > enough) if faults else ():
+        for member in np.flatnonzero(residuals > enough).tolist() if faults else ():
             if said := list(filter(None, faults[member])):
                 raise ConvergenceError(f"the problem at batch index {member} is {max(said, key=said.count)}")
             if residuals[member] > self.tol:

@@ -96,8 +96,8 @@ class Plan:
             scratch_entries=scratch,
             library=ctypes.cast(large.answer, ctypes.c_void_p).value or 0,
             daqp=_daqp(),
-            first_start=NO_START if blocks else starts[0],
-            second_start=NO_START if blocks else starts[1],
+            first_start=starts[0],
+            second_start=starts[1],
             memory_each=memory + 16 * size + 512,  # the vectors, and each array's rounding up to a cache line
         )
         require_dense_memory("kkt, within each cone,", 3 * self.job.memory_each)
@@ -120,7 +120,7 @@ class Plan:
         numbers = {
             name: value.ctypes.data if isinstance(value, np.ndarray) else value for name, value in fields.items()
         }
-        job = np.array(self.job._replace(count=count, memory=memory.ctypes.data, **numbers), np.int64)
+        job = np.array(self.job._replace(members=count, memory=memory.ctypes.data, **numbers), np.int64)
         threads.run(self._run_job, job.ctypes.data, workers)
         large.release(memory)
         self._idle.append(memory)

@@ -1,4 +1,4 @@
-"""Calls DAQP, a dual active-set solver for dense QPs, through its C interface. The layouts are those of version 0.11."""
+"""Calls DAQP, a dual active-set solver for dense QPs, through its C interface. The layouts are version 0.11's."""
 
 import numpy as np
 

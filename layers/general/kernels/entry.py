@@ -1,4 +1,4 @@
-"""The compiled entry point. Every thread calls it with the address of one `Job`, and takes members until none is left."""
+"""The compiled entry point. Each thread gets the address of one `Job`, and takes members until none is left."""
 
 import hashlib
 from pathlib import Path
@@ -72,7 +72,7 @@ def _take_start(work: Workspace, given: np.ndarray, units: np.ndarray) -> None:
 
 @kernel
 def _work_on(work: Workspace, job: Any, turn: int) -> None:
-    b = array_at(job.chosen, job.count, np.int64)[turn] if job.chosen else turn
+    b = array_at(job.chosen, job.members, np.int64)[turn] if job.chosen else turn
     n, width, constants = work.n, work.n + work.m, array_at(job.constants, 2, np.float64)
     enough, shift = constants[0], constants[1]
     units, state, report = row_of(job.units, width + 1, b), row_of(job.state, width, b), row_of(job.report, 2, b)
@@ -111,7 +111,7 @@ def _entry_point(sources: int) -> Any:
         lay_out(work, job, fetch_and_increment(counters[_NEXT_THREAD:]))
         while sources:
             turn = fetch_and_increment(counters[_NEXT_MEMBER:])
-            if turn >= job.count:
+            if turn >= job.members:
                 return
             _work_on(work, job, turn)
 

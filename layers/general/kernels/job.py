@@ -37,7 +37,7 @@ class Job(NamedTuple):
     # The call.
     task: int = 0
     memory: int = 0
-    count: int = 0
+    members: int = 0
     chosen: int = 0  # the members to work on; zero for all
     parts: int = 0  # (6, 2): the address of each part, and the bytes from one member to the next
     constants: int = 0  # the residual that is enough, and the shift of the diagonal
@@ -45,7 +45,7 @@ class Job(NamedTuple):
     state: int = 0  # (B, n + m): x and v = s - y, in those units
     solution: int = 0  # (B, n + m): x and y
     report: int = 0  # (B, 2): the residual and the steps
-    given: int = 0  # a start (count, n + 2 m) of x, y and s; or a cotangent (B, n + m)
+    given: int = 0  # a start (members, n + 2 m) of x, y and s; or a cotangent (B, n + m)
     gradients: int = 0  # (6,): the address of each part's, or zero
     next_member: int = 0
     next_thread: int = 0

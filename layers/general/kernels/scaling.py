@@ -29,7 +29,7 @@ def _measure_rows(work: Workspace, x: np.ndarray, rows: np.ndarray) -> None:
 
 @kernel
 def _equilibrate(work: Workspace, x: np.ndarray, rows: np.ndarray) -> bool:
-    """Makes P's diagonal one, and then the largest entry of each row and other column. Returns whether P is non-zero."""
+    """Makes P's diagonal one, and then the largest entry of each row and other column. False if P is zero."""
     n, starts, columns, reach = work.n, work.C_starts, work.C_columns, work.move
     unknown = n
     for j in range(n):

@@ -31,7 +31,7 @@ def _number_unknowns(work: Workspace) -> None:
     for k in work.order:
         kept = places[k]
         places[k] = work.size if kept else -1
-        work.size += kept
+        work.size += int(kept)
 
 
 @kernel
@@ -85,8 +85,9 @@ def _ask_library(work: Workspace, request: int, shift: float) -> bool:
 
 @kernel
 def factorise(work: Workspace, shift: float) -> bool:
-    """Banded LU of the system with a shifted diagonal. For P alone it does not pivot, and returns whether every pivot is positive.
+    """Banded LU of the system with a shifted diagonal.
 
+    For P alone it does not pivot, and returns whether every pivot is positive.
     Entry (i, j) is at i * stride + j + band. Zeros are skipped, so a sparse system costs less than its band.
     """
     pivoting = not work.P_alone
@@ -156,7 +157,7 @@ def _substitute(work: Workspace) -> None:
 
 @kernel
 def refine(work: Workspace) -> float:
-    """Solves for `right`, removing the shift's effect by refinement. Returns the relative residual, left in `correction`."""
+    """Solves for `right`, refining the shift away. Returns the relative residual; `correction` holds its vector."""
     size, rows, columns, values = work.size, work.rows, work.columns, work.values
     right, solved, correction = work.right[:size], work.solved[:size], work.correction[:size]
     fill(solved, 0.0)
