@@ -1,5 +1,6 @@
 """What every layer has, whatever problem it takes."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -39,6 +40,10 @@ class BaseLayer(nn.Module):
     """Whether its method works on any QP, and not only on one family."""
     checks_answers: bool = True
     """Whether a third party's answer is checked by a residual of ours, for `info`. A timed call is not."""
+    untimed_s: float = 0.0
+    """The seconds spent so far on work that is ours and not the layer's. A benchmark subtracts them."""
+    build_s: float | None = None
+    """How long it took to generate code for the problem, if the layer does that."""
 
     def __init__(self, spec: Any, tol: float = 1e-6) -> None:
         super().__init__()
@@ -51,6 +56,12 @@ class BaseLayer(nn.Module):
     def describe_solve(self) -> tuple[str, Tensor | None]:
         """The solver that the last `solve` used, and its iterations if known."""
         return type(self).__name__, None
+
+    @contextmanager
+    def _untimed(self) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.untimed_s += time.perf_counter() - start
 
     def _refuse_tracing(self) -> None:
         if torch.jit.is_tracing():  # pyright: ignore[reportPrivateImportUsage]

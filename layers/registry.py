@@ -34,6 +34,7 @@ BUILT_IN = {
     "cvxpylayers": Entry(_CVXPY, "CvxpyLayer with SCS and LSQR"),
     "cvxpylayers-lsmr": Entry(_CVXPY, "CvxpyLayer with Clarabel and LSMR", (("solver", "clarabel"), ("mode", "lsmr"))),
     "cvxpylayers-dense": Entry(_CVXPY, "CvxpyLayer with Clarabel, dense", (("solver", "clarabel"), ("mode", "dense"))),
+    "cvxpylayers-moreau": Entry("peers.cvxpylayers_layer:CvxpyLayersMoreau", "CvxpyLayer with Moreau"),
     "moreau": Entry("peers.moreau_layer:MoreauLayer", "Moreau, through moreau.torch"),
     "proxsuite": Entry("peers.proxsuite_layer:ProxSuiteLayer", "ProxSuite's QPLayer (dense)"),
     "dqp": Entry("peers.dqp_layer:DqpLayer", "dQP"),
@@ -41,6 +42,10 @@ BUILT_IN = {
     "lpgd": Entry("peers.lpgd_layer:LpgdLayer", "diffcp's Lagrangian proximal gradient"),
     "qpax": Entry("peers.qpax_layer:QpaxLayer", "qpax, in JAX, through DLPack (dense)"),
     "qpth": Entry("peers.qpth_layer:QpthLayer", "qpth, the layer of OptNet (dense)"),
+    "pounce": Entry("peers.pounce_layer:PounceLayer", "POUNCE's interior point (dense)"),
+    "diffapqp": Entry("peers.diffapqp_layer:DiffapqpLayer", "DiffAPQP, for QPs with fixed matrices"),
+    "ffolayer": Entry("peers.ffolayer_layer:FfoLayer", "FFOLayer's QP layer (dense)"),
+    "cvxpygen": Entry("peers.cvxpygen_layer:CvxpygenLayer", "CVXPYgen's generated C; it runs only when named"),
 }
 
 

@@ -14,10 +14,12 @@ from .portfolio import TRAINED
 Grid = Mapping[str, Sequence[Any]]
 
 FIVE = ("mdfp", "kkt", "mdfp-paper", "bpqp", "cvxpylayers")
-EVERY = tuple(BUILT_IN)
+EVERY = tuple(name for name in BUILT_IN if name != "cvxpygen")  # it compiles C for each problem, for a minute
 BOTH = ("smooth_l1", "quadratic")
 GENERAL = tuple(name for name in EVERY if not name.startswith("mdfp"))
-PEERS_AS_THEY_COME = tuple(name + DEFAULTS_SUFFIX for name in GENERAL if name != "kkt" and "-" not in name)
+_SET_UPS = ("cvxpylayers-lsmr", "cvxpylayers-dense")  # of cvxpylayers, whose defaults they share
+PEERS_AS_THEY_COME = tuple(name + DEFAULTS_SUFFIX for name in GENERAL if name not in ("kkt", *_SET_UPS))
+_FIVE_AND_DEFAULTS = (*FIVE, "bpqp+defaults", "cvxpylayers+defaults")
 _SHARED_SOLVER = ("mdfp@conic", "mdfp-paper@structured", "bpqp@structured")
 _STRONGEST = ("mdfp", "kkt", "bpqp", "moreau")
 _STRONGEST_QP = (*_STRONGEST, "proxsuite", "dqp", "bpqp@osqp", "osqp", "bpqp+defaults", "moreau+defaults")
@@ -39,7 +41,7 @@ def _family(problem: str, **sizes: Any) -> Grid:
 
 
 PROFILES: dict[str, list[Grid]] = {
-    "quick": [_grid(FIVE, 7, (10, 50), 8), _grid(FIVE, 100, (2, 5), 2)],
+    "quick": [_grid(_FIVE_AND_DEFAULTS, 7, (10, 50), 8), _grid(_FIVE_AND_DEFAULTS, 100, (2, 5), 2)],
     "paper": [
         _grid(FIVE + _SHARED_SOLVER, 7, _PAPER_HORIZONS, 16),
         _grid(FIVE + _SHARED_SOLVER, 100, _PAPER_HORIZONS, 2),
@@ -132,7 +134,7 @@ def _settings_of(problem: str) -> list[str]:
 
 
 def _grids_of(problem: str, grids: list[Grid], content: Any) -> list[Grid]:
-    """The profile's grids for a problem, or else the default profile's, or else a plain one. `content` is its file's."""
+    """The profile's grids for a problem, or the default profile's, or a plain one. `content` is its file's."""
     for offered in (grids, PROFILES["quick"]):
         if own := [grid for grid in offered if problem in grid["problem"]]:
             return own

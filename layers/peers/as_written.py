@@ -1,20 +1,12 @@
 """The layer that a script built for its own problem, with the script's own settings."""
 
-from typing import Any
-
 from torch import Tensor
 
-from ..backend import Backend
 from ..base import BaseLayer
 from ..errors import LayerUnavailableError
 from ..qp_layer import Spec
-from .cvxpylayers_layer import CvxpyLayersLayer
-from .qpth_layer import QpthLayer
-
-
-def _load(backend: Backend | None) -> Any:
-    assert backend is not None
-    return backend.load()
+from .cvxpylayers_layer import CVXPYLAYERS
+from .qpth_layer import QPTH
 
 
 class AsWritten(BaseLayer):
@@ -29,13 +21,13 @@ class AsWritten(BaseLayer):
         if origin.fault:
             raise LayerUnavailableError(origin.fault)
         if origin.library == "qpth":
-            qp, settings = _load(QpthLayer.backend), dict(origin.settings)
+            qp, settings = QPTH.load(), dict(origin.settings)
             settings |= {"solver": qp.QPSolvers[settings["solver"]]} if "solver" in settings else {}
             self.layer = qp.QPFunction(**settings)
         elif spec.statement is None:
             raise LayerUnavailableError("its cvxpy model could not be stored, so the script's layer cannot be rebuilt")
         else:
-            self.layer = _load(CvxpyLayersLayer.backend).CvxpyLayer(*spec.statement[:3], **origin.settings)
+            self.layer = CVXPYLAYERS.load().CvxpyLayer(*spec.statement[:3], **origin.settings)
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         if self.spec.origin.library == "cvxpylayers":

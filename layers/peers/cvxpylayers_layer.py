@@ -5,19 +5,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...problems.cones import EXPONENTIAL, POWER, SECOND_ORDER
 from ...problems.general import Model
 from ..backend import Backend
 from ..general.clarabel_solver import tuned_settings
 from ..qp_layer import Spec, require_dense_memory
+from ..tolerances import interior_point_tolerances
+from .moreau_layer import load_moreau
 from .peer import ModelPeer
 
+CVXPYLAYERS = Backend("cvxpylayers.torch", "cvxpylayers")
 _MANY_PARAMETERS = 1000  # entries; cvxpy's default backend then takes memory in proportion to their square
+
+
+def _canonical_options(model: Model, stated: Any) -> dict[str, Any]:
+    is_large = sum(parameter.size for parameter in stated[1]) >= _MANY_PARAMETERS
+    return {"gp": model.geometric, "canon_backend": "COO" if is_large else None}
 
 
 class CvxpyLayersLayer(ModelPeer):
     """`solver` is "scs" or "clarabel"; `mode` is diffcp's way to differentiate: "lsqr", "lsmr" or "dense"."""
 
-    backend = Backend("cvxpylayers.torch", "cvxpylayers")
+    backend = CVXPYLAYERS
 
     def __init__(
         self, spec: Spec, tol: float = 1e-6, solver: str = "scs", mode: str = "lsqr", defaults: bool = False
@@ -34,8 +43,7 @@ class CvxpyLayersLayer(ModelPeer):
             require_dense_memory("cvxpylayers in dense mode", (2 * members + 4) * (2 * variables + constraints) ** 2)
 
     def compile(self, model: Model, stated: Any) -> Any:
-        backend = "COO" if sum(parameter.size for parameter in stated[1]) >= _MANY_PARAMETERS else None
-        return self.library.CvxpyLayer(*stated, gp=model.geometric, canon_backend=backend)
+        return self.library.CvxpyLayer(*stated, **_canonical_options(model, stated))
 
     def call(self, layer: Any, model: Model) -> Any:
         threads = torch.get_num_threads()
@@ -50,3 +58,23 @@ class CvxpyLayersLayer(ModelPeer):
 
     def describe_solve(self) -> tuple[str, Tensor | None]:
         return f"{self.solver}+{self.mode}", None
+
+
+class CvxpyLayersMoreau(ModelPeer):
+    """CvxpyLayer with `solver="MOREAU"`."""
+
+    backend = CVXPYLAYERS
+    takes_cones = (SECOND_ORDER, EXPONENTIAL, POWER)  # it does not tell Moreau of semidefinite ones
+
+    def __init__(self, spec: Spec, tol: float = 1e-6, defaults: bool = False) -> None:
+        super().__init__(spec, tol, defaults)
+        load_moreau()
+
+    def compile(self, model: Model, stated: Any) -> Any:
+        settings = {"ipm_settings": {"direct_solve_method": "faer-1t", **interior_point_tolerances(self.tol)}}
+        return self.library.CvxpyLayer(
+            *stated, solver="MOREAU", **_canonical_options(model, stated), **self.tuned(solver_args=settings)
+        )
+
+    def describe_solve(self) -> tuple[str, Tensor | None]:
+        return "moreau", None

@@ -15,6 +15,12 @@ from ..tolerances import interior_point_tolerances
 from .peer import Peer
 
 
+def load_moreau() -> Any:
+    # Its pool is Rayon's, which reads this once, when it starts.
+    os.environ.setdefault("RAYON_NUM_THREADS", str(torch.get_num_threads()))
+    return Backend("moreau", '".[moreau]"').load()
+
+
 class MoreauLayer(Peer):
     """`solver` is Moreau's algorithm: "ipm", "active_set" or "auto". By default, dense QPs get "auto"."""
 
@@ -25,23 +31,17 @@ class MoreauLayer(Peer):
     def __init__(self, spec: Spec, tol: float = 1e-6, solver: str | None = None, defaults: bool = False) -> None:
         if solver not in (None, "ipm", "active_set", "auto"):
             raise ValueError(f"solver must be ipm, active_set or auto for moreau, got {solver!r}")
-        # Moreau's pool is Rayon's, which reads this once, when it starts.
-        os.environ.setdefault("RAYON_NUM_THREADS", str(torch.get_num_threads()))
         super().__init__(spec, tol, defaults)
         self.solver = "auto" if defaults else solver or ("auto" if self._outline.is_dense else "ipm")
-        self.solves_on_host = not self._moreau.device_available("cuda")
+        self.solves_on_host = not load_moreau().device_available("cuda")
         self._iterations: Tensor | None = None
-
-    @property
-    def _moreau(self) -> Any:
-        return Backend("moreau", '".[moreau]"').load()
 
     def _signs(self, structure: Structure) -> int:
         """How many rows become a direct cone, which needs no slack variable."""
         return structure.nonnegative if self.solver == "ipm" else 0
 
     def _compile(self, structure: Structure, members: int, device: str) -> Any:
-        moreau, signs = self._moreau, self._signs(structure)
+        moreau, signs = load_moreau(), self._signs(structure)
         direct = [moreau.DirectConeSpec(kind="nonneg", indices=structure.G.columns[:signs].tolist())] if signs else []
         cones = moreau.Cones(
             num_zero_cones=structure.A.shape[0],

@@ -4,16 +4,16 @@ import torch
 from torch import Tensor
 
 from ..backend import Backend
-from ..tolerances import interior_point_tolerances
 from .peer import Peer, with_an_inequality
 
+QPTH = Backend("qpth.qp", "--no-deps qpth")  # it declares numpy < 2, but runs on numpy 2
+EPS_PER_TOL = 1e-6  # so that our default tol is qpth's default eps
 _RIDGE = 1e-9  # over P's largest entry
 _MKL_BATCH_LIMIT = 150  # from this order, PyTorch's batched LU returns bad pivots once its threads have been set
 
 
 class QpthLayer(Peer):
-    # It declares numpy < 2, but runs on numpy 2.
-    backend = Backend("qpth.qp", "--no-deps qpth")
+    backend = QPTH
     solves_on_host = False
     _dense_copies = 12
 
@@ -24,8 +24,9 @@ class QpthLayer(Peer):
             )
         if not self.defaults:  # it needs a definite P
             P = P + torch.diag_embed(_RIDGE * P.detach().abs().amax((1, 2))[:, None].expand_as(q))
-        gap = interior_point_tolerances(self.tol)["tol_gap_abs"]
-        function = self.library.QPFunction(verbose=-1, **self.tuned(eps=gap, maxIter=50, check_Q_spd=False))
+        function = self.library.QPFunction(
+            verbose=-1, **self.tuned(eps=EPS_PER_TOL * self.tol, maxIter=50, check_Q_spd=False)
+        )
         equalities = (A, b) if b.shape[1] else (q.new_empty(0), q.new_empty(0))
         return function(P, q, *with_an_inequality(G, h), *equalities)
 
