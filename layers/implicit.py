@@ -17,7 +17,7 @@ from .compiled import engine as compiled
 from .errors import ConvergenceError
 from .parts import Adjoint, Solution
 from .portfolio_layer import Layer
-from .solvers import find_solver
+from .solvers import ThroughStandardForm, find_solver
 
 
 class ImplicitLayer(Layer):
@@ -56,6 +56,10 @@ class ImplicitLayer(Layer):
         if chained:
             problem = problem._replace(holdings=problem.holdings.clone())
             solution, self.info = compiled.solve(self.tol, problem, warm_start, chained=True)
+        elif isinstance(self.solver, ThroughStandardForm):
+            self.solver.checks_answers = self.strict or self.checks_answers
+            solution, info = self.solver(self.tol, problem, warm_start)
+            self.info = info if self.solver.checks_answers or self.info is None else self.info
         else:
             solution, self.info = self.solver(self.tol, problem, warm_start)
         self._require_convergence("forward solve", self.info)

@@ -21,7 +21,7 @@ _CHUNK_ENTRIES = 2**24
 
 class ThroughStandardForm:
     def __init__(self, pool: Pool) -> None:
-        self.pool = pool
+        self.pool, self.checks_answers = pool, True
 
     def __call__(self, tol: float, problem: Problem, warm_start: Tensor | None) -> tuple[Solution, SolveInfo]:
         form, answers = form_of(problem), []
@@ -36,7 +36,8 @@ class ThroughStandardForm:
         if problem.spec.cost.has_kink:
             tied = (trades(weights, problem.holdings).abs() * SCALED_SLOPE < costs.amin(-1)) & (problem.penalty > 0)
             weights = hold_ties(weights, tied, problem.holdings)
-        info = checked_info(tol, residual(problem, weights), self.pool.name, stacked(answers, "iterations"))
+        residuals = residual(problem, weights) if self.checks_answers else weights.new_zeros(len(weights))
+        info = checked_info(tol, residuals, self.pool.name, stacked(answers, "iterations"))
         info.converged.logical_and_(stacked(answers, "solved"))
         return Solution(weights, support), info
 

@@ -44,6 +44,13 @@ def _describe(error: Exception) -> tuple[str, str]:
     return "out_of_memory" if exhausted else "error", f"{type(error).__name__}: {message}"
 
 
+def _bind(threads: int) -> None:
+    """Keep to so many cores, from the present one on, since some libraries have no setting for their threads."""
+    if sys.platform == "linux" and 0 < threads < len(cores := sorted(os.sched_getaffinity(0))):
+        present = ctypes.CDLL(None).sched_getcpu()
+        os.sched_setaffinity(0, sorted(cores, key=lambda core: core < present)[:threads])
+
+
 def _work(talk: Connection) -> NoReturn:
     """Run the calls that arrive, and answer each with (status, value or reason). They share `kept`."""
     folder, sys.path[:], environment = talk.recv()
@@ -58,6 +65,7 @@ def _work(talk: Connection) -> NoReturn:
             target, arguments, keep = pickle.loads(request)
             if target == "serve":
                 serve(socket.socket(fileno=talk.fileno()), *arguments)
+            _bind(int(environment.get("OMP_NUM_THREADS", 0)))
             if isinstance(target, str):
                 target = kept[target] if isinstance(kept, dict) else getattr(kept, target)
             value = target(*arguments)

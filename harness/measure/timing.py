@@ -23,10 +23,10 @@ Value = TypeVar("Value")
 _MOST_REPEATS = 200
 
 
-def _timed(function: Callable[[], Value]) -> tuple[float, Value]:
-    start = time.perf_counter()
+def _timed(function: Callable[[], Value], clock: Callable[[], float] = time.perf_counter) -> tuple[float, Value]:
+    start = clock()
     value = function()
-    return time.perf_counter() - start, value
+    return clock() - start, value
 
 
 def _summary(name: str, samples: list[float]) -> dict[str, Any]:
@@ -37,6 +37,8 @@ def _summary(name: str, samples: list[float]) -> dict[str, Any]:
 def _layer_report(workload: Workload) -> dict[str, Any]:
     layer = workload.layer
     report = {"solves_on_host": getattr(layer, "solves_on_host", None), "general": getattr(layer, "is_general", False)}
+    if (build_s := getattr(layer, "build_s", None)) is not None:
+        report["build_s"] = build_s
     if workload.differentiable != list(workload.tensors):
         report["differentiates_only"] = " ".join(workload.differentiable) or "nothing"
     if (backend := getattr(layer, "backend", None)) is not None and hasattr(backend, "module"):
@@ -59,7 +61,7 @@ class _Sampler:
     def epoch(self) -> None:
         workload = self.workload
         before = workload.predicted() if workload.cell.is_warm else None
-        self.samples["epoch"].append(_timed(workload.epoch)[0])
+        self.samples["epoch"].append(_timed(workload.epoch, workload.clock)[0])
         if before is not None:  # the next pass starts as far from its answer as this epoch moved the forecast
             workload.start_warm(workload.predicted() - before)
 
@@ -68,8 +70,8 @@ class _Sampler:
         workload = self.workload
         if workload.trains:
             self.epoch()
-        forward, weights = _timed(workload.forward)
-        backward, gradients = _timed(lambda: workload.backward(weights))
+        forward, weights = _timed(workload.forward, workload.clock)
+        backward, gradients = _timed(lambda: workload.backward(weights), workload.clock)
         self.samples["forward"].append(forward)
         if workload.wanted:
             self.samples["backward"].append(backward)
@@ -100,7 +102,6 @@ def measure_cell(cell: Cell, data: Any, reference: Reference | None, sampling: f
         workload.adopt(reference)
     baseline_rss = peak_rss_mb()
     warm_up, _ = _timed(workload.epoch if workload.trains else workload.forward)
-    workload.stop_checking()
     sampler, start = _Sampler(workload, reference), time.perf_counter()
     for count in range(max(cell.epochs, _MOST_REPEATS)):
         if count >= cell.epochs and time.perf_counter() - start >= sampling:

@@ -81,24 +81,29 @@ class Workload:
         return self.family.predicted in self.wanted
 
     def adopt(self, reference: Reference) -> None:
-        """Differentiate the loss that the reference does. A member that it does not check adds nothing to a shared input."""
+        """Differentiate the reference's loss. A member that it does not check adds nothing to a shared input."""
         self.cotangent = self.cotangent * (not reference.shared_rows)  # a copy: the epoch keeps the first as its target
         self.cotangent[: len(reference.cotangent)] = torch.from_numpy(reference.cotangent)
 
-    def stop_checking(self) -> None:
-        """Take our own check of a peer's answer out of the calls that follow, which are to be timed."""
-        if isinstance(self.layer, BaseLayer):
+    def clock(self) -> float:
+        """Seconds, less those that the layer says were not its own."""
+        return time.perf_counter() - getattr(self.layer, "untimed_s", 0.0)
+
+    def _finish(self) -> None:
+        """Only the first call, which is the warm-up, pays for our own check of a peer's answer."""
+        devices.synchronise(self.device)
+        if isinstance(self.layer, BaseLayer) and self.layer.checks_answers:
             self.layer.checks_answers = False
 
     def epoch(self) -> float:
         """Predictor, layer, loss, backward pass and Adam step. Returns the loss."""
         loss = self.trainer.epoch()
-        devices.synchronise(self.device)
+        self._finish()
         return loss
 
     def forward(self) -> Tensor:
         weights = self._call(self.layer, self.tensors, **self.options)
-        devices.synchronise(self.device)
+        self._finish()
         return weights
 
     def backward(self, weights: Tensor, retain_graph: bool = False) -> tuple[Tensor | None, ...]:

@@ -40,6 +40,7 @@ class Contestant:
             raise LayerUnavailableError(f"this revision does not know the cell: {error}") from error
         torch.set_num_threads(cell.threads)
         self.workload = Workload(cell, data)
+        self.clock = getattr(self.workload, "clock", time.perf_counter)
         if cotangent is not None and cotangent.shape[1:] == self.workload.cotangent.shape[1:]:
             # A member that the oracle did not check must add nothing to the gradient of a shared input.
             shares = hasattr(self.workload, "family") and getattr(self.workload.family, "shared_rows", lambda _: {})(
@@ -61,16 +62,16 @@ class Contestant:
         return arrays[0], dict(zip(names, arrays[1:], strict=True)), norms
 
     def _pass(self) -> list[float]:
-        start = time.perf_counter()
+        start = self.clock()
         weights = self.workload.forward()
-        middle = time.perf_counter()
+        middle = self.clock()
         self.workload.backward(weights)
-        return [middle - start, time.perf_counter() - middle]
+        return [middle - start, self.clock() - middle]
 
     def _epoch(self) -> list[float]:
-        start = time.perf_counter()
+        start = self.clock()
         self.workload.epoch()
-        return [time.perf_counter() - start]
+        return [self.clock() - start]
 
     def turn(self, with_epoch: bool) -> dict[str, float]:
         forward, backward = _medians(self._pass)

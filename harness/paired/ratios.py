@@ -1,4 +1,4 @@
-"""The ratios that a run publishes: a layer paired with its fastest rival that is right, under each set of conditions."""
+"""The ratios that a run publishes: a layer paired with its fastest right rival, under each set of conditions."""
 
 from collections.abc import Sequence
 from contextlib import closing
@@ -37,7 +37,7 @@ def _is_rival(other: str, layer: str) -> bool:
 
 
 def _rivals(layer: str, cells: Sequence[Cell], records: Sequence[Record]) -> dict[Cell, str]:
-    """For each of the layer's cells that finished, the fastest rival that is `ok`, or else the fastest that finished."""
+    """For each finished cell of the layer, the fastest rival that is `ok`, or else the fastest that finished."""
     rivals = {}
     for cell, record in zip(cells, records, strict=True):
         if cell.layer == layer and "backward_s" in record:

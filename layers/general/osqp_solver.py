@@ -8,8 +8,6 @@ from ...problems.standard import Instance, Matrix, Structure
 from ..backend import Backend
 from .pool import Answer, ProgramSolver
 
-_FIRST_RHO = 0.1
-
 
 def set_up_osqp(
     tol: float, upper: Matrix, q: np.ndarray, rows: Matrix, low: np.ndarray, high: np.ndarray, polishing: bool = True
@@ -17,7 +15,7 @@ def set_up_osqp(
     """For: minimise x'Px / 2 + q'x subject to low <= rows @ x <= high. `upper` is P's upper triangle."""
     # Naming the algebra spares a search for CUDA and MKL builds on every call.
     solver = Osqp.backend.load().OSQP(algebra="builtin")
-    settings = {"eps_abs": tol, "eps_rel": tol, "max_iter": 50_000, "polishing": polishing, "rho": _FIRST_RHO}
+    settings = {"eps_abs": tol, "eps_rel": tol, "max_iter": 50_000, "polishing": polishing}
     solver.setup(upper, q, rows, low, high, verbose=False, warm_starting=False, **settings)
     return solver
 
@@ -28,7 +26,7 @@ class Osqp(ProgramSolver):
 
     def __init__(self, structure: Structure, tol: float) -> None:
         super().__init__(structure, tol)
-        self.solver, self.rho_moved = None, False
+        self.solver = None
 
     def solve(self, instance: Instance) -> Answer:
         structure = self.structure
@@ -37,11 +35,9 @@ class Osqp(ProgramSolver):
         if self.solver is None:
             self.solver = set_up_osqp(self.tol, upper, instance.q, rows, low, high, self.polishing)
         else:
-            if self.rho_moved:  # an adapted step size would be something learnt from the last answer
-                self.solver.update_settings(rho=_FIRST_RHO)
+            # Its step size stays as it has adapted: setting that back would factorise a second time.
             matrices = {"Px": upper.data, "Ax": rows.data} if {"P", "G", "A"} & set(structure.varying) else {}
             self.solver.update(q=instance.q, l=low, u=high, **matrices)
         result = self.solver.solve(raise_error=False)
-        self.rho_moved = result.info.rho_updates > 0
         y, z = np.split(np.array(result.y), [len(instance.b)])
         return Answer(np.array(result.x), y, z, result.info.iter, result.info.status == "solved")

@@ -1,6 +1,7 @@
 """dQP (Magoon et al., 2025): any QP solver forward, then the KKT system reduced to the active set."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,14 @@ def _matrices(pattern: Pattern, values: Tensor) -> Any:
     return found if len(found) > 1 else found[0]
 
 
+def _set_up_by_rows(layer: Any, set_up: Any, **parts: Any) -> Any:
+    """For a lone instance dQP lists a matrix's gradient in the order of its storage, but returns it by rows."""
+    for name in ("Q_np", "G_np", "A_np"):
+        if (matrix := getattr(layer, name)) is not None:
+            setattr(layer, name, matrix.tocsr())
+    return set_up(**parts)
+
+
 class DqpLayer(Peer):
     """dQP in its sparse mode. `solver` is any sparse solver that qpsolvers knows."""
 
@@ -45,7 +54,6 @@ class DqpLayer(Peer):
         tuned = self.tuned(
             qp_solver=self.solver,
             eps_abs=self.tol,
-            eps_rel=self.tol,
             eps_active=self.tol,
             omp_parallel=threads > 1,
             n_cpu=threads,
@@ -76,6 +84,8 @@ class DqpLayer(Peer):
             equalities = (_matrices(structure.A, program.A), program.b) if program.b.shape[1] else ()
             threads = min(torch.get_num_threads(), members) if is_large(structure, 20_000) else 1
             layer = self.library.dQP_layer(self._settings(threads))
+            if members == 1:
+                layer.setup_diff = partial(_set_up_by_rows, layer, layer.setup_diff)
             return layer(_matrices(structure.P, program.P), program.q, _matrices(rows, G), h, *equalities)[0].reshape(
                 program.q.shape
             )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..backend import Backend
+from ..tolerances import RESIDUAL_PER_TOL
 from .peer import Peer, with_an_inequality
 
 
@@ -20,7 +21,7 @@ class ProxSuiteLayer(Peer):
         parallel = torch.get_num_threads() > 1 and hasattr(qplayer.proxsuite.proxqp.dense, "solve_in_parallel")
         # The backward solve's two regularisers bias the gradient in proportion: by up to 1% at their default of 1e-6.
         backward = {"eps_backward": self.tol, "rho_backward": 1e-9, "mu_backward": 1e-9}
-        function = qplayer.QPFunction(**self.tuned(eps=self.tol, omp_parallel=parallel, **backward))
+        function = qplayer.QPFunction(**self.tuned(eps=RESIDUAL_PER_TOL * self.tol, omp_parallel=parallel, **backward))
         G, h = with_an_inequality(G, h)
         # No lower limits: QPLayer's backward pass takes an active limit to be an upper one.
         return function(P, q.contiguous(), A, b.contiguous(), G, torch.full_like(h, -1e20), h.contiguous())[0]

@@ -15,7 +15,7 @@ _JAX = Backend("jax", '".[qpax]"')
 
 
 class QpaxLayer(Peer):
-    """Tensors cross to JAX and back by DLPack, without a copy."""
+    """Tensors cross to JAX and back by DLPack. A user of JAX would not pay for that, so it is not timed."""
 
     backend = Backend("qpax", '".[qpax]"')
     _dense_copies = 10
@@ -40,16 +40,21 @@ class QpaxLayer(Peer):
             return jax.dlpack.from_dlpack(tensor.detach().contiguous())
 
         with jax.enable_x64(True):
-            x, pullback = jax.block_until_ready(forward(*map(to_jax, parts)))
+            with self._untimed():
+                arrays = jax.block_until_ready(list(map(to_jax, parts)))
+            x, pullback = jax.block_until_ready(forward(*arrays))
 
         def gradients(cotangent: Tensor, wanted: Any) -> list[Tensor | None]:
             with jax.enable_x64(True):
-                found = jax.block_until_ready(backward(pullback, to_jax(cotangent)))
-            return [
-                torch.from_dlpack(gradient) if needed else None for gradient, needed in zip(found, wanted, strict=True)
-            ]
+                with self._untimed():
+                    given = jax.block_until_ready(to_jax(cotangent))
+                found = zip(jax.block_until_ready(backward(pullback, given)), wanted, strict=True)
+            with self._untimed():
+                return [torch.from_dlpack(gradient) if needed else None for gradient, needed in found]
 
-        return attach(torch.from_dlpack(x), gradients, *parts)
+        with self._untimed():
+            solution = torch.from_dlpack(x)
+        return attach(solution, gradients, *parts)
 
     def describe_solve(self) -> tuple[str, Tensor | None]:
         return "qpax", None
