@@ -32,7 +32,7 @@ def _add_fetch(parser: argparse.ArgumentParser) -> None:
 
 def family_flags(argv: Sequence[str]) -> dict[str, Any]:
     """The sizes of the built-in families, and of those that the arguments name. Finding them imports PyTorch."""
-    from ..harness.plan.families import family_sizes
+    from ..harness.plan.families import built_in_families, family_sizes
 
     scout = _Parser(add_help=False)
     scout.add_argument("--problem", action="append", default=[])

@@ -16,7 +16,7 @@ class _DenseQP:
     """Its inputs are the six parts, checked, each with a batch axis of one or of all the members."""
 
     def __init__(self, n: int, inequalities: int, equalities: int) -> None:
-        self.structure = Structure(*(Pattern.full(height, n) for height in (n, inequalities, equalities)))
+        self.structure = Structure(Pattern.full(n, n), Pattern.full(inequalities, n), Pattern.full(equalities, n))
         self.outline = Outline(n, inequalities + equalities, frozenset(), is_dense=True)
 
     def solve_with(self, methods: Methods, *inputs: Any, **options: Any) -> tuple[Any, Residual]:
@@ -51,9 +51,13 @@ def _with_batch_axes(given: dict[str, Any]) -> dict[str, Tensor]:
         rows, limits = (require_tensor(name, given[name], q) for name in (matrix, vector))
         if limits.dim() not in (1, 2):
             raise ValueError(f"{vector} must be a vector or a batch of vectors, got shape {tuple(limits.shape)}")
-        if rows.dim() > 3 or rows.shape[-2:] != (shape := (limits.shape[-1], n)):
-            wanted = f"{(limits.shape[-1], n)}, or that after a batch axis, to suit {' and '.join(dict.fromkeys((vector, 'q')))}"
-            raise ValueError(f"{matrix} must have shape {wanted}; got {tuple(rows.shape)}")
+        shape = (limits.shape[-1], n)
+        if rows.dim() > 3 or rows.shape[-2:] != shape:
+            suited = " and ".join(dict.fromkeys((vector, "q")))
+            raise ValueError(
+                f"{matrix} must have shape {shape}, or that after a batch axis, to suit {suited}; "
+                f"got {tuple(rows.shape)}"
+            )
         parts |= {matrix: rows.to_dense().reshape(-1, *shape), vector: limits.reshape(-1, shape[0])}
     if len(set((sizes := {name: len(part) for name, part in parts.items() if len(part) != 1}).values())) > 1:
         raise ValueError(f"the batch sizes differ: {', '.join(f'{name} has {size}' for name, size in sizes.items())}")

@@ -13,7 +13,7 @@ from .dataset import Dataset
 from .general import Methods, Outline, Residual
 from .portfolio.windows import MAX_BATCH_ENTRIES
 from .standard import Outputs, Program, Structure
-from .tensors import require_finite, require_tensor
+from .tensors import on_host_in_float64, require_finite, require_tensor
 from .training import Correction, Imitation, Training
 from .validation import require_count
 
@@ -72,7 +72,7 @@ class Family:
     def _widths(self) -> list[int]:
         return [batch.shape[1] for batch in self.batch(1).values()]
 
-    def checked(self, inputs: tuple[Tensor, ...]) -> list[Tensor]:
+    def checked(self, inputs: tuple[Tensor, ...], on_host: bool = False) -> list[Tensor]:
         """The inputs in float64, or a ValueError that names the bad one."""
         if len(inputs) != len(self.feeds):
             raise ValueError(f"{type(self).__name__} takes {', '.join(self.feeds)}; got {len(inputs)} inputs")
@@ -81,7 +81,7 @@ class Family:
             if value.shape != (*inputs[0].shape[:1], width):
                 raise ValueError(f"{name} must have shape (B, {width}), got {tuple(value.shape)}")
             require_finite(name, value.detach())
-        return [value.double() for value in inputs]
+        return [on_host_in_float64(value, on_host) for value in inputs]
 
     def predictor(self, values: Tensor) -> nn.Module:
         """The model of an epoch. It is trained through the layer to bring the solution towards a target."""
@@ -95,9 +95,9 @@ class Family:
         return Outline(structure.variables, structure.constraints.shape[0], structure.kinds, structure.is_dense)
 
     def solve_with(self, methods: Methods, *inputs: Any, **options: Any) -> tuple[Any, Residual]:
-        program = self.program(*(tensor.cpu() if methods.on_host else tensor for tensor in self.checked(inputs)))
+        program = self.program(*self.checked(inputs, methods.on_host))
         x = methods.solve_program(program)
-        return x.to(inputs[0]), partial(program.violation, x)
+        return x.to(inputs[0].dtype).to(inputs[0].device), partial(program.violation, x)
 
     # What the harness asks. Few families change any of it.
 

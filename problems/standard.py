@@ -1,6 +1,7 @@
 """Standard form: minimise x'Px / 2 + q'x subject to Ax = b and h - Gx in a product of cones.
 
-In a QP that says Gx <= h. A batch shares one sparsity structure, and each matrix is the vector of its values on that structure.
+In a QP that says Gx <= h. A batch shares one sparsity structure, and each matrix is the vector of its values on
+that structure.
 """
 
 from dataclasses import dataclass

@@ -44,18 +44,13 @@ def _accuracy(record: Record, names: Sequence[str], settings: RunSettings) -> li
         return "wrong" if low > limit else "right" if high <= limit else "too ill-conditioned to judge"
 
     def size(name: str) -> str:
-        return (
-            "NaN or Inf"
-            if (error := record[f"{name}_error"]) > 1e90
-            else f"{error:.1e}"
-            if error < 0.01
-            else f"{error:.0%}"
-        )
+        if (error := record[f"{name}_error"]) > 1e90:
+            return "NaN or Inf"
+        return f"{error:.1e}" if error < 0.01 else f"{error:.0%}"
 
     answers = verdict("weight", settings.max_weight_error)
-    lines = [
-        f"Its answers are {answers}: the largest relative error is {size('weight')}, and the limit is {settings.max_weight_error:.0e}."
-    ]
+    limit = f"the limit is {settings.max_weight_error:.0e}"
+    lines = [f"Its answers are {answers}: the largest relative error is {size('weight')}, and {limit}."]
     verdicts = {
         name: verdict(f"{name}_gradient", settings.max_gradient_error)
         for name in names
@@ -83,18 +78,18 @@ def _advice(own: Record, records: Sequence[Record], site: Site, library: str) ->
     factor = _seconds(own) / _seconds(best) if "forward_s" in own else None
     if own["status"] == "ok" and factor is not None and factor < _WORTH_A_CHANGE:
         return [f"No right layer is clearly faster than its {_time(own)}, so there is nothing to change."]
-    speed = (
-        ""
-        if factor is None
-        else f" against {_time(own)}, which is {max(factor, 1 / factor):.1f} times {'faster' if factor >= 1 else 'slower'}"
-    )
+    speed = ""
+    if factor is not None:
+        comparison = "faster" if factor >= 1 else "slower"
+        speed = f" against {_time(own)}, which is {max(factor, 1 / factor):.1f} times {comparison}"
     imports = "from layerbench.layers import " + (
         "solve_qp" if library == "qpth" else "make_layer; from layerbench.problems import CvxpyProblem"
     )
+    replacement = site.replacement(library, best["layer"])
     built = site.code or ("QPFunction(...)" if library == "qpth" else "CvxpyLayer(...)")
     return [
         f"The fastest right layer is {shown_name(best['layer'])}: {_time(best)}{speed}.",
-        f"To switch, change line {site.line}:\n    {imports}\n  - {built}\n  + {site.replacement(library, best['layer'])}",
+        f"To switch, change line {site.line}:\n    {imports}\n  - {built}\n  + {replacement}",
     ]
 
 

@@ -63,7 +63,7 @@ def _guess(qp: Qp, cones: Product) -> np.ndarray:
         (np.ones(len(qp.d)), (cones.labels, np.arange(len(qp.d)))), (len(set(cones.labels)), len(qp.d))
     )
     outside, sizes = (np.sqrt(merge @ part**2) for part in (qp.d - cones.project(qp.d)[0], qp.d))
-    rows = sparse.csr_matrix(merge @ qp.C.power(2)).sqrt()
+    rows = sparse.csr_matrix(merge @ qp.C.power(2)).power(0.5)
     return before_solving(Qp(qp.P, qp.q, rows, np.where(outside > 0, -sizes, sizes), qp.equalities)).x
 
 

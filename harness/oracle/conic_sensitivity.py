@@ -82,7 +82,7 @@ class ConicSensitivity:
         return sparse.vstack([curved, rows]) @ sparse.diags(np.append(1 / units.x, np.ones(spare)))
 
     def output_units(self, outputs: Outputs) -> np.ndarray:
-        """The largest entry of an output's variable, or else the least change in it that would matter to an equation."""
+        """The largest entry of an output's variable, or else the least change in it that an equation would feel."""
         _, qp, _, point = self.solution
         values, n = np.abs(np.append(point.x, point.y)), len(point.x)
         whole = sparse.bmat([[qp.P, qp.columns], [qp.C, sparse.csr_matrix((len(qp.d),) * 2)]], "csr")

@@ -63,7 +63,7 @@ class PartialMinimisers(NamedTuple):
         width, rates = self.fixed.shape[1], (outputs.factors / np.where(outputs.exponentiated, 1, self.units))[judged]
         stretch = sparse.diags(self.x_units, shape=(n, width + 1), format="csr")
         primal = outputs.sources[judged] < n
-        moves = sparse.diags(rates * primal) @ stretch[outputs.sources[judged] * primal]
+        moves = sparse.diags(rates * primal) @ stretch.tocsr()[outputs.sources[judged] * primal]
         reach = sparse.csr_matrix(np.ones((len(gaps), 1))) @ sparse.eye(1, width + 1, k=width)
         fixed = self.fixed @ sparse.diags(np.append(self.x_units, np.ones(width - n)), shape=(width, width + 1))
         rows = sparse.vstack([fixed, moves - reach, -moves - reach, (qp.C @ stretch)[qp.equalities :]], "csr")

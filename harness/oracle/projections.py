@@ -26,9 +26,9 @@ def centre(cone: Cone) -> np.ndarray:
     """A direction inside both the cone and its dual."""
     if cone.kind == SEMIDEFINITE:
         return 1.0 * np.equal(*triangle(cone.order)[:2])
-    return {EXPONENTIAL: np.array([-1.0, 0.5, 1.25]), POWER: np.array([1.0, 1.0, 0.0])}.get(
-        cone.kind, np.eye(1, cone.rows)[0]
-    )
+    if cone.kind == EXPONENTIAL:
+        return np.array([-1.0, 0.5, 1.25])
+    return np.array([1.0, 1.0, 0.0]) if cone.kind == POWER else np.eye(1, cone.rows)[0]
 
 
 def _second_order(v: np.ndarray, cone: Cone) -> Projection:

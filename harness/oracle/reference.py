@@ -47,7 +47,7 @@ class Reference:
         return cls(*(join([getattr(member, part.name) for member in members]) for part in fields(cls)))
 
     def summed(self, shared_rows: dict[str, np.ndarray]) -> "Reference":
-        """With each shared input's gradients added up. A member that would spoil a whole sum is left out of the loss."""
+        """With each shared input's gradients summed. A member that would spoil a whole sum is left out of the loss."""
         if not shared_rows:
             return self
         count, (gradients, floors, units, bounds) = (
@@ -55,7 +55,7 @@ class Reference:
             map(dict, (self.gradients, self.floors, self.units, self.bounds)),
         )
         lacking = np.array([np.isnan(gradients[name]).reshape(count, -1).all(1) for name in shared_rows])
-        spoilers = lacking[~lacking.all(1)].any(0)
+        spoilers: Any = lacking[~lacking.all(1)].any(0)
         for name, gradient in gradients.items():
             gradients[name] = np.where(spoilers, 0.0 if name in shared_rows else np.nan, gradient.T).T
         for name, rows in shared_rows.items():

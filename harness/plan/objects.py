@@ -21,7 +21,7 @@ Sizes = Mapping[str, Sequence[Any]]
 
 
 class _Carried:
-    """A family pickled with its class, which may exist only in `__main__`. It is sent to processes, and never stored."""
+    """A family pickled with its class, which may exist only in `__main__`. It is sent, and never stored."""
 
     def __init__(self, family: Family) -> None:
         self.content, self.defaults = cloudpickle.dumps(family), family.defaults

@@ -10,7 +10,9 @@ from typing import Any, ClassVar, NamedTuple
 import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.cvx_attr2constr import lower_value, recover_value_for_leaf
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+from cvxpy.settings import OFFSET, PARAM_PROB
 from cvxpy.utilities.scopes import quad_form_dpp_scope
 from scipy import sparse
 
@@ -39,7 +41,7 @@ class _Unapplied(CLARABEL):
 
     def apply(self, problem: Any) -> Any:
         _, data, inverse = self._prepare_data_and_inv_data(problem)
-        return data, inverse | {cp.settings.OFFSET: 0.0}
+        return data, inverse | {OFFSET: 0.0}
 
 
 def _is_among(leaf: Any, leaves: Sequence[Any]) -> bool:
@@ -121,7 +123,7 @@ def _parameter_map(parameters: Sequence[Any], ids: Sequence[int], cone_program: 
         if lowered in cone_program.param_id_to_col:
             places = np.ravel(lower_value(parameter, np.arange(parameter.size).reshape(parameter.shape)), "F")
             rows.append(cone_program.param_id_to_col[lowered] + np.arange(len(places)))
-            columns.append(first + places)
+            columns.append(list(first + places))
         first += parameter.size
     positions = np.concatenate(rows), np.concatenate(columns)
     return sparse.csr_matrix((np.ones(len(positions[0])), positions), (rows[0][0] + 1, first + 1))
@@ -153,14 +155,15 @@ def canonicalise(statement: Statement, names: Sequence[str]) -> Form:
     _require_differentiable(statement, names)
     problem, parameters, variables, geometric = statement
     # A copy, because cvxpy keeps what it compiles in the problem.
-    copy, logarithms, solver = cp.Problem(problem.objective, problem.constraints), None, _Unapplied()
+    copy, logarithms, undo_logarithms = cp.Problem(problem.objective, problem.constraints), None, None
     with quad_form_dpp_scope(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if geometric:
-            logarithms = cp.reductions.Dgp2Dcp()
+            logarithms = Dgp2Dcp()
             copy, undo_logarithms = logarithms.apply(copy)
-        data, chain, inverse = copy.get_problem_data(solver)  # pyright: ignore[reportArgumentType]
-    cone_program, dimensions = data[cp.settings.PARAM_PROB], data["dims"]
+        data, chain, inverse = copy.get_problem_data(_Unapplied())  # pyright: ignore[reportArgumentType]
+    assert chain is not None
+    cone_program, dimensions = data[PARAM_PROB], data["dims"]
 
     def invert(answer: Any) -> Any:
         solution = chain.invert(answer, inverse)
@@ -174,7 +177,7 @@ def canonicalise(statement: Statement, names: Sequence[str]) -> Form:
 
     n, height, equalities = cone_program.x.size, cone_program.constr_size, dimensions.zero
     require_size(n, height, cone_program.A.nnz)
-    rows = sparse.coo_matrix(cone_program.A)
+    rows: Any = sparse.coo_matrix(cone_program.A)
     curvature = sparse.coo_matrix((n * n, rows.shape[1]) if cone_program.P is None else cone_program.P)
     P, to_P = _matrices(_symmetrised(curvature, n), n, n, slice(0, n))
     A, to_A = _matrices(rows, height, n, slice(0, equalities))

@@ -1,4 +1,4 @@
-"""A sampled problem in an .npz file. It holds numbers and names alone, so reading one runs none of its author's code."""
+"""A sampled problem in an .npz file. It holds numbers and names alone, so reading it runs no code."""
 
 import zipfile
 from pathlib import Path

@@ -33,7 +33,7 @@ class _Affine:
         columns, factors = np.zeros(len(filled), np.int64), np.zeros(len(filled))
         columns[filled], factors[filled] = linear.indices[first], linear.data[first]
         others = [np.delete(part, first) for part in (rows.astype(int), linear.indices.astype(int), linear.data)]
-        self.is_identity = linear.shape[1] == matrix.shape[0] and not (matrix != sparse.eye(*matrix.shape)).nnz
+        self.is_identity = linear.shape[1] == matrix.shape[0] and not (matrix != sparse.eye(*matrix.shape)).nnz  # pyright: ignore[reportOptionalSubscript]
         self.arrays = [torch.from_numpy(part) for part in (matrix[:, -1].toarray()[:, 0], columns, factors, *others)]
 
     def __call__(self, batch: Tensor) -> Tensor:

@@ -39,8 +39,8 @@ def as_call(parameters: Sequence[Parameter], values: Any) -> Call:
         raise ValueError(f"inputs must be a list with an array for each parameter, got {type(values).__name__}")
     arrays = []
     for value in values:
-        value = value.detach().cpu().to_dense() if isinstance(value, Tensor) else value
-        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        plain: Any = value.detach().cpu().to_dense() if isinstance(value, Tensor) else value
+        array = np.asarray(plain.toarray() if sparse.issparse(plain) else plain)
         if array.dtype.kind not in "biuf":
             raise ValueError(f"inputs must be real numbers, and one is of {array.dtype}")
         arrays.append(np.array(array, np.float32 if array.dtype == np.float32 else np.float64, order="C"))
@@ -81,7 +81,10 @@ class Sampled(Parametric):
         """`model` is the cvxpy `statement`, or its `tree`, or neither."""
         vars(self).update(seed=0, _form=form, calls=tuple(calls), origin=origin, _model=model)
 
-    __eq__, __hash__ = object.__eq__, object.__hash__
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    __hash__ = object.__hash__
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self.feeds)})"
