@@ -11,13 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-MAX_CELLS = 10**9
+MAX_CELLS, MAX_COLUMNS = 10**9, 50_000
 _PADDING = " \t\r\n\xa0\u202f\u200b\ufeff\x1a"
 
 
 def require_cells(count: int) -> None:
     if count > MAX_CELLS:
         raise ValueError(f"it makes a table of {count:,} cells, over the limit of {MAX_CELLS:,}")
+
+
+def require_columns(count: int, line: int) -> None:
+    if count > MAX_COLUMNS:
+        raise ValueError(f"line {line} has {count:,} cells, over the limit of {MAX_COLUMNS:,} columns")
 
 
 def tidy(value: Any) -> str:
@@ -52,6 +57,7 @@ class Block(NamedTuple):
     @classmethod
     def of_rows(cls, rows: Sequence[Sequence[str]], first_line: int) -> "Block":
         widths = np.array([len(row) for row in rows])
+        require_columns(int(widths.max(initial=0)), first_line + int(widths.argmax()))
         require_cells(len(rows) * int(widths.max(initial=0)))
         columns = [pa.array(cells, pa.string()) for cells in itertools.zip_longest(*rows, fillvalue="")]
         return cls(columns, np.arange(first_line, first_line + len(rows)), widths)

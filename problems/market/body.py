@@ -13,7 +13,7 @@ from pyarrow import compute
 
 from .blocks import Block, distinct, require_cells
 from .dates import DateReader, seconds_of
-from .headings import VALUES
+from .headings import VALUES, says_percent
 from .layouts import Layout, find_layout
 from .numbers import infer_decimal, is_missing, parse_number
 from .options import Notes, ReadOptions, settle_with, some_of
@@ -28,7 +28,7 @@ _ARROW: Any = compute  # its functions are made at run time
 class Values:
     frame: pd.DataFrame  # sorted dates x assets, over one array that may be changed in place
     kind: str | None  # what the headings say the values are
-    percent: bool  # whether the cells or headings carry a percent sign
+    in_percent: list[str]  # the assets whose cells, heading or title say so
     title: str
 
 
@@ -51,7 +51,7 @@ class _Reader:
         )
         self.spellings: dict[str, int] = {}
         self.names: list[str] = [] if layout.identifier is not None else list(layout.columns.values())
-        self.signed: set[bool] = set()  # whether non-zero values have a percent sign
+        self.signs = np.zeros((2, len(layout.columns)), bool)  # for each column: a value without %, and one with
         self.short: list[str] = []
 
     def _check_widths(self, block: Block) -> None:
@@ -88,18 +88,17 @@ class _Reader:
         values[~odd] = (
             (plain if mark == "." else _ARROW.replace_substring(plain, ",", ".")).cast(pa.float64()).to_numpy()
         )
-        self.signed |= {False} if values[~odd].any() else set()
         texts, codes = distinct(cells.filter(pa.array(odd)))
         parsed = np.empty(len(texts))
         for code, text in enumerate(texts):
             try:
-                parsed[code] = value = parse_number(text, mark)
+                parsed[code] = parse_number(text, mark)
             except ValueError as error:
                 column, row = divmod(np.flatnonzero(odd)[np.argmax(codes == code)], block.height)
                 raise ValueError(f"line {block.lines[row]}, column {columns[column] + 1}: {error}") from None
-            if abs(value) > 0:
-                self.signed.add("%" in text)
-        values[odd] = parsed[codes]
+        values[odd], signed = parsed[codes], np.zeros(len(cells), bool)
+        signed[odd] = np.array(["%" in text for text in texts], bool)[codes]
+        self.signs |= (np.stack([~signed, signed]) & (np.abs(values) > 0)).reshape(2, len(columns), -1).any(axis=2)
         return values.reshape(len(columns), -1).T
 
     def _assets(self, block: Block, column: int) -> np.ndarray:
@@ -190,8 +189,8 @@ def read_values(table: Table, blocks: Iterator[Block], stem: str, options: ReadO
         require_cells(count := count + parts[-1].values.size)
     if reader.short:
         notes.warn(f"cells are missing at the end of line {some_of(reader.short)}; was the file cut short?")
-    if len(reader.signed) > 1:
-        raise ValueError("some values have a percent sign and some have none; make them alike")
+    if reader.signs.all(axis=0).any():
+        raise ValueError("some values of a column have a percent sign and some have none; make them alike")
     days, seconds = reader.dates.finish(notes)
     dates, rows = np.unique(days, return_inverse=True)
     require_cells(len(dates) * len(reader.names))
@@ -202,7 +201,10 @@ def read_values(table: Table, blocks: Iterator[Block], stem: str, options: ReadO
     frame = pd.DataFrame(matrix, pd.DatetimeIndex(dates, name="date").as_unit("ns"), pd.Index(reader.names), copy=False)
     if count > np.count_nonzero(matrix == matrix):
         _settle_duplicates(frame, parts, rows, seconds, options.duplicates, notes)
-    percent = True in reader.signed or (
-        layout.field is None and bool(re.search(r"\(%\)|\bin (%|percent)", title, re.I))
-    )
-    return Values(frame, VALUES.get(layout.field or ""), percent, title)
+    titled = layout.field is None and says_percent(layout.title)
+    marked = [
+        titled or signed or says_percent(name)
+        for name, signed in zip(layout.columns.values(), reader.signs[1], strict=True)
+    ]
+    in_percent = [name for name, is_marked in zip(reader.names, itertools.cycle(marked)) if is_marked]
+    return Values(frame, VALUES.get(layout.field or ""), in_percent, title)

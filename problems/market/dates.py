@@ -28,7 +28,7 @@ _NAME_DAY = re.compile(r"([^\W\d_]{3,10})[-/. ]+(\d{1,2})(?:st|nd|rd|th)?[-/., ]
 _YEAR_NAME = re.compile(r"(\d{4})[-/. ]([^\W\d_]{3,10})[-/. ](\d{1,2})")
 _SERIAL = re.compile(r"[2-7]\d{4}(\.\d+)?")
 _EPOCH = re.compile(r"(\d{9,10})(000)?")
-_YEAR_MONTH = re.compile(r"((?:19|20)\d\d)-?(0[1-9]|1[0-2])")
+_YEAR_MONTH = re.compile(r"((?:19|20)\d\d)(?:-?(0[1-9]|1[0-2]))?")
 
 Readings = dict[str, datetime.date]  # by the order of the parts
 
@@ -74,13 +74,14 @@ def _readings(text: str) -> Readings:
 
 
 def _number_readings(text: str) -> Readings:
-    """Spreadsheet day numbers, Unix times and year-months, which are dates only under a date heading."""
+    """Spreadsheet day numbers, Unix times, months and years, which are dates only under a date heading."""
     if _SERIAL.fullmatch(f"{float(text):f}" if re.fullmatch(r"\d+e-\d+", text) else text):
         return _in_any_order(datetime.date(1899, 12, 30) + datetime.timedelta(int(float(text))))
     if found := _EPOCH.fullmatch(text):
         return _in_any_order(datetime.datetime.fromtimestamp(int(found[1]), datetime.UTC).date())
     if found := _YEAR_MONTH.fullmatch(text):
-        return _in_any_order(_date(found[1], found[2], str(calendar.monthrange(int(found[1]), int(found[2]))[1])))
+        month = int(found[2] or 12)
+        return _in_any_order(_date(found[1], month, str(calendar.monthrange(int(found[1]), month)[1])))
     return {}
 
 
@@ -89,7 +90,17 @@ def _all_readings(text: str, numbers: bool) -> Readings:
 
 
 def looks_like_date(text: str, numbers: bool = True) -> bool:
-    return 5 <= len(text) <= 50 and bool(_all_readings(text, numbers))
+    return 4 <= len(text) <= 50 and bool(_all_readings(text, numbers))
+
+
+def looks_like_month(text: str) -> bool:
+    """As Fama and French write one, under no heading."""
+    return len(text) > 4 and bool(_YEAR_MONTH.fullmatch(text))
+
+
+def has_other_words(text: str) -> bool:
+    """Whether it has a word that no date would have."""
+    return any(not _month(word) for word in re.findall(r"[^\W\d_]{2,}", _WEEKDAY.sub("", _TIME.sub("", text))))
 
 
 def seconds_of(text: str) -> int:

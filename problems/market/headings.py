@@ -2,6 +2,8 @@
 
 import re
 
+Names = dict[int, str]  # column -> heading
+
 DATES = frozenset(
     (
         "date dates datum day time timestamp datetime tradedate caldt dlycaldt datadate fecha data trddt 日期 "
@@ -14,18 +16,18 @@ IDENTIFIERS = (
     "permno ticker tickers symbol tic asset assetid isin cusip gvkey ric security instrument stock code id "
     "stkcd tscode 股票代码 代码 name"
 ).split()
+_ADJUSTED = (
+    "adjclose adjustedclose closeadj adjusted adjcloseprice adjustedcloseprice adjprice adjustedprice totalreturnindex"
+)
+_CLOSES = (
+    "close closelast closeprice closingprice schlusskurs schluss last lastprice pxlast zamkniecie "
+    "clsprc 收盘 收盘价 終値 종가 закрытие fechamento chiusura"
+)
 _PREFERRED = (
-    (
-        "prices",
-        "adjclose adjustedclose closeadj adjusted adjcloseprice adjustedcloseprice adjprice adjustedprice",
-    ),
+    ("prices", _ADJUSTED),
     ("returns", "ret dlyret return returns dailyreturn totalreturn retx rendite"),
     ("log-returns", "logret logreturn logreturns"),
-    (
-        "prices",
-        "close closelast closeprice closingprice schlusskurs schluss last lastprice pxlast zamkniecie "
-        "clsprc 收盘 收盘价 終値 종가 закрытие fechamento chiusura",
-    ),
+    ("prices", _CLOSES),
     ("prices", "cierre último ultimo dernier clôture zuletzt price prices prc dlyprc prccd kurs nav"),
     ("prices", "marketcap mktcap mcap dlycap cap"),
     (None, "value values wert"),
@@ -35,17 +37,22 @@ VALUES: dict[str, str | None] = {name: kind for kind, names in _PREFERRED for na
 FIELDS = frozenset(VALUES) | frozenset(
     """open high low volume vol change changepercent dividends dividend stocksplits splits capitalgains openint
     erster hoch tief stuecke stücke volumen eröffnung otwarcie najwyzszy najnizszy wolumen vwap turnover
-    adjopen adjhigh adjlow adjvolume currency bid ask shrout trades""".split()
+    adjopen adjhigh adjlow adjvolume currency bid ask shrout trades pxopen pxhigh pxlow pxvolume""".split()
 )
+CLOSES = frozenset(f"{_ADJUSTED} {_CLOSES}".split()) - {"last"}
+# These are also tickers, or the names of styles and factors.
+NAME_LIKE = frozenset("open high low vol nav cap value dividend dividends change bid ask last currency".split())
 
 
 def normal(heading: str) -> str:
     """A heading's letters alone, in lower case and without a unit in brackets."""
-    return re.sub(r"\(.*?\)|\[.*?\]|[\W\d_]", "", heading.lower())
+    letters = re.sub(r"\(.*?\)|\[.*?\]|[\W\d_]", "", heading.lower())
+    total_return = r"(gross|net)?(tot(al)?ret(urn)?s?|tr|return)(index|idx|level|price)(gross|net)?(dvds)?"
+    return "totalreturnindex" if re.fullmatch(total_return, letters) else letters
 
 
-def mentions_close(heading: str) -> bool:
-    return "clos" in heading.lower() or normal(heading) in VALUES
+def says_percent(text: str) -> bool:
+    return bool(re.search(r"(?i)[(\[]%[)\]]|\bin (%|percent)", text))
 
 
 def names_a_rate(heading: str) -> bool:

@@ -8,14 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import bars, headings
+from . import headings
 from .dates import DateReader
-from .headings import FIELDS, normal
+from .fields import value_column
+from .headings import FIELDS, NAME_LIKE, Names, normal
 from .numbers import infer_decimal, parse_number
-from .options import Notes, ReadOptions, settle_with, some_of
+from .options import Notes, ReadOptions, ask, is_among, settle_with, some_of
 from .sample import Sample
-
-Names = dict[int, str]  # column -> heading
 
 
 @dataclass(frozen=True)
@@ -27,6 +26,7 @@ class Layout:
     clock: int | None = None  # the column with each row's time of day
     width: int = 0
     blank: tuple[int, ...] = ()  # the columns without a heading, which must stay empty
+    title: str = ""  # the text above the values, apart from the headings
 
 
 def _heading_rows(sample: Sample) -> tuple[list[str] | None, list[str] | None]:
@@ -51,7 +51,8 @@ def _are_fields_by_asset(fields: list[str], assets: list[str], corner: list[str]
     labelled = any(normal(cell) in ("ticker", "tickers", "symbol", "symbols") for cell in corner)
     grid = len(set(assets)) > 1 and len(fields) == len(set(fields)) * len(set(assets))
     long = any(normal(name) in headings.IDENTIFIERS for name in assets)
-    return mostly_fields(fields) and (labelled or (grid and not long and not mostly_fields(assets)))
+    is_plain = len(set(fields)) == 1 or any(normal(name) in FIELDS - NAME_LIKE for name in fields)
+    return mostly_fields(fields) and (labelled or (grid and is_plain and not long and not mostly_fields(assets)))
 
 
 def _fill_merged(row: list[str], used: list[int]) -> list[str]:
@@ -60,10 +61,6 @@ def _fill_merged(row: list[str], used: list[int]) -> list[str]:
     for left, right in itertools.pairwise(used):
         filled[right] = filled[right] or filled[left]
     return filled
-
-
-def _ask(problem: str, option: str, names: Names) -> ValueError:
-    return ValueError(f"{problem}: {settle_with(option, *list(dict.fromkeys(names.values()))[:12])}")
 
 
 def _named(names: Names, wanted: str, option: str) -> int:
@@ -77,27 +74,44 @@ def _named(names: Names, wanted: str, option: str) -> int:
         if len(matches) == 1:
             return matches[0]
         if matches:
-            raise _ask(
+            raise ask(
                 f"several columns are called {wanted!r}, so give the number of one",
                 option,
                 {i: str(i + 1) for i in matches},
             )
-    raise _ask(f"there is no column {wanted!r}", option, names)
+    raise ask(f"there is no column {wanted!r}", option, names)
 
 
 def _all_named(names: Names, wanted: str, option: str) -> list[int]:
     return [_named(names, one, option) for one in ([wanted] if wanted in names.values() else wanted.split(","))]
 
 
-def _by_asset(fields: Names, assets: Names, wanted: str | None) -> Layout:
+def _by_asset(fields: Names, assets: Names, wanted: str | None, notes: Notes) -> Layout:
     if (field := headings.best_value_field([normal(name) for name in fields.values()], wanted)) is None:
-        raise _ask(
+        raise ask(
             f"there is no column {wanted!r}" if wanted else "no column is known to hold prices or returns",
             "column",
             fields,
         )
     columns = {i: assets[i] for i, name in fields.items() if normal(name) == field}
-    return Layout(columns, f"fields for each asset; using {fields[next(iter(columns))]!r}", field)
+    using = fields[next(iter(columns))]
+    if lacking := sorted({assets[i] for i in fields} - set(columns.values())):
+        notes.warn(f"left out, having no {using!r}: {some_of(lacking)}")
+    return Layout(columns, f"fields for each asset; using {using!r}", field)
+
+
+def _joined_headings(numeric: Names) -> tuple[Names, Names] | None:
+    """Each column's field and asset, if all are like "AAPL.Close" and every asset has the field that would be read."""
+    parts = {
+        i: part
+        for i, name in numeric.items()
+        if normal(name) not in FIELDS and (part := headings.split_field_and_asset(name))
+    }
+    fields, assets = ({i: part[side] for i, part in parts.items()} for side in (0, 1))
+    kinds, best = set(fields.values()), headings.best_value_field(list(fields.values()), None)
+    is_whole = best is None or {assets[i] for i in parts if fields[i] == best} == set(assets.values())
+    is_plain = kinds - NAME_LIKE or (len(kinds) == 1 and best)  # unlike "Large Cap" beside "Large Value"
+    return (fields, assets) if len(parts) == len(numeric) and is_whole and is_plain else None
 
 
 def _identifier(sample: Sample, names: Names) -> int | None:
@@ -114,139 +128,58 @@ def _identifier(sample: Sample, names: Names) -> int | None:
         i for i in labels if sample.count(date, i) > 0.9 * sample.height and sample.count(i) <= 0.55 * sample.height
     ]
     if any(sample.count(fitting[0], i) > min(sample.count(fitting[0]), sample.count(i)) for i in fitting[1:]):
-        raise _ask("several columns could name the assets", "identifier", {i: names[i] for i in fitting})
+        raise ask("several columns could name the assets", "identifier", {i: names[i] for i in fitting})
     return min(fitting, key=sample.count, default=next((i for i in labels if sample.is_text(i)), None))
 
 
-def _numbers(rows: list[list[str]], columns: list[int], separator: str | None, decimal: str | None) -> np.ndarray:
-    values = np.full((len(rows), len(columns)), math.nan)
+def _first_values(sample: Sample, columns: list[int], identifier: int | None, options: ReadOptions) -> np.ndarray:
+    """Some rows of the first asset, oldest first. Reading a column, if it comes to that, names any bad cell."""
+    rows, decimal = sample.first_rows(max(20, min(200, 20_000 // len(columns))), identifier), options.decimal
+    values, reader = np.full((len(rows), len(columns)), math.nan), DateReader(options)
     with suppress(ValueError):
-        decimal = decimal or infer_decimal((row[i] for row in rows for i in columns), separator)
+        decimal = decimal or infer_decimal((row[i] for row in rows for i in columns), sample.table.separator)
     for (at, row), (place, i) in itertools.product(enumerate(rows), enumerate(columns)):
-        with suppress(ValueError):  # reading the column, if it comes to that, names the line
+        with suppress(ValueError):
             values[at, place] = parse_number(row[i], decimal or ".")
+    with suppress(ValueError):
+        days = reader.codes([row[sample.table.date_column] for row in rows], *2 * [np.arange(len(rows))])
+        values = values[np.argsort(reader.finish(Notes())[0][days], kind="stable")]
     return values
 
 
-def _close_of_bar(
-    sample: Sample, numeric: Names, identifier: int | None, options: ReadOptions, notes: Notes
-) -> int | None:
-    """The close, if the columns are one asset's open, high, low and close."""
-    rows, columns = sample.first_rows(max(20, min(200, 20_000 // len(numeric))), identifier), list(numeric)
-    values = _numbers(rows, columns, sample.table.separator, options.decimal)
-    if not (found := bars.find_bars(values)):
-        return None
-    if len(found) > 1 or len(found[0].inside) != 2 or bars.tracking(values, found[0]) or len(columns) > 16:
-        choices = {columns[j]: numeric[columns[j]] for bar in found for j in (*bar.inside, *bars.tracking(values, bar))}
-        choices = {i: name for i, name in choices.items() if headings.mentions_close(name)} or choices
-        problem = (
-            f"{some_of([numeric[columns[j]] for j in sorted(found[0].columns)], 8)} look like one asset's "
-            "highs, lows and prices between"
-        )
-        raise ValueError(
-            f"{_ask(problem, 'column', choices)}, or several with commas; if each column is an asset, "
-            f"{settle_with('layout', 'wide')}"
-        )
-    reader = DateReader(options)
-    days = reader.codes([row[sample.table.date_column] for row in rows], np.arange(len(rows)), np.zeros(len(rows), int))
-    ascending = True
-    with suppress(ValueError):
-        first, last = reader.finish(Notes())[0][days[[0, -1]]]
-        ascending = bool(first <= last)
-    close, is_clear = bars.closing(values, found[0], ascending)
-    if not is_clear and not headings.mentions_close(numeric[columns[close]]):
-        notes.warn(
-            f"the columns are one asset's bars, and {numeric[columns[close]]!r} was taken as the close; "
-            f"for another, {settle_with('column', 'NAME')}"
-        )
-    return columns[close]
-
-
-def _value_column(
-    sample: Sample, numeric: Names, identifier: int | None, options: ReadOptions, notes: Notes
-) -> int | None:
-    """The one column of values in a table of fields, or None if each column is an asset."""
-    normals = {i: normal(name) for i, name in numeric.items()}
-    fields = [name for name in normals.values() if name in FIELDS]
-    best = [i for i, name in normals.items() if name == headings.best_value_field(fields, None)]
-    # LOW and OPEN are tickers too, so a heading or two that are fields do not make a table of fields.
-    by_headings = (
-        identifier is not None
-        or len(fields) >= max(len(numeric) / 2, min(2, len(numeric)))
-        or bool({"adjclose", "close"} & set(fields))
-    )
-    if by_headings and (len(numeric) == 1 or len(best) == 1):
-        return (best or list(numeric))[0]
-    if len(best) > 1 and by_headings:
-        raise _ask("several columns could hold the values", "column", {i: numeric[i] for i in best})
-    if len(best) == 1 and len(numeric) <= 16:  # a known close among unknown headings, if the numbers agree
-        values = _numbers(sample.first_rows(200, identifier), list(numeric), sample.table.separator, options.decimal)
-        if any(
-            list(numeric).index(best[0]) in bar.inside + bars.tracking(values, bar) for bar in bars.find_bars(values)
-        ):
-            return best[0]
-    if (
-        close := _close_of_bar(sample, numeric, identifier, options, notes) if len(numeric) > 2 else None
-    ) is None and by_headings:
-        raise _ask("no column is known to hold prices or returns", "column", numeric)
-    return close
-
-
 def _arrange(sample: Sample, names: Names, stem: str, options: ReadOptions, notes: Notes) -> Layout:
-    wide, wanted = options.layout == "wide", options.column
-    identifier = (
-        _named(names, options.identifier, "identifier")
-        if options.identifier
-        else None
-        if wide
-        else _identifier(sample, names)
-    )
-    textual = [i for i in names if sample.is_text(i)]
+    wide, wanted, identifier = options.layout == "wide", options.column, None
+    if options.identifier or not wide:
+        identifier = (
+            _named(names, options.identifier, "identifier") if options.identifier else _identifier(sample, names)
+        )
+    textual = {i: name for i, name in names.items() if sample.is_text(i)}
     if not (numeric := {i: name for i, name in names.items() if i not in textual and i != identifier}):
         raise ValueError("it has no column of values")
-    parts = {i: headings.split_field_and_asset(name) for i, name in numeric.items() if identifier is None and not wide}
-    if (
-        parts
-        and all(parts.values())
-        and not any(normal(name) in FIELDS for name in numeric.values())
-        and wanted not in numeric.values()
-    ):
-        before, after = ({i: part[side] for i, part in parts.items() if part} for side in (0, 1))
-        return _by_asset(before, after, wanted)
-    chosen = (
-        _all_named(numeric, wanted, "column")
-        if wanted
-        else []
-        if wide
-        else [_value_column(sample, numeric, identifier, options, notes)]
-    )
-    if len(chosen) == 1 and (column := chosen[0]) is not None:
-        is_field = (
-            identifier is not None
-            or not wanted
-            or any(normal(name) in FIELDS for name in numeric.values())
-            or not sample.table.preamble
-        )
+    if identifier is None and not wide and wanted not in numeric.values() and (joined := _joined_headings(numeric)):
+        return _by_asset(*joined, wanted, notes)
+    chosen = _all_named(numeric, wanted, "column") if wanted else []
+    if not (wanted or wide):
+        values = _first_values(sample, list(numeric), identifier, options)
+        chosen = [] if (found := value_column(values, numeric, identifier is not None, notes)) is None else [found]
+    if len(chosen) == 1:
+        (column,), has_fields = chosen, any(normal(name) in FIELDS for name in numeric.values())
+        is_field = has_fields or identifier is not None or not wanted or not sample.table.preamble
         shape = "one asset" if identifier is None else f"long, with assets named by {names[identifier]!r}"
-        return Layout(
-            {column: stem if is_field else names[column]},
-            f"{shape}; using {names[column]!r}",
-            normal(names[column]),
-            identifier,
-        )
+        unused = some_of([name for i, name in names.items() if i not in (column, identifier)], 12)
+        description = f"{shape}; using {names[column]!r}" + f", and not {unused}" * bool(unused)
+        return Layout({column: stem if is_field else names[column]}, description, normal(names[column]), identifier)
     if identifier is not None:
-        raise _ask("a long table has one column of values", "column", numeric)
-    numeric = {i: numeric[i] for i in chosen if i is not None} or numeric
+        raise ask("a long table has one column of values", "column", numeric)
+    numeric = {i: numeric[i] for i in chosen} or numeric
     if textual:
-        notes.warn(f"columns of text were left out: {some_of([names[i] for i in textual])}")
+        notes.warn(f"columns of text were left out: {some_of(list(textual.values()))}")
     if "" in numeric.values():
         raise ValueError("a column of numbers has no heading")
-    if odd := [
-        name
-        for name in numeric.values()
-        if normal(name) in ("volume", "total", "sum", "average") and not (wide or wanted)
-    ]:
-        raise ValueError(f"{odd[0]!r} does not look like an asset: {settle_with('exclude', ','.join(odd))}")
+    odd = [name for name in numeric.values() if normal(name) in ("volume", "total", "sum", "average")]
+    if odd and not (wide or wanted):
+        without, kept = settle_with("exclude", ",".join(odd)), settle_with("layout", "wide")
+        raise ValueError(f"{odd[0]!r} may be no asset: {without}; if it is one, {kept}")
     if not sample.table.preamble:
         notes.warn("there are no headings, so each column is taken as an asset")
     return Layout(numeric, "wide, one column an asset")
@@ -258,29 +191,28 @@ def find_layout(sample: Sample, stem: str, options: ReadOptions, notes: Notes) -
     if header is None:
         sample.table.preamble.clear()
         header = [f"{stem}_{i}" if sample.width > 2 else stem for i in range(sample.width)]
+    if lacking := [name for name in header[sample.width :] if name]:
+        notes.warn(f"headings with no cells under them were left out: {some_of(lacking)}")
+    header = header[: sample.width]
     names = {i: name for i, name in enumerate(header) if i != date and (name or sample.cells(i))}
     blank = tuple(i for i in range(len(header)) if i != date and i not in names)
     clock = next((i for i in list(names)[:3] if sample.is_clock(i)), None)
     names.pop(clock, None)  # pyright: ignore[reportArgumentType, reportCallIssue]
     if asset_row:
-        layout = _by_asset(names, dict(enumerate(asset_row)), options.column)
+        layout = _by_asset(names, dict(enumerate(asset_row)), options.column, notes)
     else:
-        names = {
+        # An excluded name that is no heading may be an asset's, which is left out later.
+        kept = {i: name for i, name in names.items() if not is_among(name, options.exclude)}
+        kept = {
             i: name
-            for i, name in names.items()
-            if not _counts_rows(sample, i, name) or options.identifier in (name, str(i + 1))
+            for i, name in kept.items()
+            if options.identifier in (name, str(i + 1)) or not _counts_rows(sample, i, name)
         }
-        layout = _arrange(sample, _without(names, options.exclude), stem, options, notes)
+        layout = _arrange(sample, kept, stem, options, notes)
     if twice := [name for name, count in Counter(layout.columns.values()).items() if count > 1]:
         raise ValueError(f"more than one column is named {twice[0]!r}")
-    return replace(layout, clock=clock, width=len(header), blank=blank)
-
-
-def _without(names: Names, excluded: str | None) -> Names:
-    """Those of the names that are headings. The others may be assets, which are left out later."""
-    return {
-        i: name for i, name in names.items() if name not in (excluded, *(excluded or "").split(",")) or not excluded
-    }
+    title = " ".join(cell for row in sample.table.preamble if row[: len(header)] != header for cell in row)
+    return replace(layout, clock=clock, width=len(header), blank=blank, title=title)
 
 
 def _counts_rows(sample: Sample, column: int, name: str) -> bool:

@@ -15,25 +15,12 @@ from .blocks import require_cells
 from .body import Values, read_values, writable
 from .magnitudes import days_apart
 from .meaning import MISSING_CODES, infer_kind, infer_units, without_derived
-from .options import DataWarning, Notes, ReadOptions, settle_with, some_of
-from .sheets import open_sheets
-from .tables import scan
+from .options import DataWarning, Notes, ReadOptions, is_among, settle_with, some_of
+from .sheets import Sheet, open_sheets
+from .tables import scan, side_by_side
 
 Progress = Callable[[int, int], None]  # bytes read, and their total
-_SUFFIXES = (
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".gz",
-    ".bz2",
-    ".xz",
-    ".zip",
-    ".xlsx",
-    ".xlsm",
-    ".xls",
-    ".parquet",
-    ".pq",
-)
+_SUFFIXES = ".csv .tsv .txt .gz .bz2 .xz .zip .xlsx .xlsm .xls .parquet .pq".split()
 
 
 @dataclass(frozen=True)
@@ -48,14 +35,14 @@ def _stem(path: Path) -> str:
     return path.name
 
 
-def _read_file(path: Path, options: ReadOptions, notes: Notes, progress: Callable[[int], None]) -> Values:
+def _read_tables(sheets: list[Sheet], stem: str, options: ReadOptions, notes: Notes) -> Values:
+    """The table that the options ask for."""
     number, count, values, title = 1 if options.table is None else options.table, 0, None, ""
-    with open_sheets(path, options.encoding, notes, progress) as sheets:
-        runs = itertools.chain.from_iterable(scan(sheet, notes) for sheet in sheets)
-        for count, (table, own) in enumerate(itertools.groupby(runs, key=lambda run: run[0]), 1):
-            if count == number:
-                title = f" ({table.preamble[-2][0]})" if len(table.preamble) > 1 else ""
-                values = read_values(table, (block for _, block in own), _stem(path), options, notes)
+    runs = itertools.chain.from_iterable(scan(sheet, notes) for sheet in sheets)
+    for count, (table, own) in enumerate(itertools.groupby(runs, key=lambda run: run[0]), 1):
+        if count == number:
+            title = f" ({table.preamble[-2][0]})" if len(table.preamble) > 1 else ""
+            values = read_values(table, (block for _, block in own), stem, options, notes)
     if count == 0:
         raise ValueError("found no table with a column of dates and a column of numbers")
     if values is None:
@@ -63,6 +50,21 @@ def _read_file(path: Path, options: ReadOptions, notes: Notes, progress: Callabl
     if count > 1 and options.table is None:
         notes.warn(f"read the first of {count} tables{title}; for another, {settle_with('table', 'N')}")
     return values
+
+
+def _read_file(path: Path, options: ReadOptions, notes: Notes, progress: Callable[[int], None]) -> list[Values]:
+    """One set of values for each column of dates."""
+    with open_sheets(path, options.encoding, notes, progress) as sheets:
+        split = [side_by_side(sheet, _stem(path)) for sheet in sheets]
+        if not any(parts[1:] for parts in split):
+            return [_read_tables([parts[0][1] for parts in split], _stem(path), options, notes)]
+        if not 1 <= (number := options.table or 1) <= len(split):
+            raise ValueError(f"there is no table {number}; it holds {len(split)}")
+        if split[1:] and options.table is None:
+            notes.warn(f"read the first of {len(split)} sheets; for another, {settle_with('table', 'N')}")
+        notes.facts.append(f"dates: {len(split[number - 1])} columns, each for the values beside it")
+        own = replace(options, table=None, exclude=None)
+        return [_read_tables([sheet], name, own, notes) for name, sheet in split[number - 1]]
 
 
 def _first(frame: pd.DataFrame, where: np.ndarray) -> str:
@@ -122,12 +124,20 @@ def _read_all(path: Path, options: ReadOptions, notes: Notes, progress: Progress
     for file, start in zip(files, ends, strict=False):
         earlier = len(notes.warnings)
         try:
-            values = _read_file(file, options, notes, lambda done, start=start: progress(start + done, ends[-1]))
-            unseen = {name for name in unseen if name not in values.frame.columns and name not in values.title}
-            if dropped := [
-                name for name in values.frame.columns if excluded and name in (excluded, *excluded.split(","))
-            ]:
+            parts = _read_file(file, options, notes, lambda done, start=start: progress(start + done, ends[-1]))
+            values = Values(
+                pd.concat([part.frame for part in parts], axis=1, sort=True).copy() if parts[1:] else parts[0].frame,
+                parts[0].kind if len({part.kind for part in parts}) == 1 else None,
+                [name for part in parts for name in part.in_percent],
+                " ".join(part.title for part in parts),
+            )
+            if values.frame.columns.has_duplicates:
+                raise ValueError(
+                    f"more than one column is named {values.frame.columns[values.frame.columns.duplicated()][0]!r}"
+                )
+            if dropped := [name for name in values.frame.columns if is_among(name, excluded)]:
                 values = replace(values, frame=values.frame.drop(columns=dropped).copy())
+            unseen = {name for name in unseen if not is_among(name, ",".join(dropped)) and name not in values.title}
             if values.frame.shape[1]:
                 frame, are_prices = _interpret(values, options, notes)
                 frames.append(frame)

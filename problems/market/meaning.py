@@ -16,14 +16,15 @@ MISSING_CODES = (-99.99, -999.0, -9999.0, -99.0, -88.0, -77.0, -66.0)  # Fama an
 def _column_kind(values: np.ndarray) -> str | None:
     """Prices move little beside their level; returns move by their own size, and some are negative.
 
-    A `rate` is as smooth as a price, but tiny; `jumpy` values are positive, like a volume's.
+    A `rate` is as smooth as a price, but tiny; `jumpy` values are positive or huge, like a volume's or a flow's.
     """
     values = values[np.isfinite(values) & (values != 0)]
     if len(values) < 2:
         return None
     level = float(np.median(values))
     if np.median(np.abs(np.diff(values) / values[1:])) > 0.4:
-        return "returns" if (values < 0).any() else "jumpy" if len(values) >= 10 else None
+        is_signed = (values < 0).any() and np.median(np.abs(values)) < 100
+        return "returns" if is_signed else "jumpy" if len(values) >= 10 else None
     if level < 0.02:
         return "rate"
     if abs(level - 1) < 0.05:  # 1 + return is smooth too, but forgets yesterday's level
@@ -58,16 +59,15 @@ def without_derived(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     return frame
 
 
-def _refuse_strangers(frame: pd.DataFrame, kinds: dict[str, str | None]) -> None:
+def _refuse_strangers(frame: pd.DataFrame, kinds: dict[str, str | None], in_percent: list[str]) -> None:
     """Among prices, a column that is a rate or a volume."""
 
-    def seldom_moves(name: str) -> bool:
-        values = frame[name].dropna().to_numpy()
-        return len(values) >= 10 and np.median(values) < 25 and np.mean(np.diff(values) == 0) > 0.9
+    def is_odd(name: str, column: np.ndarray) -> bool:
+        values = column[~np.isnan(column)]
+        seldom_moves = len(values) >= 10 and np.mean(np.diff(values) == 0) > 0.9 and np.median(values) < 25
+        return kinds[name] in ("rate", "jumpy") or name in in_percent or names_a_rate(name) or bool(seldom_moves)
 
-    odd = [
-        name for name, kind in kinds.items() if kind in ("rate", "jumpy") or names_a_rate(name) or seldom_moves(name)
-    ]
+    odd = [name for name, column in zip(kinds, frame.to_numpy().T, strict=True) if is_odd(name, column)]
     if 0 < len(odd) < len(kinds):
         raise ValueError(
             f"{some_of(odd)} among the prices may be a rate or a volume, which has no return: {_leave_out(odd)}; "
@@ -76,40 +76,49 @@ def _refuse_strangers(frame: pd.DataFrame, kinds: dict[str, str | None]) -> None
 
 
 def infer_kind(values: Values, frame: pd.DataFrame) -> str:
-    """`frame` holds the values without missing-value codes."""
-    kinds = {
-        str(name): _column_kind(column.to_numpy(float))
-        for name, column in frame.iloc[:, : 200 if values.kind else None].items()
-    }
+    """`frame` holds the values without missing-value codes. The numbers can overrule a heading only by a question."""
+    numbers, spacing = frame.to_numpy()[:, : 200 if values.kind else None], days_apart(frame.index)
+    columns = dict(zip(frame.columns, numbers.T, strict=False))
+    kinds = {name: _column_kind(column) for name, column in columns.items()}
     returns, prices = ([name for name, kind in kinds.items() if kind == wanted] for wanted in ("returns", "prices"))
-    if values.kind and not (values.kind == "prices" and returns and not prices and len(frame) >= 20):
-        return values.kind
-    if returns:  # a riskless return is smooth, but no larger than the others
-        size = typical_size(frame[returns[:200]].to_numpy())
-        prices = [name for name in prices if typical_size(frame[name].to_numpy()) > 2 * size]
-    if returns and prices:
+    said = values.kind or ("returns" if set(frame.columns) <= set(values.in_percent) else None)
+    if said == "prices" and (prices or not returns or len(frame) < 20):
+        return said
+    if returns or said:  # a riskless return is smooth, but small
+        size = typical_size(frame[returns[:200]].to_numpy()) if returns else np.inf
+        prices = [name for name in prices if typical_size(columns[name]) > min(2 * size, 0.9 + spacing / 10)]
+    if returns and (
+        prices := prices + [name for name in kinds if kinds[name] == "jumpy" and typical_size(columns[name]) >= 100]
+    ):
         raise ValueError(
             f"{some_of(prices)} look like prices and {some_of(returns)} like returns: for the prices, "
-            f"{_leave_out(returns)}; "
-            f"for the returns, {_leave_out(prices)}"
+            f"{_leave_out(returns)}; for the returns, {_leave_out(prices)}"
         )
-    if (values.percent or returns) and not values.kind:
+    if said in ("returns", "log-returns") and not prices and values.kind:
+        return said
+    if (said or returns) and not prices and said != "prices":
         if re.search(r"\blog[ _-]?ret", values.title, re.I):
             raise ValueError(f"the headings mention log returns: {settle_with('values', 'returns', 'log-returns')}")
         return "returns"
-    if prices:
-        _refuse_strangers(frame, kinds)
+    if prices and not said:
+        _refuse_strangers(frame, kinds, values.in_percent)
         return "prices"
     raise ValueError(f"the values could be prices or returns: {settle_with('values')}")
 
 
 def infer_units(values: Values, frame: pd.DataFrame) -> str:
-    if values.percent:
+    marked = [name for name in values.in_percent if name in frame.columns]
+    if len(marked) == frame.shape[1]:
         return "percent"
-    numbers = frame.to_numpy(float)
+    numbers, spacing = frame.drop(columns=marked).to_numpy(float), days_apart(frame.index)
     typical = typical_size(numbers)
-    if not typical >= min(0.03 * days_apart(frame.index) ** 0.5, 0.1):
+    if not typical >= min(0.03 * spacing**0.5, 0.1):
+        if marked:
+            raise ValueError(
+                f"only {some_of(marked)} may be in percent: for the others, {_leave_out(marked)}; "
+                f"if all are, {settle_with('units', 'percent')}"
+            )
         return "fraction"
-    if typical > 0.25 or (numbers < -1).any():
+    if typical > max(0.25, spacing / 120) or (numbers < -1).any():  # in a year an asset may well double
         return "percent"
     raise ValueError(f"returns of typical size {typical:.2g} could be percent or fractions: {settle_with('units')}")

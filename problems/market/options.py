@@ -72,5 +72,14 @@ def settle_with(option: str, *choices: str) -> str:
     return f"pass {flag} {' or '.join(words)} ({option}= in Python)"
 
 
+def ask(problem: str, option: str, names: dict[int, str]) -> ValueError:
+    return ValueError(f"{problem}: {settle_with(option, *list(dict.fromkeys(names.values()))[:12])}")
+
+
+def is_among(name: str, option: str | None) -> bool:
+    """Whether an option's list has a name, which may have commas of its own."""
+    return bool(option) and f",{name}," in f",{option},"
+
+
 def some_of(names: list[str], most: int = 5) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -16,7 +16,7 @@ from typing import IO, Any, NamedTuple
 import pandas as pd
 import pyarrow as pa
 
-from .blocks import Block, require_cells, tidy
+from .blocks import Block, require_cells, require_columns, tidy
 from .options import Notes
 from .text import read_text
 
@@ -62,6 +62,7 @@ def _parquet_blocks(stream: IO[bytes], on_read: Callable[[], None]) -> Iterator[
     from pyarrow import parquet
 
     file, line = parquet.ParquetFile(stream), 0
+    require_columns(file.metadata.num_columns, 1)
     require_cells(file.metadata.num_rows * file.metadata.num_columns)
     _require_unpacked(
         sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups)), MAX_UNPACKED_BYTES

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import headings
-from .blocks import Block, distinct
-from .dates import looks_like_date
-from .numbers import looks_like_number
+from .blocks import MAX_COLUMNS, Block, distinct
+from .dates import has_other_words, looks_like_date, looks_like_month
+from .numbers import is_missing, looks_like_number
 from .options import Notes
 from .sheets import Sheet
 
@@ -28,9 +28,10 @@ def _date_column(sample: list[list[str]]) -> tuple[int, bool]:
     """The column of dates, and whether they are bare numbers."""
     sample = [row if len(row) <= 200 else [*row[:199], *[""] * (len(row) - 200), row[-1]] for row in sample]
     named = {i for row in sample for i, cell in enumerate(row) if cell and headings.normal(cell) in headings.DATES}
+    monthly = {0} if sum(looks_like_month(row[0]) for row in sample) >= 0.3 * len(sample) else set()
     for numbers in (False, True):
         counts = Counter(i for row in sample for i, cell in enumerate(row) if looks_like_date(cell, numbers))
-        candidates = [i for i, count in counts.items() if i in named or not numbers]
+        candidates = [i for i, count in counts.items() if i in named or not numbers or i in monthly]
         # A volume or a title may pass for a date here and there; a date column is full of them.
         candidates = [i for i in candidates if counts[i] >= (0.1 if i in named else 0.3) * len(sample)]
         if candidates:
@@ -44,7 +45,7 @@ def _has_value(row: list[str], date_column: int) -> bool:
 
 def _refuse_broken_row(line: int, row: list[str], column: int) -> None:
     date = row[column] if column < len(row) else ""
-    if sum(map(str.isdigit, date)) >= max(4, len(date) / 2) and _has_value(row, column):
+    if sum(map(str.isdigit, date)) >= max(4, len(date) / 2) and not has_other_words(date) and _has_value(row, column):
         raise ValueError(f"line {line}: {date!r} is not a date")
 
 
@@ -71,8 +72,10 @@ def _stretches(block: Block, column: int, numbers: bool) -> Iterator[Block | tup
         block.widths > max(column, 1)
     )
     dated, others = np.flatnonzero(is_dated), np.flatnonzero(~is_dated)
-    others, start = others[block.take(others).filled()], 0
+    start = 0
     for at, row in zip(others, block.take(others).rows(), strict=True):
+        if not any(row):
+            continue
         if (end := int(np.searchsorted(dated, at))) > start:
             yield block.take(dated[start:end])
         yield int(block.lines[at]), row
@@ -81,15 +84,61 @@ def _stretches(block: Block, column: int, numbers: bool) -> Iterator[Block | tup
         yield block.take(dated[start:])
 
 
-def scan(sheet: Sheet, notes: Notes) -> Iterator[tuple[Table, Block]]:
-    """Each run of dated rows, with the table that it belongs to."""
+def _first_rows(sheet: Sheet) -> tuple[list[list[str]], Iterator[Block]]:
+    """Some rows that are not empty, and the sheet's blocks from the start."""
     head, sample = [], []
     while len(sample) < 30 and len(head) < 4 and (block := next(sheet.blocks, None)) is not None:
         head.append(block)
         block = block.head(5000 if len(block.columns) < 200 else 40)
-        sample += block.take(np.flatnonzero(block.filled())[:300]).rows()
+        sample += [row for row in block.rows() if any(row)][:300]
+    return sample, itertools.chain(head, sheet.blocks)
+
+
+def _edges(sample: list[list[str]]) -> list[int]:
+    """Where a sheet divides into tables side by side, each with its own column of dates."""
+    first, numbers = _date_column(sample)
+    dated = (at for at, row in enumerate(sample) if any(looks_like_date(cell, numbers) for cell in row[first:][:1]))
+    start = next((at for at in dated if _has_value(sample[at], first)), len(sample))
+    columns = itertools.zip_longest(*sample[start:][:30], fillvalue="")
+    body = [[cell for cell in cells if not is_missing(cell)] for cells in columns]
+    names = [headings.normal(cell) for row in sample[:start][-1:] for cell in row] + [""] * len(body)
+    days = (
+        {cell for cell in cells if looks_like_date(cell, numbers and names[i] == names[first])}
+        for i, cells in enumerate(body)
+    )
+    dates = [i for i, found in enumerate(days) if len(found) > max(0.8 * len(body[i]), 1)]
+    valued = sorted({i for i, cells in enumerate(body) if any(map(looks_like_number, cells))} - set(dates))
+    if len(dates) < 2 or not valued:
+        return []
+    edges = dates[1:] if valued[-1] > dates[-1] else [i + 1 for i in dates[:-1]]
+    fields = [names[i] for i in valued if names[i] in headings.FIELDS - headings.NAME_LIKE]
+    # Such as a close and then an expiry, or a day's two ends: these are fields of one asset.
+    is_one = len(fields) == len(set(fields)) > 0 and len({names[i] for i in dates}) > 1
+    return [] if is_one or len(set(np.searchsorted(edges, valued, "right"))) < len(dates) else edges
+
+
+def side_by_side(sheet: Sheet, stem: str) -> list[tuple[str, Sheet]]:
+    """A sheet for each column of dates, with a name for its asset: a title above its headings, if it has one."""
+    sample, blocks = _first_rows(sheet)
+    if not (edges := _edges(sample)):
+        return [(stem, sheet._replace(blocks=blocks))]
+    held, found = list(blocks), []
+    above = list(itertools.takewhile(lambda row: not any(map(looks_like_number, row)), sample))[:-1]
+    for count, (start, stop) in enumerate(itertools.pairwise([0, *edges, MAX_COLUMNS]), 1):
+        titles = [cell for row in above[::-1] for cell in row[start:stop] if cell]
+        own = [
+            Block(block.columns[start:stop], block.lines, (block.widths - start).clip(0, stop - start))
+            for block in held
+        ]
+        found.append((titles[0] if titles else f"{stem}_{count}", sheet._replace(blocks=iter(own))))
+    return found
+
+
+def scan(sheet: Sheet, notes: Notes) -> Iterator[tuple[Table, Block]]:
+    """Each run of dated rows, with the table that it belongs to."""
+    sample, blocks = _first_rows(sheet)
     (column, numbers), table, pending = _date_column(sample), None, []
-    for block in itertools.chain(head, sheet.blocks) if column >= 0 else ():
+    for block in blocks if column >= 0 else ():
         for stretch in _stretches(block, column, numbers):
             if not isinstance(stretch, Block):
                 _refuse_broken_row(*stretch, column)

@@ -10,11 +10,12 @@ from typing import IO, Any
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from .blocks import Block, tidy
+from .blocks import Block, require_columns, tidy
 from .dates import looks_like_date
 from .options import Notes, settle_with
 
-_FIRST_BYTES, _CHUNK_BYTES, _LONGEST_LINE = 2**17, 2**22, 2**28
+_FIRST_BYTES, _CHUNK_BYTES, _LONGEST_LINE = 2**17, 2**22, 2**24
+_FEWEST_LINES = 250
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -50,7 +51,7 @@ def _decoded(stream: IO[bytes], encoding: str | None, notes: Notes) -> Iterator[
 
 def _whole_lines(pieces: Iterator[str]) -> Iterator[str]:
     """Stretches that end at a line's end outside quotes, with every line end made a newline."""
-    rest = ""
+    rest, held = "", []
     for piece in pieces:
         if "\0" in piece:
             raise ValueError("it holds NUL bytes, so it is not a text, Excel or Parquet file")
@@ -64,10 +65,13 @@ def _whole_lines(pieces: Iterator[str]) -> Iterator[str]:
             end = 0
         if len(rest := text[end:] + rest) > _LONGEST_LINE:
             raise ValueError(f"a line is longer than the limit of {_LONGEST_LINE // 2**20} MB")
-        if end:
-            yield text[:end]
-    if rest.strip():
-        yield rest.rstrip("\r\n") + "\n"
+        held += [text[:end]] * (end > 0)
+        # Each stretch costs time for every column, so one of long lines is made longer.
+        if held and (sum(part.count("\n") for part in held) >= _FEWEST_LINES or len(held) > 32):
+            yield "".join(held)
+            held = []
+    if text := "".join(held) + (rest.rstrip("\r\n") + "\n") * bool(rest.strip()):
+        yield text
 
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:
@@ -98,8 +102,10 @@ def _separator(text: str) -> str:
     return " " if counts[separator] < counts[" "] / 2 else separator
 
 
-def _block(text: str, separator: str, first_line: int) -> Block:
+def _blocks(text: str, separator: str, first_line: int) -> Iterator[Block]:
     """pyarrow reads a stretch whose lines all have the same cells; Python reads any other."""
+    for found in re.finditer(r"(?m)^[^\n]{50000,}", text):
+        require_columns(found[0].count(separator) + 1, first_line + text.count("\n", 0, found.start()))
     if separator != " " and f'{separator} "' not in text and text[0] != "\n":
         options: dict[str, Any] = {
             "read_options": arrow_csv.ReadOptions(
@@ -113,10 +119,15 @@ def _block(text: str, separator: str, first_line: int) -> Block:
         try:
             table = arrow_csv.read_csv(pa.py_buffer(text.encode()), **options)
             if len(table) == text.count("\n") and text.count('"') % 2 == 0:
-                return Block.of_columns([column.combine_chunks() for column in table.columns], first_line)
+                yield Block.of_columns([column.combine_chunks() for column in table.columns], first_line)
+                return
         except pa.ArrowInvalid:
             pass
-    return Block.of_rows(_split(text.split("\n")[:-1], separator), first_line)
+    rows = _split(text.split("\n")[:-1], separator)
+    usual = sorted(map(len, rows))[len(rows) // 2]
+    for _, run in itertools.groupby(rows, lambda row: len(row) > 1000 + 10 * usual):  # lest one long row pad the rest
+        yield (block := Block.of_rows(list(run), first_line))
+        first_line += block.height
 
 
 def read_text(stream: IO[bytes], encoding: str | None, notes: Notes) -> tuple[str, Iterator[Block]]:
@@ -129,7 +140,7 @@ def read_text(stream: IO[bytes], encoding: str | None, notes: Notes) -> tuple[st
     def blocks() -> Iterator[Block]:
         line = 1
         for text in itertools.chain(head, stretches):
-            yield _block(text, separator, line)
+            yield from _blocks(text, separator, line)
             line += text.count("\n")
 
     return separator, blocks()
