@@ -87,9 +87,13 @@ class _Backtest:
         """The weights held at this decision, over all assets. The first portfolio is equal weight."""
         if self.done == 0:
             return self._spread(equal, assets)
-        return drift(
-            self.weights[self.done - 1], self.timeline.realised[self.timeline.first + self.done - 1], self.spec.budget
-        )
+        return drift(self.weights[self.done - 1], self.timeline.realised[self.timeline.first + self.done - 1])
+
+    def end_if_ruined(self) -> None:
+        """After a period that loses all wealth, nothing is held and nothing is earned."""
+        if (losses := np.flatnonzero(self.ledger[: self.done, 0] <= -1)).size:
+            self.weights[losses[0] + 1 :], self.ledger[losses[0] + 1 :] = 0.0, (0.0, 0.0, np.nan, 0.0)
+            self.done = len(self.weights)
 
     def _spread(self, weights: Tensor, assets: np.ndarray) -> np.ndarray:
         """Column weights as weights of all assets, exactly within their bounds and budget."""
@@ -129,6 +133,8 @@ class _Backtest:
                 risk = apply(lambda part, b=b: part[b : b + 1], batch.covariance)
                 plan = layer(forecast[b : b + 1], risk, torch.from_numpy(held[assets] * (assets >= 0))[None])[0, 0]
             self._execute(period, plan, held, errors[b])
+            if self.ledger[self.done - 1, 0] <= -1:
+                return self.end_if_ruined()
 
     def _execute(self, period: int, plan: Tensor, held: np.ndarray, error: float) -> None:
         timeline, assets = self.timeline, self.timeline.assets[period]
@@ -195,6 +201,7 @@ def run_backtest(
         test = _Backtest(timeline, model)
         if checkpoint is not None and Path(checkpoint).exists():
             test.restore(Path(checkpoint), identity, returns)
+            test.end_if_ruined()
         while test.done < len(test.weights):
             if test.model is not None:
                 test.refit(test.model, timeline.first + test.done)
@@ -210,4 +217,6 @@ def run_backtest(
     result = BacktestResult.from_arrays(
         config, timeline.names, test.weights, decided, test.ledger, ended, timeline.periods_per_year
     )
+    if (ruin := result.ruin()) is not None:
+        warnings.warn(f"all wealth was lost on {ruin:%Y-%m-%d}, which ends the backtest", DataWarning, stacklevel=2)
     return replace(result, gain_collapsed=test.gain_collapsed)

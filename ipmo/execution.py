@@ -12,11 +12,10 @@ from ..problems import ProblemSpec
 from ..problems.portfolio.covariance import Covariance, apply
 
 
-def drift(weights: np.ndarray, returns: np.ndarray, budget: float) -> np.ndarray:
-    """The weights after a period. What the budget leaves over is cash, which earns nothing."""
+def drift(weights: np.ndarray, returns: np.ndarray) -> np.ndarray:
+    """The weights after a period. What they leave over is cash, which earns nothing."""
     grown = weights * (1 + returns)
-    wealth = grown.sum() + (1 - budget)
-    return grown / wealth if wealth > 0 else grown
+    return grown / (grown.sum() + (1 - weights.sum()))
 
 
 def execute(target: np.ndarray, held: np.ndarray, shut: np.ndarray, planned: np.ndarray, budget: float) -> np.ndarray:

@@ -20,16 +20,22 @@ def performance(
     """The paper's table for the periods that end from `start` to `end`.
 
     The annual return is the mean times the periods in a year, Sharpe is return over volatility, drawdowns
-    are positive, and turnover is the mean of sum |trade| a period.
+    are positive, and turnover is the mean of sum |trade| a period. After ruin no period counts, the drawdown is 1,
+    the ratios are NaN, and there is one more entry: `ruined`, which is 1.
     """
     returns = result.returns(cost_bps).loc[start:end].to_numpy()
     if len(returns) == 0:
         raise ValueError(f"the backtest has no period from {start} to {end}")
-    ledger, year = result.ledger.loc[start:end], result.year
+    ledger, year, ruin = result.ledger.loc[start:end], result.year, result.ruin(cost_bps)
+    if is_ruined := ruin is not None and ruin <= ledger.index[-1]:
+        count = max(len(ledger.loc[:ruin]), 1)
+        returns, ledger = returns[:count], ledger.iloc[:count]
     wealth = np.cumprod(1 + returns)
     drawdown = 1 - wealth / np.maximum.accumulate(np.maximum(wealth, 1.0))
     annual = float(returns.mean() * year)
     volatility = float(returns.std(ddof=1) * math.sqrt(year)) if len(returns) > 1 else math.nan
+    ratios = ("sharpe", "calmar", "return_over_avg_drawdown")
+    ruined = {"max_drawdown": 1.0, **dict.fromkeys(ratios, math.nan), "ruined": 1.0} if is_ruined else {}
     return {
         "annual_return": annual,
         "volatility": volatility,
@@ -39,7 +45,7 @@ def performance(
         "return_over_avg_drawdown": _ratio(annual, float(drawdown.mean())),
         "turnover": float(ledger["turnover"].mean()),
         "mse": float(ledger["squared_error"].mean()),
-    }
+    } | ruined
 
 
 def select_by_paper_rule(candidates: pd.DataFrame, best: int = 10) -> pd.Series:

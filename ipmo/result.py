@@ -39,6 +39,11 @@ class BacktestResult:
         """Period returns after a one-way cost on turnover."""
         return self.ledger.loc[:, "gross_return"] - cost_bps / 1e4 * self.ledger.loc[:, "turnover"]
 
+    def ruin(self, cost_bps: float = 0.0) -> pd.Timestamp | None:
+        """The end of the period in which all wealth was lost, if there is one."""
+        returns = self.returns(cost_bps)
+        return next(iter(returns.index[returns <= -1]), None)
+
     def save(self, path: Path, **header: Any) -> None:
         arrays = {
             "weights": self.weights.to_numpy(),
