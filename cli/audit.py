@@ -41,7 +41,7 @@ def audit(arguments: Namespace) -> int:
         raise ValueError(" ".join([f"there is nothing to judge in {script.name}: {unseen}.", *notes]))
 
     files = [Dataset(seen["file"], read_problem(folder / seen["file"])) for seen in index["problems"]]
-    given = {"problem": [file.name for file in files], "epochs": [2]}
+    given = {"problem": [file.name for file in files], "epochs": [1]}
     given |= {"layer": list(dict.fromkeys([AS_WRITTEN, *arguments.layers]))} if arguments.layers else {}
     with progress_bar() as update:
         records = run_cells(expand("quick", given, files), replace(settings, datasets=files), folder, progress=update)

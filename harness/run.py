@@ -22,6 +22,7 @@ from .measure import devices
 from .measure.preparation import preparation_for
 from .measure.timing import measure_cell
 from .plan.cell import Cell
+from .plan.profiles import PEERS_AS_THEY_COME
 from .plan.settings import NO_REFERENCE, RunSettings, describe_run
 from .store.records import Record, read_record, record_path, write_record, write_summary
 
@@ -91,7 +92,7 @@ def check_request(cells: Sequence[Cell], settings: RunSettings) -> None:
     for name in {cell.layer_name for cell in cells}:
         with suppress(LayerUnavailableError):  # it gets rows that say so
             find_factory(name)
-            if "@" in name or name.endswith(DEFAULTS_SUFFIX):
+            if "@" in name or (name.endswith(DEFAULTS_SUFFIX) and name not in PEERS_AS_THEY_COME):
                 make_layer(name, ProblemSpec(1, 1, turnover="quadratic"))
     problems = []
     for cell in cells if settings.datasets else ():

@@ -1,12 +1,16 @@
 """What is solved: the spec, generators and market data."""
 
+from typing import TYPE_CHECKING, Any
+
 from .market.load import load_market_caps, load_returns
 from .market.options import DataWarning
 from .market.synthetic import synthetic_returns
-from .parametric.sampled import CvxpyProblem
 from .portfolio.factors import FactorCovariance
 from .portfolio.spec import ProblemSpec
 from .portfolio.windows import Windows, make_windows
+
+if TYPE_CHECKING:
+    from .parametric.sampled import CvxpyProblem
 
 __all__ = [
     "CvxpyProblem",
@@ -19,3 +23,11 @@ __all__ = [
     "make_windows",
     "synthetic_returns",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "CvxpyProblem":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from .parametric.sampled import CvxpyProblem  # it loads PyTorch, which reading a data file need not wait for
+
+    return CvxpyProblem

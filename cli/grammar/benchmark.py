@@ -96,7 +96,7 @@ def _add_cells(parser: Parser) -> None:
 def add_run(parser: Parser) -> None:
     _add_cells(parser)
     about = "then pair these layers, or else ours, each with its best rival, for ratios with intervals"
-    add(parser, "--intervals", about, "off", type=names, nargs="?", const=True, metavar="LAYERS")
+    add(parser, "--intervals", about, "off", type=names, nargs="?", const=True, default=False, metavar="LAYERS")
     shared.add_output(parser)
 
 

@@ -1,7 +1,7 @@
 """Untimed work that the cells of a run share: compiling and importing for a layer, and the oracle's last answer."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from ..oracle import NoSolutionError, Reference
 from ..plan.cell import Cell
 from ..plan.settings import RunSettings
 from . import devices
-from .timing import warm_layer
+from .timing import loading, warm_family, warm_layer
 from .workload import reference_of
 
 _UNTIMED = Limits(seconds=1800)
@@ -57,30 +57,47 @@ class Preparation:
     def server(self, threads: int) -> Server:
         return shared_server(child_variables(threads, self.settings.variables))
 
+    def _miniature(self, cell: Cell) -> Cell:
+        dataset = cell.family.choose_data(self.settings.datasets)
+        try:
+            return cell.miniature if dataset.fault else cell.miniature_of(cell.family.on_data(dataset.content))
+        except ValueError:  # the cell's row will say what is wrong with the data
+            return cell.miniature
+
     def is_warm(self, cell: Cell) -> bool:
-        return cell.miniature in self._layers
+        return self._miniature(cell) in self._layers
+
+    def _loaded(self, server: Server, warm: Callable[[Cell], None], cell: Cell) -> WarmLayer:
+        limits = replace(self.settings.limits, busy_seconds=COMPILE_SECONDS)
+        seconds, modules = server.run(loading, (warm, cell), limits).value or (None, [])
+        # A library may start the GPU's driver as it loads, and nothing would show it.
+        return WarmLayer(server.with_modules(modules) if modules and cell.device == "cpu" else server, seconds, modules)
+
+    def _with_family(self, cell: Cell) -> WarmLayer:
+        """What a family imports, cvxpy for one, is loaded once for all its layers."""
+        if (bare := replace(self._miniature(cell), layer="")) not in self._layers:
+            self._layers[bare] = self._loaded(self.server(cell.threads), warm_family, bare)
+        return self._layers[bare]
 
     def warm(self, cell: Cell) -> WarmLayer:
         """A server with the layer's modules loaded. If the layer fails here, its cells will show how."""
-        if not self.is_warm(cell):
+        if (miniature := self._miniature(cell)) not in self._layers:
             self.code.describe(cell.modules)  # before it loads, so that a later edit is never credited with a result
-            server, limits = self.server(cell.threads), replace(self.settings.limits, busy_seconds=COMPILE_SECONDS)
-            seconds, modules = server.run(warm_layer, (cell.miniature,), limits).value or (None, [])
-            # A library may start the GPU's driver as it loads, and nothing would show it.
-            warmer = server.with_modules(modules) if modules and cell.device == "cpu" else server
-            self._layers[cell.miniature] = WarmLayer(warmer, seconds, modules)
-        return self._layers[cell.miniature]
+            family = self._with_family(cell)
+            layer = self._loaded(family.server, warm_layer, miniature)
+            self._layers[miniature] = layer._replace(modules=family.modules + layer.modules)
+        return self._layers[miniature]
 
     def describe_code(self, cell: Cell, loaded: Sequence[str] = ()) -> dict[str, str]:
         """`loaded` are the modules of the cell's process, if it lived to name them."""
-        warmed = self._layers[cell.miniature].modules if self.is_warm(cell) else []
+        warmed = self.warm(cell).modules if self.is_warm(cell) else []
         return self.code.describe(cell.modules, [*loaded, *warmed, *_ALWAYS_USED])
 
     def instances(self, cell: Cell, dataset: Dataset, server: Server | None = None) -> tuple[Any, Outcome]:
         """What to make the cell's inputs from, and the oracle's answer to them."""
         key = (cell.instances, dataset.hash)
         if self._last is None or self._last[0] != key:
-            self._last = key, *self._solve(cell, dataset.content, server or self.server(cell.threads))
+            self._last = key, *self._solve(cell, dataset.content, server or self._with_family(cell).server)
         return self._last[1:]
 
     def _solve(self, cell: Cell, data: Any, server: Server) -> tuple[Any, Outcome]:
@@ -99,7 +116,7 @@ class Preparation:
         return self.server(threads).run(devices.gpu_name, (device,), _UNTIMED).value
 
     def close(self) -> None:
-        for cell, layer in self._layers.items():
+        for cell, layer in reversed(self._layers.items()):
             if layer.server is not self.server(cell.threads):
                 layer.server.close()
         self._layers.clear()

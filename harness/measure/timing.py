@@ -80,15 +80,23 @@ class _Sampler:
             self.errors = {name: max(value, self.errors.get(name, value)) for name, value in errors.items()}
 
 
-def warm_layer(cell: Cell) -> tuple[float, list[str]]:
-    """Run a miniature cell, so that what the layer compiles reaches its cache. Returns the time and the new modules."""
-    known, start = set(sys.modules), time.perf_counter()
+def loading(warm: Callable[[Cell], None], cell: Cell) -> tuple[float, list[str]]:
+    """The time that it takes, and the modules that it imports."""
+    known = set(sys.modules)
+    return _timed(lambda: warm(cell))[0], [name for name in loaded_modules() if name not in known]
+
+
+def warm_family(cell: Cell) -> None:
+    _ = cell.family.feeds
+
+
+def warm_layer(cell: Cell) -> None:
+    """Run a miniature cell, so that what the layer compiles reaches its cache."""
     torch.set_num_threads(cell.threads)
     workload = Workload(cell)
     workload.backward(workload.forward())
     if workload.trains:
         workload.epoch()
-    return time.perf_counter() - start, [name for name in loaded_modules() if name not in known]
 
 
 def measure_cell(cell: Cell, data: Any, reference: Reference | None, sampling: float, stop_by: float) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from ...compat.records import cell_fields, cell_stem, naming_fields
-from ...layers.registry import BUILT_IN, outside_module, plain_name
+from ...layers.registry import BUILT_IN, DEFAULTS_SUFFIX, outside_module, plain_name
 from ...problems.family import Family
 from ...problems.storage import digest
 from ...problems.validation import require_count, require_number
@@ -94,8 +94,12 @@ class Cell:
     @property
     def miniature(self) -> "Cell":
         """The smallest cell that makes the layer load and compile what this one would."""
+        return self.miniature_of(self.family)
+
+    def miniature_of(self, family: Family) -> "Cell":
+        """The same, for the cell's family on its data."""
         shared: dict[str, Any] = {"device": self.device, "threads": self.threads, "dtype": self.dtype, "windows": 2}
-        return Cell.of(self.layer_name, **self.family.miniature, **shared)
+        return Cell.of(self.layer_name.removesuffix(DEFAULTS_SUFFIX), **family.miniature, **shared)
 
     @property
     def instances(self) -> "Cell":

@@ -161,7 +161,7 @@ def canonicalise(statement: Statement, names: Sequence[str]) -> Form:
         if geometric:
             logarithms = Dgp2Dcp()
             copy, undo_logarithms = logarithms.apply(copy)
-        data, chain, inverse = copy.get_problem_data(_Unapplied())  # pyright: ignore[reportArgumentType]
+        data, chain, inverse = copy.get_problem_data(_Unapplied(), solver_opts={})  # pyright: ignore[reportArgumentType]
     assert chain is not None
     cone_program, dimensions = data[PARAM_PROB], data["dims"]
 

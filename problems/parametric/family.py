@@ -98,7 +98,8 @@ class Parametric(Family):
 
     @property
     def miniature(self) -> dict[str, Any]:
-        return {"problem": "socp", "variables": 2, "cones": 1} if self.structure.cones else super().miniature
+        """A cvxpy model too, so that cvxpy is loaded with it."""
+        return {"problem": "socp", "variables": 2, "cones": 1} if self.structure.cones else {"problem": "sudoku"}
 
     def program(self, *inputs: Tensor) -> Program:
         return self.form.program(inputs, max(map(len, inputs)))
