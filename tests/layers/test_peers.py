@@ -7,7 +7,7 @@ from helpers import TURNOVERS, problem_of, skip_if_unavailable
 from scipy import sparse
 
 from layerbench.harness.conformance import CHECKS, CONSTRAINED, GENERAL, Subject
-from layerbench.harness.measure.workload import Workload
+from layerbench.harness.measure.workload import Workload, cell_reference
 from layerbench.harness.plan import profiles
 from layerbench.harness.plan.cell import Cell
 from layerbench.layers import LayerUnavailableError, make_layer
@@ -37,7 +37,44 @@ def test_adapters_solve_our_problem(name, turnover, gradient_error):
         CHECKS[check](subject)
 
 
-@pytest.mark.parametrize("name", [*profiles.GENERAL, "kkt@osqp", "bpqp@clarabel"])
+# Each of these is right only on some problems, as docs/peers.md explains. Our adapter is tested on one.
+PARTLY_RIGHT = {
+    "cvxpylayers-moreau": ("random-qp", 3, "q G h P"),
+    "diffapqp": ("projection", 3, "point"),
+    "ffolayer": ("random-qp", 1, "q h P"),
+    "cvxpygen": ("random-qp", 3, "q G h P"),
+}
+
+
+@pytest.mark.parametrize("name", PARTLY_RIGHT)
+def test_adapters_of_peers_that_are_partly_right(name):
+    problem, windows, inputs = PARTLY_RIGHT[name]
+    cell = Cell.of(name, problem, variables=6, windows=windows)
+    try:
+        work = Workload(cell)
+    except LayerUnavailableError as error:
+        pytest.skip(str(error))
+    work.adopt(reference := cell_reference(cell))
+    errors = work.errors(reference, x := work.forward(), work.backward(x))
+    assert errors["weight_error"] < 1e-4 and all(errors[f"{part}_gradient_error"] < 1e-3 for part in inputs.split())
+
+
+def test_dqp_on_a_lone_instance():
+    skip_if_unavailable(Subject("dqp", "quadratic"))
+    work = Workload(cell := Cell.of("dqp", "random-qp", variables=10, windows=1))
+    assert work.errors(cell_reference(cell), x := work.forward(), work.backward(x))["gradient_error"] < 1e-8
+
+
+@pytest.mark.parametrize("name", ["bpqp", "osqp"])
+def test_only_the_first_call_pays_for_our_check(name, monkeypatch):
+    work = Workload(Cell.of(name, n_assets=3, horizon=2, turnover="quadratic"))
+    first = work.forward()
+    for module in ("layers.solvers", "problems.portfolio.general"):
+        monkeypatch.setattr(f"layerbench.{module}.residual", lambda *_: pytest.fail("the check is in the clock"))
+    torch.testing.assert_close(work.forward(), first)
+
+
+@pytest.mark.parametrize("name", [*sorted(set(profiles.GENERAL) - set(PARTLY_RIGHT)), "kkt@osqp", "bpqp@clarabel"])
 def test_general_layers_solve_every_family(name):
     # diffcp's LSQR takes no tolerance.
     subject = Subject(name, "quadratic", tol=1e-8, max_gradient_error=5e-2 if name == "cvxpylayers" else 5e-3)
