@@ -41,8 +41,7 @@ class BacktestResult:
 
     def ruin(self, cost_bps: float = 0.0) -> pd.Timestamp | None:
         """The end of the period in which all wealth was lost, if there is one."""
-        returns = self.returns(cost_bps)
-        return next(iter(returns.index[returns <= -1]), None)
+        return next(iter(self.ledger.loc[self.returns(cost_bps) <= -1].index), None)
 
     def save(self, path: Path, **header: Any) -> None:
         arrays = {

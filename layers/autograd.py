@@ -14,6 +14,7 @@ from torch import Tensor
 from ..problems import ProblemSpec
 from ..problems.portfolio.inputs import Inputs, Problem
 from ..problems.tensors import may_be_differentiated
+from ..problems.torch_private import is_legacy_batched, transforms_are_active
 from .derivatives import input_gradients, tangent_rhs
 from .parts import Solution
 
@@ -123,10 +124,9 @@ class _Adjoint(torch.autograd.Function):
 
 
 def _eager_adjoint(layer: Steps, cotangent: Tensor, *others: Any) -> Any:
-    functorch = torch._C._functorch  # pyright: ignore[reportAttributeAccessIssue]
-    if functorch.is_legacy_batchedtensor(cotangent):
+    if is_legacy_batched(cotangent):
         return _OPERATORS.adjoint(layer.handle, cotangent, *others)
-    if torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
+    if torch.is_grad_enabled() or transforms_are_active():
         return _Adjoint.apply(layer, cotangent, *others)
     return _adjoint(layer, cotangent, *others)
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..problems.torch_private import transforms_are_active
 from ..problems.validation import require_number
 from .errors import LayerUnavailableError
 
@@ -73,7 +74,7 @@ class BaseLayer(nn.Module):
         try:
             yield
         except (RuntimeError, TypeError) as error:
-            if not torch._C._are_functorch_transforms_active():
+            if not transforms_are_active():
                 raise
             raise LayerUnavailableError(f"{type(self).__name__} does not support this torch.func transform") from error
 

@@ -3,13 +3,16 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..problems import ProblemSpec
+from ..problems.portfolio.arbitrage import first_unbounded
 from ..problems.portfolio.covariance import screen_with_lapack
 from ..problems.portfolio.inputs import Inputs, Problem, checked_problem
 from ..problems.portfolio.objective import turnover_curvature
+from ..problems.portfolio.units import Rescaled
 from ..problems.tensors import require_finite
 from . import autograd
 from .base import SolveInfo
@@ -34,16 +37,28 @@ class ImplicitLayer(Layer):
         self.solver = find_solver(solver, spec)
         self.solves_on_host = solver != "torch"
         self.handle = autograd.register(self)
+        self.has_free_assets = bool((np.isinf(spec.region.lower) & np.isinf(spec.region.upper)).any())
+        self.rescaled = Rescaled.of(spec) if strict else None
+        if self.rescaled is not None:
+            self.inner = ImplicitLayer(self.rescaled.spec, tol, solver=solver, adjoint=adjoint, strict=strict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__(
+            {"has_free_assets": False, "rescaled": None} | state
+        )  # an earlier release's pickle lacks them
         self.handle = autograd.register(self)
 
     def _evaluate(self, inputs: Inputs, warm_start: Tensor | None, chained: bool = False) -> Tensor:
-        if self.solves_on_host and not inputs.forecast.is_cpu:
+        if (self.solves_on_host and not inputs.forecast.is_cpu) or inputs.forecast.is_mps:
             host: Any = [part if part is None else part.cpu() for part in (*inputs, warm_start)]
-            return self._evaluate(Inputs(*host[:-1]), host[-1], chained).to(inputs.forecast.device)
-        return autograd.solve(self, inputs, warm_start, chained)
+            weights = self._evaluate(Inputs(*host[:-1]), host[-1], chained)
+            return weights.to(inputs.forecast.dtype).to(inputs.forecast.device)
+        if self.rescaled is None:
+            return autograd.solve(self, inputs, warm_start, chained)
+        warm_start = None if warm_start is None else warm_start / self.rescaled.unit
+        weights = self.inner._evaluate(self.rescaled.inputs(inputs, chained), warm_start, chained)
+        self.info = self.inner.info
+        return weights * self.rescaled.unit
 
     def solve_forward(self, inputs: Inputs, warm_start: Tensor | None, chained: bool) -> tuple[Problem, Solution]:
         """If `chained`, each member's holdings after the first are shares of the first step of the one before."""
@@ -53,6 +68,11 @@ class ImplicitLayer(Layer):
         )
         if warm_start is not None:
             require_finite("warm_start", warm_start)
+        if self.strict and self.has_free_assets and (member := first_unbounded(problem)) is not None:
+            raise ConvergenceError(
+                f"the problem at batch index {member} has no minimum: assets without bounds offer a riskless gain; "
+                "bound the weights, or add a ridge to covariance"
+            )
         if chained:
             problem = problem._replace(holdings=problem.holdings.clone())
             solution, self.info = compiled.solve(self.tol, problem, warm_start, chained=True)

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from .torch_private import forward_mode_is_active, transforms_are_active
+
 
 def require_tensor(name: str, value: object, like: Tensor | None = None) -> Tensor:
     if not isinstance(value, Tensor):
@@ -26,7 +28,7 @@ def require_finite(name: str, batch: Tensor) -> None:
 
 def may_be_differentiated(*tensors: Tensor | None) -> bool:
     """Forward mode and torch.func take no notice of `requires_grad` or `no_grad`."""
-    if torch.autograd.forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+    if forward_mode_is_active() or transforms_are_active():
         return True
     return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
 

@@ -61,6 +61,9 @@ def _processor() -> str:
         facts = {name.strip(): value.strip() for name, _, value in pairs}
         if "model name" in facts:  # virtual machines give many generations one name
             return f"{facts['model name']} (family {facts.get('cpu family')}, model {facts.get('model')})"
+    if sys.platform == "darwin":  # where `platform` calls every Apple chip "arm"
+        with suppress(OSError, subprocess.SubprocessError):
+            return subprocess.check_output(["/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"], text=True).strip()
     return platform.processor() or platform.machine()
 
 

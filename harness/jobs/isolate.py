@@ -84,6 +84,9 @@ class Process:
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
         with control, talk:
             socket.send_fds(server.listener, [b"!"], [control.fileno(), talk.fileno(), self._log.fileno()])
+            # macOS may lose a descriptor that is closed before it has been received.
+            if not server.listener.recv(1):
+                raise EOFError("the fork server has gone")
         self.pid: int = self._control.recv()
         self.talk.send((os.getcwd(), server.path, server.environment()))
 

@@ -143,6 +143,7 @@ def serve(listener: socket.socket, modules: list[str]) -> NoReturn:
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     listener.send(b"1" if safe else b"0")
     while descriptors := socket.recv_fds(listener, 1, 3)[1]:
+        listener.send(b"!")
         if os.fork() == 0:
             try:
                 listener.close()

@@ -17,7 +17,7 @@ from ..parts import Sensitivity, Solution, only_portfolio
 from ..tolerances import ADJOINT_RESIDUAL_PER_TOL
 from . import job, workspace
 from .job import Job
-from .runtime import LANES, threads
+from .runtime import LANES, load_kernels, threads
 
 _LARGEST_SCREENED = 300  # beyond this the matrix leaves the cache, and LAPACK's blocking wins
 _LARGEST_KEPT = 2**26  # doubles; fresh memory costs a page fault for each page that a solve touches
@@ -28,9 +28,7 @@ _idle_memory: dict[tuple[int, ...], np.ndarray] = {}
 
 @functools.cache
 def _entry_point() -> Any:
-    from .batch import run_job
-
-    return run_job
+    return load_kernels(f"{__package__}.batch")
 
 
 def require_kernel(spec: ProblemSpec) -> None:

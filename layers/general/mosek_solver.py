@@ -17,14 +17,15 @@ from .roots import Roots
 
 @functools.cache
 def why_unavailable() -> str | None:
-    """None if MOSEK is installed and a licence can be checked out."""
+    """None if MOSEK is installed and licensed. Its base feature, PTS, covers only linear problems."""
     try:
         mosek = Mosek.backend.load()
     except LayerUnavailableError as error:
         return str(error)
     try:
         with mosek.Env() as environment:
-            environment.checkoutlicense(mosek.feature.pts)
+            for feature in (mosek.feature.pts, mosek.feature.pton):
+                environment.checkoutlicense(feature)
     except mosek.Error as error:
         return f"MOSEK found no licence ({error.errno}); set MOSEKLM_LICENSE_FILE or add ~/mosek/mosek.lic"
     return None

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ...problems.cones import KINDS
 from ...problems.standard import Structure
-from ..compiled.runtime import threads
+from ..compiled.runtime import load_kernels, threads
 from ..qp_layer import require_dense_memory
 from . import large
 from .kernels.job import COLD, DAQP, NO_START, Job
@@ -101,7 +101,7 @@ class Plan:
             memory_each=memory + 16 * size + 512,  # the vectors, and each array's rounding up to a cache line
         )
         require_dense_memory("kkt, within each cone,", 3 * self.job.memory_each)
-        self._run_job = import_module(f"{__package__}.kernels.entry").run_job
+        self._run_job = load_kernels(f"{__package__}.kernels.entry")
         self._idle: list[np.ndarray] = []
 
     @property

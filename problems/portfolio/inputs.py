@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..tensors import may_be_differentiated, require_finite, require_tensor
+from ..tensors import may_be_differentiated, on_host_in_float64, require_finite, require_tensor
 from .covariance import Covariance, Screen, apply, screen_with_lapack, semidefinite
 from .factors import FactorCovariance
 from .spec import ProblemSpec
@@ -127,7 +127,8 @@ def as_warm_start(warm_start: Tensor | None, forecast: Tensor) -> Tensor | None:
         return None
     if require_tensor("warm_start", upcast(warm_start), forecast).shape != forecast.shape:
         raise _wrong_shape("warm_start", warm_start, tuple(forecast.shape))
-    return warm_start.detach().double().reshape(math.prod(forecast.shape[:-2]), *forecast.shape[-2:])
+    wide = on_host_in_float64(warm_start.detach(), on_host=False)
+    return wide.reshape(math.prod(forecast.shape[:-2]), *forecast.shape[-2:])
 
 
 def call_in_batch(
@@ -147,7 +148,9 @@ def call_in_batch(
     warm_start = as_warm_start(warm_start, forecast)
     if len(inputs.forecast) == 0:
         return forecast + sum(part.sum().to(forecast.dtype) for part in inputs if part is not None)
-    weights = solve(inputs, warm_start).to(forecast.dtype)
+    if forecast.is_mps:  # it has no float64
+        inputs = Inputs(*(part if part is None else part.cpu() for part in inputs))  # pyright: ignore[reportArgumentType]
+    weights = solve(inputs, warm_start).to(forecast.dtype).to(forecast.device)
     return weights if forecast.ndim == 3 else weights.reshape(forecast.shape)
 
 

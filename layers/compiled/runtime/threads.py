@@ -6,7 +6,7 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import torch
+from ....problems.torch_private import core_library
 
 _forked = False
 
@@ -30,7 +30,7 @@ if hasattr(os, "register_at_fork"):
 def _openmp() -> Any:
     """The entry to PyTorch's own pool, whose idle workers would otherwise spin on our cores. None if it has none."""
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        parallel = ctypes.CDLL(core_library()).GOMP_parallel
     except (OSError, AttributeError):
         return None
     parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]

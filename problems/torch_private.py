@@ -1,0 +1,29 @@
+"""Every use of a private part of PyTorch, each with what to assume if a later version drops it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_CORE: Any = getattr(torch, "_C", None)
+
+
+def transforms_are_active() -> bool:
+    """Whether this runs under torch.func. Assuming so costs only time."""
+    active = getattr(_CORE, "_are_functorch_transforms_active", None)
+    return True if active is None else active()
+
+
+def forward_mode_is_active() -> bool:
+    return getattr(torch.autograd.forward_ad, "_current_level", 0) >= 0
+
+
+def is_legacy_batched(tensor: Tensor) -> bool:
+    """Whether `autograd.grad(is_grads_batched=True)` made it. A version without the test has no such tensors."""
+    test = getattr(getattr(_CORE, "_functorch", None), "is_legacy_batchedtensor", None)
+    return test is not None and test(tensor)
+
+
+def core_library() -> str | None:
+    """The file that links PyTorch's OpenMP."""
+    return getattr(_CORE, "__file__", None)
