@@ -60,7 +60,7 @@ def _tracks(column: np.ndarray, other: np.ndarray) -> bool:
 def _averages(column: np.ndarray, other: np.ndarray) -> bool:
     """Whether it is smoother than the other and never leaves its range, as a moving average of it would be."""
     is_inside = np.nanmin(other) <= np.nanmin(column) and np.nanmax(column) <= np.nanmax(other)
-    return bool(is_inside and typical_size(np.diff(column)) < typical_size(np.diff(other)))
+    return bool(is_inside and np.nanstd(np.diff(column)) < np.nanstd(np.diff(other)))
 
 
 def _either(problem: str, choices: Names) -> ValueError:

@@ -103,6 +103,8 @@ def infer_kind(values: Values, frame: pd.DataFrame) -> str:
     if prices and not said:
         _refuse_strangers(frame, kinds, values.in_percent)
         return "prices"
+    if prices and not returns and typical_size(frame[prices].to_numpy()) > 5:
+        raise ValueError(f"the headings say returns, but the values are levels: {settle_with('values', 'prices')}")
     raise ValueError(f"the values could be prices or returns: {settle_with('values')}")
 
 
