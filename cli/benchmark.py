@@ -17,7 +17,7 @@ from ..harness.plan.profiles import expand
 from ..harness.plan.settings import RunSettings, describe_run
 from ..harness.report import answers, paired, tables
 from ..harness.report.backtest_page import report_backtest_folders
-from ..harness.report.benchmark_page import split_sweeps, write_benchmark_report, write_time_figure
+from ..harness.report.benchmark_page import write_benchmark_report, write_time_figures
 from ..harness.run import run_cells
 from ..harness.store.records import Record, as_table
 from ..harness.store.sources import load_results
@@ -83,7 +83,7 @@ def run(arguments: Namespace) -> None:
         print_table(shown)
     for note in notes:
         print(note)
-    print("wrote", ", ".join(map(str, [folder / "summary.csv", *write_time_figure(table, folder)])))
+    print("wrote", ", ".join(map(str, [folder / "summary.csv", *write_time_figures(table, folder)])))
 
 
 def report(arguments: Namespace) -> None:
@@ -103,7 +103,7 @@ def report(arguments: Namespace) -> None:
             ratios = [row for row in ratios if {row["A"], row["B"]} <= set(arguments.layers)]
         page = write_benchmark_report(table, out, ratios)
         print_table(answers.fastest(table))
-        print_table(tables.ranking(split_sweeps(table)[0]))
+        print_table(tables.ranking(table))
     print(f"wrote {page}, with tables and figures beside it")
 
 

@@ -5,12 +5,11 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
-from ...layers.registry import plain_name
 from ...problems.storage import read_json, write_json
-from ..plan.cell import WARM_SUFFIX, Cell
+from ..plan.cell import Cell
 from ..plan.settings import RunSettings
 from ..run import Progress
-from ..store.records import Record, is_peer
+from ..store.records import Record, is_rival
 from .comparison import Arena, Entrant, Row
 
 _FORMAT = "layerbench-ratio"
@@ -27,15 +26,6 @@ def layers_to_pair(cells: Sequence[Cell], asked: Sequence[str] | bool | None) ->
     return list(asked or ())
 
 
-def _is_rival(other: str, layer: str) -> bool:
-    """Our own layers are no rivals to each other, and nor are two set-ups of one layer."""
-    return (
-        plain_name(other) != plain_name(layer)
-        and (is_peer(other) or is_peer(layer))
-        and not other.endswith(WARM_SUFFIX)
-    )
-
-
 def _rivals(layer: str, cells: Sequence[Cell], records: Sequence[Record]) -> dict[Cell, str]:
     """For each finished cell of the layer, the fastest rival that is `ok`, or else the fastest that finished."""
     rivals = {}
@@ -44,7 +34,7 @@ def _rivals(layer: str, cells: Sequence[Cell], records: Sequence[Record]) -> dic
             peers = [
                 (other["status"] != "ok", other["forward_s"] + other["backward_s"], twin.layer)
                 for twin, other in zip(cells, records, strict=True)
-                if _is_rival(twin.layer, layer) and "backward_s" in other and replace(twin, layer=layer) == cell
+                if is_rival(twin.layer, layer) and "backward_s" in other and replace(twin, layer=layer) == cell
                 if other.get("differentiates_only") in (None, record.get("differentiates_only"))
             ]
             rivals |= {cell: min(peers)[2]} if peers else {}

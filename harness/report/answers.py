@@ -1,14 +1,18 @@
-"""The tables that answer a reader's first questions: what is fastest, and what can be relied on."""
+"""The sentences and tables that answer a reader's first questions: what is fastest, and what can be relied on."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
 from ..plan.cell import WARM_SUFFIX
-from ..store.records import CONDITIONS, problem_of
+from ..store.records import CONDITIONS, is_rival, problem_of, shown_name
 from .tables import groups, timed, varying
 
 _ALSO_SHOWN = ("windows", "device", "dtype", "tol", "threads", "seed", "data", "hardware")
+_PLAIN = {"windows": "batch size", "tol": "tolerance"}
+_MOST_FILES = 12
 
 
 def on_files(table: pd.DataFrame) -> pd.DataFrame:
@@ -17,26 +21,60 @@ def on_files(table: pd.DataFrame) -> pd.DataFrame:
 
 def _named(row: dict[str, Any]) -> str:
     only = row.get("differentiates_only")
-    return f"{row['layer']} (only {only})" if isinstance(only, str) else row["layer"]
+    return shown_name(row["layer"]) + (f" (only {only})" if isinstance(only, str) else "")
+
+
+def _contests(table: pd.DataFrame) -> Iterator[tuple[dict[str, Any], list[dict[str, Any]]]]:
+    """For each problem and size: what tells it from the others, and its cold layers that are right, fastest first."""
+    table = timed(table).loc[lambda rows: ~rows["layer"].str.contains(WARM_SUFFIX, regex=False)]
+    shown = varying(table.drop(index=on_files(table).index), _ALSO_SHOWN)
+    for _, cell in groups(table, [name for name in CONDITIONS if name != "epochs"]):
+        first = cell.to_dict("records")[0]
+        described = {"problem": problem_of(first)} | {_PLAIN.get(name, name): first[name] for name in shown}
+        yield described, cell.loc[cell["status"] == "ok"].sort_values("layer_s").to_dict("records")
 
 
 def fastest(table: pd.DataFrame) -> pd.DataFrame:
-    """For each problem and size: the fastest cold layer that is right, and the fastest of those that are general."""
-    table = timed(table).loc[lambda rows: ~rows["layer"].str.contains(WARM_SUFFIX, regex=False)]
-    shown, rows = varying(table.drop(index=on_files(table).index), _ALSO_SHOWN), []
-    for _, cell in groups(table, [name for name in CONDITIONS if name != "epochs"]):
-        right = cell.loc[cell["status"] == "ok"].sort_values("layer_s").to_dict("records")
-        first = cell.to_dict("records")[0]
-        row = {"problem": problem_of(first)} | {name: first[name] for name in shown}
-        for kind, prefix, candidates in (
-            ("fastest right", "", right),
-            ("fastest general", "its ", [one for one in right if one["general"]]),
-        ):
-            row[kind] = _named(candidates[0]) if candidates else "none"
-            row[f"{prefix}ms"] = 1e3 * candidates[0]["layer_s"] if candidates else float("nan")
-            row[f"{prefix}g error"] = candidates[0]["gradient_error"] if candidates else float("nan")
-        rows.append(row)
+    """The fastest layer that is right, and the fastest of those that are general."""
+    rows = []
+    for row, right in _contests(table):
+        best, general = next(iter(right), None), next((one for one in right if one["general"]), None)
+        rows.append(
+            row
+            | {
+                "fastest layer that is right": _named(best) if best else "none",
+                "time in ms": 1e3 * best["layer_s"] if best else math.nan,
+                "gradient error": best["gradient_error"] if best else math.nan,
+                "fastest general layer": _named(general) if general else "none",
+                "general layer's time in ms": 1e3 * general["layer_s"] if general else math.nan,
+            }
+        )
     return pd.DataFrame(rows)
+
+
+def sentences(table: pd.DataFrame) -> list[str]:
+    """The answer for each problem. A long list of files gets one sentence for them all."""
+    found, scores = [], file_scores(table)
+    if not scores.empty and max(scores["files"]) > _MOST_FILES:
+        best, table = scores.iloc[0], table.drop(index=on_files(table).index)
+        found.append(
+            f"On {best['files']} files, {best['layer']} is right most often: it solves {best['solved %']:.0f}%, "
+            f"and has the right gradient on {best['differentiated %']:.0f}% of those that have one."
+        )
+    for described, right in _contests(table):
+        where = ", ".join(
+            str(value) if isinstance(value, str) else f"{name} {value:g}" for name, value in described.items()
+        )
+        if not right:
+            found.append(f"On {where}, no layer was shown to be right.")
+            continue
+        best, milliseconds = right[0], float(f"{1e3 * right[0]['layer_s']:.3g}")
+        rival = next((one for one in right if is_rival(one["layer"], best["layer"])), None)
+        lead = f", and {_named(rival)} takes {rival['layer_s'] / best['layer_s']:,.1f} times as long" if rival else ""
+        found.append(
+            f"On {where}, the fastest layer that is right is {_named(best)}: it takes {milliseconds:,g} ms{lead}."
+        )
+    return found
 
 
 def judged_files(table: pd.DataFrame) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...ipmo import BacktestResult
-from .style import PALETTE, layer_styles, log_axis, panels, themed
+from .style import PALETTE, layer_style, log_axis, panels, themed
 from .tables import groups
 
 Named = dict[str, list[BacktestResult]]  # a strategy's name -> its seeds
@@ -118,7 +118,7 @@ def horizon_effect(metrics: pd.DataFrame, cost: float) -> Figure | None:
 @themed
 def loss_curves(table: pd.DataFrame, title: str) -> Figure:
     figure, (by_time, by_epoch) = panels(2)
-    styles = layer_styles(table["layer"])
+    styles: dict[str, Any] = {name: layer_style(name) | {"markevery": 0.15} for name in table["layer"]}
     for (layer,), rows in groups(table, ["layer"]):
         by_time.plot(rows["seconds"].to_numpy()[1:], 1e4 * rows["loss"].to_numpy()[1:], label=layer, **styles[layer])
         by_epoch.plot(rows["epoch"], 1e4 * rows["loss"], label=layer, **styles[layer])

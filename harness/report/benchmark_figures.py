@@ -9,12 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .style import PALETTE, layer_styles, log_axis, panels, themed
-from .tables import describe_conditions, groups, timed
+from ..store.records import shown_name
+from .style import PALETTE, layer_style, log_axis, panels, themed
+from .sweeps import Sweep
+from .tables import describe_conditions, groups
 
-Styles = dict[str, dict[str, Any]]
+Panels = Sequence[tuple[str, pd.DataFrame]]
+Measure = Callable[[pd.DataFrame], Sequence[Any]]  # the values, and perhaps the two edges of a band
 _SMALLEST_ERROR = 1e-16
-_MOST_PANELS = 24
+_MOST_PANELS = 48
 _ADJOINT_METHODS = {
     "neumann": ("Neumann series", PALETTE[1]),
     "jacobi": ("CG, Jacobi", PALETTE[7]),
@@ -23,118 +26,146 @@ _ADJOINT_METHODS = {
 _UNFINISHED = ("timeout", "out_of_memory", "error")
 
 
-def _points(axes: Axes, rows: pd.DataFrame, x: Any, y: Any, style: dict[str, Any]) -> None:
-    """A line whose markers are filled where the cell is ok, and hollow where it is inaccurate."""
-    axes.plot(x, y, linewidth=1.5, **style)
-    faces = [style["color"] if status == "ok" else "white" for status in rows["status"]]
-    axes.scatter(x, y, s=30, facecolors=faces, edgecolors=[style["color"]], linewidths=1.3, zorder=3)
+def _line(axes: Axes, rows: pd.DataFrame, x: Any, y: Any, style: dict[str, Any]) -> None:
+    """Its markers are filled where the cell is ok, and hollow where it is not."""
+    axes.plot(x, y, linewidth=1.4, markersize=7, markerfacecolor="white", markeredgewidth=1.1, **style)
+    ok = (rows["status"] == "ok").to_numpy()
+    axes.plot(
+        np.array(x)[ok], np.array(y)[ok], markersize=7, linestyle="", color=style["color"], marker=style["marker"]
+    )
 
 
-def _mark_unfinished(axes: Axes, rows: pd.DataFrame, styles: Styles) -> None:
-    """Crosses along the top edge: such a cell has no time, and none is made up."""
-    for level, (layer, failed) in enumerate(groups(rows.loc[rows["status"].isin(_UNFINISHED)], ["layer"])):
-        heights = [0.965 - 0.05 * level] * len(failed)
-        colour = styles[layer[0]]["color"]
-        axes.plot(
-            failed["horizon"],
-            heights,
-            "x",
-            color=colour,
-            markeredgewidth=2,
-            transform=axes.get_xaxis_transform(),
-        )
+def _mark_unfinished(axes: Axes, rows: pd.DataFrame, column: str) -> None:
+    """A layer's marker, crossed out, along the top edge: such a cell has no time, and none is made up."""
+    failures = groups(rows.loc[rows["status"].isin(_UNFINISHED)], ["layer"])
+    low, high = axes.get_ylim()
+    axes.set_ylim(top=low * (high / low) ** (1 / max(1 - 0.06 * len(failures), 0.5)))
+    for level, ((layer,), failed) in enumerate(failures):
+        places = failed[column], [0.965 - min(0.06, 0.5 / len(failures)) * level] * len(failed)
+        look: Any = layer_style(layer) | {"linestyle": "", "transform": axes.get_xaxis_transform()}
+        axes.plot(*places, markersize=7, alpha=0.6, **look)
+        axes.plot(*places, markersize=9, linestyle="", marker="x", color="black", transform=look["transform"])
 
 
-def _legend(figure: Figure, table: pd.DataFrame, styles: Styles, crosses: bool) -> None:
-    entries = {name: Line2D([], [], **style) for name, style in styles.items()}
-    marker: dict[str, Any] = {"color": "0.3", "linestyle": "", "markeredgewidth": 1.3}
-    entries["ok"] = Line2D([], [], marker="o", **marker)
-    entries["inaccurate"] = Line2D([], [], marker="o", markerfacecolor="white", **marker)
+def _label_slopes(axes: Axes, ends: list[tuple[float, float, Any]]) -> None:
+    """Beside the axes, each at the height where its line ends, or as near as the others allow."""
+    (low, high), place, gap = np.log(axes.get_ylim()), -1.0, min(0.05, 0.95 / max(len(ends), 1))
+    options: dict[str, Any] = {"transform": axes.transAxes, "fontsize": "small", "va": "center"}
+    for rank, (end, slope, colour) in enumerate(sorted(ends)):
+        place = min(max((np.log(end) - low) / (high - low), place + gap), 0.97 - gap * (len(ends) - 1 - rank))
+        axes.text(1.015, place, f"{slope:.1f}".replace("-0.0", "0.0"), color=colour, **options)
+    axes.text(1.015, 1.025, "slope", **options)
+
+
+def _legend(figure: Figure, table: pd.DataFrame, crosses: bool) -> None:
+    entries = {shown_name(name): Line2D([], [], markersize=7, **layer_style(name)) for name in table["layer"].unique()}
+    marker: dict[str, Any] = {"color": "0.2", "linestyle": "", "markeredgewidth": 1.1}
+    if any(table["forward_s"].notna() & (table["status"] != "ok")):
+        entries["hollow: wrong, or not judged"] = Line2D([], [], marker="o", markerfacecolor="white", **marker)
     if crosses and any(table["status"].isin(_UNFINISHED)):
         entries["timed out or failed"] = Line2D([], [], marker="x", **marker)
-    columns = 4 if figure.get_figwidth() < 9 else 6
-    figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False)
+    columns = int(figure.get_figwidth() / (0.9 + 0.072 * max(map(len, entries))))
+    figure.set_figheight(figure.get_figheight() + 0.22 * (len(entries) / max(columns, 1) - 2))
+    figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=max(columns, 1), frameon=False)
 
 
 @themed
-def _faceted(
-    table: pd.DataFrame,
-    along: Sequence[str],
-    labels: tuple[str, str],
-    draw: Callable[[Axes, pd.DataFrame, dict[str, Any]], None],
-    by_horizon: bool = True,
-) -> Figure | None:
-    """One panel for each set of conditions, but for those that vary `along` a line."""
-    table = timed(table).loc[lambda rows: (rows["status"] != "unavailable") & rows["horizon"].notna()]
-    if not any(table["forward_s"].notna()):
-        return None
-    facets = describe_conditions(table, along)
-    if len(facets) > _MOST_PANELS:  # a sweep of other settings, which the tables show better
+def _lines(facets: Panels, column: str, labels: tuple[str, str], y: Measure, x: Measure | None = None) -> Figure | None:
+    """A line for each layer, through the values of `column`. Those are the x axis too, unless `x` is given."""
+    facets = [(title, rows) for title, rows in facets if any(y(rows)[0] > 0) and (x is None or any(x(rows)[0] > 0))]
+    if not 0 < len(facets) <= _MOST_PANELS:
         return None
     figure, all_axes = panels(len(facets), 2 if len(facets) <= 4 else 3)
-    styles = layer_styles(table["layer"])
     for axes, (title, rows) in zip(all_axes, facets, strict=True):
-        for layer, line in groups(rows.dropna(subset=["forward_s"]), ["layer"]):
-            draw(axes, line.sort_values(along[0]), styles[layer[0]])
-        if any(rows["forward_s"].notna()):
-            log_axis(axes.yaxis)
-        log_axis(axes.xaxis, rows["horizon"] if by_horizon else None)
-        if by_horizon:
-            axes.set_xlim(min(rows["horizon"]) / 1.15, max(rows["horizon"]) * 1.15)
-            if any(rows["status"].isin(_UNFINISHED)):
-                axes.set_ylim(top=axes.get_ylim()[1] * 3)
-            _mark_unfinished(axes, rows, styles)
+        ends = []
+        for (layer,), own in groups(rows.loc[y(rows)[0] > 0].sort_values(column), ["layer"]):
+            (values, *band), style = y(own), layer_style(layer)
+            _line(axes, own, own[column] if x is None else x(own)[0], values, style)
+            if band and x is None:
+                axes.fill_between(own[column], *band, color=style["color"], alpha=0.18, linewidth=0)
+            if len(set(own[column])) > 1:
+                slope = np.polyfit(np.log(own[column].to_numpy(float)), np.log(values.to_numpy(float)), 1)[0]
+                ends.append((values.iloc[-1], slope, style["color"]))
+        log_axis(axes.yaxis)
+        log_axis(axes.xaxis, rows[column] if x is None else None)
+        if x is None:
+            margin = (max(rows[column]) / min(rows[column])) ** 0.05
+            axes.set_xlim(min(rows[column]) / margin, max(rows[column]) * margin)
+            _mark_unfinished(axes, rows, column)
+            if y is not _errors:
+                _label_slopes(axes, ends)
         axes.set(xlabel=labels[0], ylabel=labels[1])
         axes.set_title(title, fontsize="medium")
-    _legend(figure, table, styles, by_horizon)
+    _legend(figure, pd.concat(rows for _, rows in facets), x is None)
     return figure
 
 
-def _per_window(rows: pd.DataFrame, column: str) -> Any:
-    return 1e3 * rows[column] / rows["windows"]
+def _batch_times(rows: pd.DataFrame) -> list[Any]:
+    return [1e3 * (rows[f"forward{end}"] + rows[f"backward{end}"].fillna(0)) for end in ("_s", "_q25_s", "_q75_s")]
 
 
-def time_against_horizon(table: pd.DataFrame) -> Figure | None:
-    def draw(axes: Axes, rows: pd.DataFrame, style: dict[str, Any]) -> None:
-        band = _per_window(rows, "epoch_q25_s"), _per_window(rows, "epoch_q75_s")
-        axes.fill_between(rows["horizon"], *band, color=style["color"], alpha=0.2, linewidth=0)
-        _points(axes, rows, rows["horizon"], _per_window(rows, "epoch_s"), style)
-
-    return _faceted(table, ["horizon"], ("horizon H", "training epoch, ms per window"), draw)
+def _times(rows: pd.DataFrame) -> list[Any]:
+    return [values / rows["windows"] for values in _batch_times(rows)]
 
 
-def forward_against_backward(table: pd.DataFrame) -> Figure | None:
-    def draw(axes: Axes, rows: pd.DataFrame, style: dict[str, Any]) -> None:
-        _points(axes, rows, _per_window(rows, "forward_s"), _per_window(rows, "backward_s"), style)
-
-    return _faceted(table, ["horizon"], ("forward, ms per window", "backward, ms per window"), draw, by_horizon=False)
+def _errors(rows: pd.DataFrame) -> list[Any]:
+    names = ("gradient_error", "gradient_error_median", "gradient_error")
+    return [rows.loc[:, name].clip(_SMALLEST_ERROR, 1e3) for name in names]
 
 
-def error_against_horizon(table: pd.DataFrame) -> Figure | None:
-    def draw(axes: Axes, rows: pd.DataFrame, style: dict[str, Any]) -> None:
-        median, worst = (
-            rows.loc[:, name].clip(_SMALLEST_ERROR, 1e3) for name in ("gradient_error_median", "gradient_error")
-        )
-        axes.fill_between(rows["horizon"], median, worst, color=style["color"], alpha=0.12, linewidth=0)
-        _points(axes, rows, rows["horizon"], worst, style)
-
-    return _faceted(table, ["horizon"], ("horizon H", "relative gradient error"), draw)
+def time_against(sweep: Sweep) -> Figure | None:
+    measure, unit = (_batch_times, "batch") if sweep.column == "windows" else (_times, "instance")
+    return _lines(sweep.panels, sweep.column, (sweep.label, f"forward + backward, ms per {unit}"), measure)
 
 
-def memory_against_horizon(table: pd.DataFrame) -> Figure | None:
-    def draw(axes: Axes, rows: pd.DataFrame, style: dict[str, Any]) -> None:
-        _points(axes, rows, rows["horizon"], rows["peak_rss_mb"], style)
-
-    return _faceted(table, ["horizon"], ("horizon H", "peak memory of the process, MB"), draw)
+def error_against(sweep: Sweep) -> Figure | None:
+    return _lines(sweep.panels, sweep.column, (sweep.label, "relative gradient error"), _errors)
 
 
-def time_against_error(table: pd.DataFrame) -> Figure | None:
-    def draw(axes: Axes, rows: pd.DataFrame, style: dict[str, Any]) -> None:
-        times = _per_window(rows, "forward_s") + _per_window(rows, "backward_s")
-        _points(axes, rows, rows.loc[:, "gradient_error"].clip(_SMALLEST_ERROR, 1e3), times, style)
+def memory_against(sweep: Sweep) -> Figure | None:
+    labels = (sweep.label, "peak memory of the process, MB")
+    return _lines(sweep.panels, sweep.column, labels, lambda rows: [rows["peak_rss_mb"]])
 
-    labels = ("worst relative gradient error", "forward + backward, ms per window")
-    return _faceted(table, ["tol"], labels, draw, by_horizon=False)
+
+def forward_against_backward(sweep: Sweep) -> Figure | None:
+    forward, backward = (
+        lambda rows, name=name: [1e3 * rows[name] / rows["windows"]] for name in ("forward_s", "backward_s")
+    )
+    return _lines(
+        sweep.panels, sweep.column, ("forward, ms per instance", "backward, ms per instance"), backward, forward
+    )
+
+
+def time_against_error(sweep: Sweep) -> Figure | None:
+    labels = ("worst relative gradient error", "forward + backward, ms per instance")
+    return _lines(sweep.panels, sweep.column, labels, _times, _errors)
+
+
+@themed
+def time_by_layer(facets: Panels) -> Figure | None:
+    """Bars, for cells that sweep nothing. A hatched bar is of a layer that is not ok."""
+    if not 0 < len(facets) <= _MOST_PANELS:
+        return None
+    figure, all_axes = panels(len(facets), size=(6.4, 0.9 + 0.26 * max(len(rows) for _, rows in facets)))
+    for axes, (title, rows) in zip(all_axes, facets, strict=True):
+        rows = rows.sort_values("layer_s")
+        times, *quartiles = _batch_times(rows)
+        start = times.min() / 2
+        for place, (row, time, low, high) in enumerate(zip(rows.to_dict("records"), times, *quartiles, strict=True)):
+            colour, is_ok = layer_style(row["layer"])["color"], row["status"] == "ok"
+            if time > 0:
+                look: Any = {"color": colour} if is_ok else {"color": "white", "hatch": "////"}
+                axes.barh(place, time - start, left=start, edgecolor=colour, **look)
+                axes.plot([low, high], [place] * 2, color="black", linewidth=1.2)
+            said = [f"{time:,.0f}" if time >= 100 else f"{time:.3g}"] * (time > 0) + [row["status"]] * (not is_ok)
+            axes.text(1.1 * np.nanmax([start, time, high]), place, ", ".join(said), va="center", fontsize="small")
+        axes.set_xlim(start, times.max() * max(times.max() / start, 8) ** 0.45)
+        log_axis(axes.xaxis)
+        axes.set_yticks(range(len(rows)), list(map(shown_name, rows["layer"])))
+        axes.set(xlabel="forward + backward, ms per batch", ylim=(len(rows) - 0.4, -0.6))
+        axes.grid(axis="y", visible=False)
+        axes.set_title(title, fontsize="medium")
+    return figure
 
 
 @themed

@@ -4,31 +4,49 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..store.records import CONDITIONS
 from . import answers, overview_figures, paired, tables
 from . import benchmark_figures as figures
 from .page import Page, save_figure
+from .sweeps import find_sweeps, unswept
+
+_TIMES = "Medians, with a band between the quartiles. A slope of k means that the time grows as the k-th power."
 
 
-def write_time_figure(table: pd.DataFrame, folder: Path) -> list[Path]:
-    """The figure of time against horizon, if any cell has a time."""
-    if (figure := figures.time_against_horizon(table)) is None:
-        return []
-    save_figure(figure, folder / "time_vs_horizon", ["png"])
-    return [folder / "time_vs_horizon.png"]
+def write_time_figures(table: pd.DataFrame, folder: Path) -> list[Path]:
+    """Time against each setting that the run sweeps, and bars for the cells that sweep none."""
+    sweeps = find_sweeps(table)
+    drawn = {f"time_vs_{sweep.column}": figures.time_against(sweep) for sweep in sweeps}
+    drawn["time_by_layer"] = figures.time_by_layer(unswept(table, sweeps))
+    for name, figure in drawn.items():
+        if figure is not None:
+            save_figure(figure, folder / name, ["png"])
+    return [folder / f"{name}.png" for name, figure in drawn.items() if figure is not None]
 
 
-def split_sweeps(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The cells that belong in figures against the horizon, and those that sweep the tolerance."""
-
-    def varies(name: str) -> pd.Series:
-        others = [key for key in ("layer", *CONDITIONS) if key not in (name, "data_hash")]
-        grouped = tables.without_sizes(table, [name]).groupby(others, dropna=False, sort=False)
-        return pd.Series(grouped[name].transform("nunique")) > 1
-
-    swept = varies("tol")
-    by_horizon = table.loc[~swept | varies("horizon")]
-    return table if by_horizon.empty else by_horizon, table.loc[swept]
+def _add_scaling(page: Page, table: pd.DataFrame) -> None:
+    sweeps = find_sweeps(table)
+    bars = figures.time_by_layer(unswept(table, sweeps))
+    page.add_figure("time_by_layer", "Time of each layer", "Medians, with a line between the quartiles.", bars)
+    for sweep in sweeps:
+        for kind, caption, draw in (
+            ("time", _TIMES, figures.time_against),
+            (
+                "error",
+                "The gradient's, for the worst instance. A band reaches down to the median.",
+                figures.error_against,
+            ),
+            ("memory", "The whole process, with Python and PyTorch.", figures.memory_against),
+        ):
+            page.add_figure(f"{kind}_vs_{sweep.column}", f"{kind.title()} against {sweep.label}", caption, draw(sweep))
+        if sweep.column == "tol":
+            page.add_figure(
+                "time_vs_error", "Time against error", "Each point is a tolerance.", figures.time_against_error(sweep)
+            )
+        elif sweep is sweeps[0]:
+            caption = f"Each point is a value of {sweep.label}."
+            page.add_figure(
+                "forward_vs_backward", "Forward against backward", caption, figures.forward_against_backward(sweep)
+            )
 
 
 def _distinct(table: pd.DataFrame, column: str) -> str:
@@ -40,15 +58,22 @@ def write_benchmark_report(table: pd.DataFrame, folder: Path, ratios: paired.Row
         f"{hardware}. Data: {_distinct(rows, 'data')}. Commit: {_distinct(rows, 'commit')}."
         for (hardware,), rows in tables.groups(table, ["hardware"])
     ]
-    page, (scaling, sweeps) = Page(folder, "layerbench report", notes), split_sweeps(table)
+    page = Page(folder, "layerbench report", notes, answers.sentences(table))
     page.add_table(
         "fastest",
         "The fastest layer that is right",
-        "By cold forward plus backward time for the whole batch; g error is the gradient's. "
-        "A general layer's method works on any QP.",
+        "Times are of a forward and a backward pass on the whole batch. A layer is right if its solution and its "
+        "gradients agree with a certified reference. A general layer is one that was not made for this problem alone. "
+        "A tuned layer runs with our settings for it, and one named +defaults with its library's own.",
         answers.fastest(table),
     )
-    page.add_table("ratios", "Paired ratios", "Forward plus backward, measured in turns.", paired.ratios(ratios))
+    page.add_table(
+        "ratios",
+        "Speed-ups over the best rival",
+        "The two layers took turns, so that both met the same noise. Times are of forward plus backward.",
+        paired.ratios(ratios),
+    )
+    _add_scaling(page, table)
     page.add_table(
         "files",
         "QPs from files",
@@ -67,51 +92,24 @@ def write_benchmark_report(table: pd.DataFrame, folder: Path, ratios: paired.Row
     page.add_table(
         "ranking",
         "Ranking",
-        f"By the share of cells that are ok, then by epoch time, shifted by {tables.RANKING_SHIFT_S:g} s. "
+        "A cell is one layer on one batch, and it is ok if it is right. Layers are ranked by their share of ok cells, "
+        f"then by epoch time, shifted by {tables.RANKING_SHIFT_S:g} s. "
         "An unfinished cell counts as its time limit. Only an ok cell wins. "
         "Times compare only between layers with the same cells.",
-        tables.ranking(scaling),
+        tables.ranking(table),
     )
     page.add_table(
         "speed_ups",
-        "Speed-ups",
-        "Cold forward plus backward time, for the whole batch.",
+        "Speed-ups of mdfp",
+        "Times are of a forward and a backward pass on the whole batch.",
         tables.speed_ups(table),
     )
-    for name, heading, caption, figure in (
-        (
-            "time_vs_horizon",
-            "Time against horizon",
-            "Medians; bands span the quartiles.",
-            figures.time_against_horizon(scaling),
-        ),
-        (
-            "forward_vs_backward",
-            "Forward against backward",
-            "One point a horizon.",
-            figures.forward_against_backward(scaling),
-        ),
-        (
-            "error_vs_horizon",
-            "Gradient error",
-            "The worst window and input; bands reach down to the median window.",
-            figures.error_against_horizon(scaling),
-        ),
-        ("time_vs_error", "Time against error", "One point a tolerance.", figures.time_against_error(sweeps)),
-        (
-            "memory",
-            "Memory",
-            "The whole process, with Python and PyTorch.",
-            figures.memory_against_horizon(scaling),
-        ),
-        (
-            "convergence",
-            "Neumann series against conjugate gradients",
-            "Both at the exact solution.",
-            figures.convergence(scaling),
-        ),
-    ):
-        page.add_figure(name, heading, caption, figure)
+    page.add_figure(
+        "convergence",
+        "Neumann series against conjugate gradients",
+        "Both at the exact solution.",
+        figures.convergence(table),
+    )
     cells = tables.cells(table).join(table.loc[:, ["reason"]])
     page.add_table("cells", "Every cell", "Median times for the whole batch, and the worst errors in it.", cells)
     page.add_table(

@@ -6,8 +6,9 @@ import seaborn as sns
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from ..store.records import shown_name
 from .answers import judged_files
-from .style import layer_styles, log_axis, panels, themed
+from .style import layer_style, log_axis, panels, themed
 from .tables import describe_conditions, gains, groups
 
 _REGIME = ["risk_aversion", "forecasts", "turnover_penalty"]
@@ -21,7 +22,6 @@ def performance_profile(table: pd.DataFrame) -> Figure | None:
         return None
     machines = groups(table, ["hardware", "device", "dtype", "tol", "threads"])
     figure, all_axes = panels(len(machines), size=(8.5, 4.6))
-    styles = layer_styles(table["layer"])
     for axes, (key, rows) in zip(all_axes, machines, strict=True):
         times = rows["layer_s"].where(rows["status"] == "ok")
         factors = times / times.groupby(rows["problem"]).transform("min")
@@ -29,7 +29,9 @@ def performance_profile(table: pd.DataFrame) -> Figure | None:
         for (layer,), own in groups(rows.assign(factor=factors), ["layer"]):
             within = np.sort(own["factor"].dropna().to_numpy())
             shares = 100 * np.append(np.arange(len(within) + 1), len(within)) / len(own)
-            axes.step([1, *within, end], shares, where="post", label=layer, **styles[layer])
+            axes.step(
+                [1, *within, end], shares, where="post", label=shown_name(layer), markevery=0.15, **layer_style(layer)
+            )
         log_axis(axes.xaxis)
         axes.set(xlabel="time over the fastest right layer's", ylabel="% of the files", xlim=(1, end), ylim=(0, 100))
         axes.set_title(f"{rows['problem'].nunique()} files; {key[0]}", fontsize="medium")

@@ -15,17 +15,28 @@ from ...problems.storage import write_atomically, write_csv
 from .formats import as_latex, as_markdown, as_text
 from .style import THEME
 
+_STATUSES = {
+    "ok": "that the solution and the gradients are right",
+    "inaccurate": "that the layer finished with too large an error",
+    "no_reference": "that the layer was timed, but no reference was sure enough to judge it",
+    "timeout": "that the layer was stopped at the time limit",
+    "out_of_memory": "that the layer was stopped at the memory limit",
+    "error": "that the layer failed, or that the problem has no solution",
+    "unavailable": "that the layer cannot take this problem, or is not installed",
+}
+
 
 def save_figure(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> None:
     for suffix in formats:
         buffer = io.BytesIO()
         with mpl.rc_context(THEME):
-            figure.savefig(buffer, format=suffix, dpi=110, metadata={"CreationDate": None} if suffix == "pdf" else None)
+            figure.savefig(buffer, format=suffix, dpi=130, metadata={"CreationDate": None} if suffix == "pdf" else None)
         write_atomically(stem.with_suffix(f".{suffix}"), buffer.getvalue())
 
 
 class Page:
-    def __init__(self, folder: Path, title: str, notes: Sequence[str]) -> None:
+    def __init__(self, folder: Path, title: str, notes: Sequence[str], answers: Sequence[str] = ()) -> None:
+        self.answers = answers
         self.folder, self.title, self.notes = folder, title, [note for note in notes if note]
         self.sections: list[dict[str, Any]] = []
 
@@ -36,7 +47,10 @@ class Page:
         write_csv(stem.with_suffix(".csv"), table)
         write_atomically(stem.with_suffix(".md"), as_markdown(table))
         write_atomically(stem.with_suffix(".tex"), as_latex(table))
-        text = as_text(table)
+        text, statuses = as_text(table), set(table["status"]) if "status" in table else ()
+        caption = " ".join(
+            [caption, *(f"The status {name} means {_STATUSES[name]}." for name in _STATUSES if name in statuses)]
+        )
         self.sections.append(
             {"heading": heading, "caption": caption, "columns": list(text.columns), "rows": text.to_numpy()}
         )
@@ -52,5 +66,7 @@ class Page:
     def write(self) -> Path:
         template = jinja2.Template(Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True)
         path = self.folder / "report.html"
-        write_atomically(path, template.render(title=self.title, notes=self.notes, sections=self.sections))
+        write_atomically(
+            path, template.render(title=self.title, answers=self.answers, notes=self.notes, sections=self.sections)
+        )
         return path

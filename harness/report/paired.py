@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...problems.storage import write_atomically, write_csv
 from ..compare import PHASES
-from ..store.records import as_row, problem_of
+from ..store.records import as_row, problem_of, shown_name
 from .formats import as_markdown
 
 Rows = Sequence[dict[str, Any]]
@@ -46,12 +46,9 @@ def tally(rows: Rows) -> str:
 def ratios(rows: Rows) -> pd.DataFrame:
     """From `run --intervals`."""
     return pd.DataFrame(
-        {"problem": problem_of(row), "windows": row["windows"], "mdfp ms": 1e3 * row.get("A_s", float("nan"))}
-        | {
-            "mdfp gradient error": row.get("A_gradient_error"),
-            "best peer": row["B"],
-            "its gradient error": row.get("B_gradient_error"),
-        }
+        {"problem": problem_of(row), "batch size": row["windows"], "layer": shown_name(row["A"])}
+        | {"time in ms": 1e3 * row.get("A_s", float("nan")), "gradient error": row.get("A_gradient_error")}
+        | {"best rival": shown_name(row["B"]), "rival's gradient error": row.get("B_gradient_error")}
         | {"speed-up (95% interval)": _ratio(row, "both") or row["reason"]}
         for row in map(as_row, rows)
     )

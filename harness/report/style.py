@@ -1,4 +1,4 @@
-"""The look of every figure: seaborn's theme, and one colour-blind-safe colour a layer."""
+"""The look of every figure: seaborn's theme, and a colour-blind-safe colour and a marker for each layer."""
 
 import functools
 import math
@@ -22,12 +22,14 @@ THEME: Any = {
     "pdf.fonttype": 42,
 }
 PALETTE = sns.color_palette("colorblind")
-_COLOURS = {
-    "mdfp": 0, "mdfp-paper": 1, "bpqp": 2, "cvxpylayers": 3, "moreau": 4, "dqp": 5, "cvxpylayers-lsmr": 6,
-    "proxsuite": 7, "cvxpylayers-dense": 8, "kkt": 9,
+_LOOKS = {  # a place in the palette, which from 10 on is darker, and a marker
+    "mdfp": (0, "o"), "mdfp-paper": (1, "v"), "bpqp": (2, "s"), "cvxpylayers": (3, "^"), "moreau": (4, "P"),
+    "dqp": (5, "p"), "cvxpylayers-lsmr": (6, "<"), "proxsuite": (7, "h"), "cvxpylayers-dense": (8, ">"),
+    "kkt": (9, "D"), "osqp": (10, "d"), "lpgd": (12, "*"), "qpax": (13, "H"), "qpth": (18, "8"),
+    "cvxpylayers-moreau": (14, (4, 1, 45)), "pounce": (11, (6, 1, 0)), "diffapqp": (15, (3, 1, 0)),
+    "ffolayer": (16, (3, 1, 180)), "cvxpygen": (17, (4, 1, 0)),
 }  # fmt: skip
-_SHADES = {"osqp": 0, "lpgd": 2, "qpax": 3, "qpth": 8}
-_VARIANT_DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
+_VARIANT_DASHES = (":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (8, 2)))
 
 
 def themed(draw: Callable[Arguments, Drawn]) -> Callable[Arguments, Drawn]:
@@ -41,20 +43,15 @@ def themed(draw: Callable[Arguments, Drawn]) -> Callable[Arguments, Drawn]:
     return wrapped
 
 
-def layer_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """A layer has the same colour in every figure. Its variants share it, and differ in their dashes."""
-    styles, variants = {}, {}
-    for name in dict.fromkeys(names):
-        family = name.partition("@")[0].partition("+")[0].partition(" [")[0]
-        seen = variants[family] = variants.get(family, 0) + (name != family)
-        dashes = "-" if name == family else _VARIANT_DASHES[(seen - 1) % len(_VARIANT_DASHES)]
-        if family in _COLOURS:
-            styles[name] = {"color": PALETTE[_COLOURS[family]], "linestyle": dashes}
-        else:  # the palette is used up, so other layers get dark shades of it
-            place = _SHADES.get(family, zlib.crc32(family.encode()) % len(PALETTE))
-            shade = tuple(0.5 * part for part in PALETTE[place])
-            styles[name] = {"color": shade, "linestyle": dashes}
-    return styles
+def layer_style(name: str) -> dict[str, Any]:
+    """It follows from the name alone, so it is the same in every figure. A layer's variants differ in their dashes."""
+    family = name.partition("@")[0].partition("+")[0].partition(" [")[0]
+    code = zlib.crc32(family.encode())
+    place, marker = _LOOKS.get(family, (10 + code % 10, (5 + code // 10 % 4, code // 40 % 2, 15 + code // 80 % 30)))
+    variant = name.removeprefix(family)
+    dashes = {"": "-", "+defaults": "--"}.get(variant) or _VARIANT_DASHES[zlib.crc32(variant.encode()) % 5]
+    colour = tuple(part * (1 if place < 10 else 0.55) for part in PALETTE[place % 10])
+    return {"color": colour, "marker": marker, "linestyle": dashes}
 
 
 def panels(count: int, most_columns: int = 2, size: tuple[float, float] = (5.2, 3.9)) -> tuple[Figure, list[Axes]]:
@@ -69,8 +66,8 @@ def log_axis(axis: Any, ticks: Iterable[float] | None = None) -> None:
     getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
     low, high = axis.get_view_interval()
     if ticks is not None:
-        axis.set_major_locator(ticker.FixedLocator(sorted(set(ticks))))
+        axis.set_major_locator(ticker.FixedLocator(sorted(set(ticks)), nbins=7))
     elif high < 30 * low:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high > 4 * low else range(1, 10)))
-    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}" if value >= 0.01 else f"{value:.0e}"))
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}" if value >= 0.001 else f"{value:.0e}"))
     axis.set_minor_locator(ticker.NullLocator())

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..plan.families import describe_problem, labelled_sizes
-from ..store.records import CONDITIONS, is_peer, size_column, unlabelled
+from ..store.records import CONDITIONS, is_peer, shown_name, size_column, unlabelled
 
 RANKING_SHIFT_S = 0.01
 _CONDITIONS = [name for name in CONDITIONS if name not in ("problem", "sizes", "data_hash")]
@@ -79,6 +79,8 @@ def cells(table: pd.DataFrame) -> pd.DataFrame:
     shown = table.loc[:, ["layer", *_distinguishing(table), "status"]].assign(
         **milliseconds, **measures, **{"peak MB": table["peak_rss_mb"]}
     )
+    if any(tuned := table["layer"].map(shown_name) != table["layer"]):
+        shown.insert(1, "set-up", np.where(tuned, "tuned", ""))
     if any(table["device"] != "cpu"):
         shown = shown.join(table.reindex(columns=["peak_device_mb", "solves_on_host"]))
     if "differentiates_only" in table and any(table["differentiates_only"].notna()):
@@ -108,11 +110,14 @@ def gains(table: pd.DataFrame) -> pd.DataFrame:
         ours = next((row for row in by_speed if unlabelled(row["layer"]) == "mdfp" and row["status"] == "ok"), None)
         if ours is None or not (peers := [row for row in by_speed if is_peer(row["layer"])]):
             continue
-        row = ours | {"mdfp ms": 1e3 * ours["layer_s"], "mdfp gradient error": ours["gradient_error"]}
-        row |= {"fastest peer": peers[0]["layer"], "its gradient error": peers[0]["gradient_error"]}
+        row = ours | {"mdfp's time, ms": 1e3 * ours["layer_s"], "mdfp gradient error": ours["gradient_error"]}
+        row |= {"fastest peer": peers[0]["layer"], "the peer's gradient error": peers[0]["gradient_error"]}
         row["speed-up"] = peers[0]["layer_s"] / ours["layer_s"]
         if correct := next((peer for peer in peers if peer["status"] == "ok"), None):
-            row |= {"fastest ok peer": correct["layer"], "speed-up over it": correct["layer_s"] / ours["layer_s"]}
+            row |= {
+                "fastest peer that is right": correct["layer"],
+                "speed-up over it": correct["layer_s"] / ours["layer_s"],
+            }
         rows.append(row | {"gain": row.get("speed-up over it", row["speed-up"])})
     return pd.DataFrame(rows)
 
@@ -121,12 +126,12 @@ def speed_ups(table: pd.DataFrame) -> pd.DataFrame:
     if (found := gains(table)).empty:
         return found
     measures = [
-        "mdfp ms",
+        "mdfp's time, ms",
         "mdfp gradient error",
         "fastest peer",
-        "its gradient error",
+        "the peer's gradient error",
         "speed-up",
-        "fastest ok peer",
+        "fastest peer that is right",
         "speed-up over it",
     ]
     return found.reindex(columns=[*_distinguishing(found), *measures])

@@ -11,7 +11,7 @@ import pandas as pd
 from ...compat.records import BLANK_PORTFOLIO, was_general, with_sizes
 from ...layers.registry import BUILT_IN, DEFAULTS_SUFFIX, plain_name
 from ...problems.storage import read_json, write_csv, write_json
-from ..plan.cell import RUN_FIELDS, Cell
+from ..plan.cell import RUN_FIELDS, WARM_SUFFIX, Cell
 from ..plan.families import describe_problem, size_columns
 
 Record = dict[str, Any]
@@ -44,6 +44,12 @@ def is_peer(layer: str) -> bool:
     return plain_name(unlabelled(layer)) not in ("mdfp", "kkt", "mdfp-paper") and not re.search(
         "@(structured|torch)", layer
     )
+
+
+def is_rival(other: str, layer: str) -> bool:
+    """Our own layers are no rivals to each other, and nor are two set-ups of one layer."""
+    differs = plain_name(unlabelled(other)) != plain_name(unlabelled(layer))
+    return differs and (is_peer(other) or is_peer(layer)) and not other.endswith(WARM_SUFFIX)
 
 
 def shown_name(layer: str) -> str:

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from ..jobs.folder import folder_kind
+from ..plan.families import DEFAULT_PROBLEM
 from ..plan.profiles import asv_case, asv_cell
 from ..plan.settings import RunSettings
 from .records import CONDITIONS, Record, as_table, from_summary, read_records
@@ -55,11 +56,14 @@ def _asv_records(path: Path) -> list[Record]:
             if None not in measured.values():
                 judged = {"weight_error", "gradient_error"} <= set(measured)
                 status, reason = RunSettings().judge(measured) if judged else ("error", "its errors were not tracked")
-            described = {"data": "synthetic", "data_hash": "asv", "commit": commit, "run": commit}
+            described: Record = {"data": "synthetic", "data_hash": "asv", "commit": commit, "run": commit}
             hardware = f"{machine.get('machine')}: {machine.get('cpu')}, {machine.get('num_cpu')} cores"
             cell = (asv_cell if len(parameters) == 5 else asv_case)(*map(literal_eval, parameters)).fields | {
                 "threads": int(machine.get("num_cpu") or 0)
             }
+            described |= (
+                {} if cell["problem"] == DEFAULT_PROBLEM else {"general": True}
+            )  # only those take other families
             records.append(cell | {"status": status, "reason": reason, "hardware": hardware} | measured | described)
     except (ValueError, KeyError, TypeError, IndexError, SyntaxError) as error:
         raise ValueError(f"{path} is not an asv result that layerbench can read: {error!r}") from error

@@ -1,5 +1,8 @@
+import html
 import json
 import re
+import shutil
+import subprocess
 from pathlib import Path
 
 import pandas as pd
@@ -8,13 +11,16 @@ from helpers import ROOT
 
 from layerbench.harness.jobs.folder import claim
 from layerbench.harness.plan.cell import Cell
-from layerbench.harness.report import tables
+from layerbench.harness.plan.profiles import EVERY
+from layerbench.harness.report import benchmark_figures, tables
+from layerbench.harness.report.style import layer_style
+from layerbench.harness.report.sweeps import find_sweeps, unswept
 from layerbench.harness.store.records import write_record, write_summary
 from layerbench.harness.store.sources import load_results
 
 
 def record(layer, seconds, horizon=10, status="ok", tol=1e-6, **others):
-    cell = Cell.of(layer, n_assets=7, horizon=horizon, tol=tol, threads=2)
+    cell = others.pop("cell", None) or Cell.of(layer, n_assets=7, horizon=horizon, tol=tol, threads=2)
     content = cell.fields | {"status": status, "reason": "", "timeout_s": 100.0, "commit": "abc"}
     if seconds:
         for phase in ("forward", "backward", "epoch"):
@@ -89,8 +95,11 @@ def test_a_report_is_whole_and_keeps_names_as_text(cli):
     assert cli("report run --out out")[0] == 0
     page = Path("out/report.html").read_text()
     assert "<script>" not in page and "&lt;script&gt;" in page
-    assert page.count("<img") == 6 and set(re.findall(r'src="(.{5})', page)) == {"data:"}
-    assert len(list(Path("out/figures").glob("*.pdf"))) == len(list(Path("out/figures").glob("*.png"))) == 6
+    drawn = {f"{kind}_vs_{axis}" for kind in ("time", "error", "memory") for axis in ("horizon", "tol")}
+    drawn |= {"forward_vs_backward", "time_vs_error", "convergence"}
+    assert page.count("<img") == len(drawn) and set(re.findall(r'src="(.{5})', page)) == {"data:"}
+    assert all({path.stem for path in Path("out/figures").glob(kind)} == drawn for kind in ("*.pdf", "*.png"))
+    assert "The status timeout means" in page and "The status inaccurate" not in page
     assert (
         r"=\textless{}script\textgreater{}\$\textbackslash{}x\_\&\textbar{}" in Path("out/tables/cells.tex").read_text()
     )
@@ -158,3 +167,39 @@ def test_a_vanished_cell_fails_only_when_asked(cli):
     assert cli("compare old new")[0] == cli("compare new old --fail-on-missing")[0] == 0
     code, out, _ = cli("compare old new --fail-on-missing")
     assert code == 1 and "only in old: kkt N=7 H=10" in out
+
+
+def test_any_swept_setting_gets_a_figure_with_its_growth(tmp_path):
+    cells = [Cell.of("kkt", "random-qp", variables=n, windows=b) for n in (10, 20, 40) for b in (1, 8)]
+    records = [record("kkt", 1e-6 * cell.windows * cell.sizes["variables"] ** 3, cell=cell) for cell in cells]
+    table = load_results([write_run(tmp_path, *records, record("mdfp", 1.0), record("bpqp", None, status="timeout"))])
+    variables, batch = sweeps = find_sweeps(table)
+    assert [(sweep.column, len(sweep.panels)) for sweep in sweeps] == [("variables", 2), ("windows", 3)]
+    for sweep, slope in ((variables, "3.0"), (batch, "1.0")):
+        axes = benchmark_figures.time_against(sweep).axes[0]
+        assert (axes.get_xscale(), axes.get_yscale(), axes.texts[0].get_text()) == ("log", "log", slope)
+    (bars,) = benchmark_figures.time_by_layer(unswept(table, sweeps)).axes
+    assert [text.get_text() for text in bars.texts] == ["2,000", "timeout"]
+
+
+def test_no_two_layers_share_a_marker():
+    assert len({layer_style(name)["marker"] for name in EVERY}) == len(EVERY)
+    assert layer_style("moreau+defaults") == layer_style("moreau") | {"linestyle": "--"}
+
+
+def test_a_report_fits_a_phone(cli):
+    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if browser is None:
+        pytest.skip("it needs Chromium or Chrome")
+    names = ("mdfp", "a_package.with_a_long_module_name.and_another_one:ItsLayerWithALongName")
+    write_run("run", *(record(name, 1.0, horizon) for name in names for horizon in (10, 50)))
+    assert cli("report run --out .")[0] == 0
+    # A headless window cannot be this narrow, but a frame can.
+    measure = "const page = this.contentDocument.documentElement; document.title = page.scrollWidth - page.clientWidth"
+    content = html.escape(Path("report.html").read_text())
+    Path("phone.html").write_text(f'<iframe width=360 height=640 onload="{measure}" srcdoc="{content}"></iframe>')
+    flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --user-data-dir=profile --dump-dom"
+    shown = subprocess.run(
+        [browser, *flags.split(), Path("phone.html").resolve().as_uri()], capture_output=True, timeout=90
+    )
+    assert re.findall(rb"<head><title>(.*?)</title>", shown.stdout)[:1] == [b"0"]

@@ -119,4 +119,5 @@ def test_the_report_opens_with_the_answer(cli):
     page, answer = Path("out/report/report.html").read_text(), pd.read_csv("out/report/tables/fastest.csv")
     assert '<h2 id="s1">The fastest layer that is right' in page
     assert answer["problem"].tolist() == ["N=4 H=2 smooth_l1", "projection variables=100"]
-    assert answer["fastest general"].tolist() == ["bpqp", "bpqp"] and answer["fastest right"][1] == "bpqp"
+    assert answer["fastest general layer"].tolist() == ["bpqp (tuned)"] * 2
+    assert "On projection variables=100, the fastest layer that is right is bpqp (tuned): it takes" in page
