@@ -1,15 +1,16 @@
 """asv benchmarks. Each class is a full grid, so no row is skipped. LAYERBENCH_ASV=full widens the first."""
 
+import functools
 import itertools
 import os
-from contextlib import suppress
+import traceback
 from typing import Any, ClassVar
 
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from layerbench.harness.profiles import BOTH, EVERY
 
-from .workloads import DEVICES, is_pinned, solved, tracked, trained, versioned, workload
+from .workloads import BATCHES, DEVICES, is_pinned, solved, tracked, trained, versioned, workload
 
 GRID = os.environ.get("LAYERBENCH_ASV", "default")
 if GRID not in ("default", "full"):
@@ -26,26 +27,33 @@ class _Suite:
     params: ClassVar[tuple[list[Any], ...]]
     timeout = 1800
     rounds = 1
-    repeat = (2, 10, 0.5)
+    repeat = (2, 10, 0.3)
     sample_time = 0.02
     warmup_time = 0.0
 
     def prepare(self) -> dict[Any, Any]:
-        """Check the workload and measure the errors, in a process of its own: compiling is in no time or memory."""
-        found = {}
+        """Check the workload and measure the errors, in a process of its own: compiling is in no time or memory.
+
+        A failure is kept for its own benchmarks to raise, since raising it here would lose the whole suite.
+        """
+        found, pinned = {}, functools.cache(is_pinned)
         for parameters in itertools.product(*self.params):
             problem = "portfolio" if len(parameters) == 5 else parameters[1]
-            with suppress(NotImplementedError):
-                if problem not in found:
-                    found[problem] = is_pinned(problem)
-                if not found[problem]:
+            try:
+                if not pinned(problem):
                     raise ValueError(f"the {problem} workload is not the one in benchmarks/workloads.py")
                 found[parameters] = tracked(*parameters)
+            except NotImplementedError:
+                pass
+            except Exception:
+                found[parameters] = {"failure": traceback.format_exc()}
         return found
 
     def setup(self, prepared: dict[Any, Any], *parameters: Any) -> None:
         if parameters not in prepared:
             raise NotImplementedError("this layer cannot run here")
+        if "failure" in prepared[parameters]:
+            raise RuntimeError(prepared[parameters]["failure"])
 
     def time_forward(self, _: Any, *parameters: Any) -> None:
         workload(*parameters).forward()
@@ -148,6 +156,17 @@ class Families(_Suite):
 
     param_names = ("layer", "case", "device")
     params = (["kkt", "bpqp"], _FAMILIES, DEVICES)
+
+    def setup_cache(self) -> dict[Any, Any]:
+        return self.prepare()
+
+
+@versioned(BATCHES)
+class Batches(_Suite):
+    """A cone program, and a large batch of small QPs."""
+
+    param_names = ("layer", "case", "device")
+    params = (["kkt"], BATCHES, DEVICES)
 
     def setup_cache(self) -> dict[Any, Any]:
         return self.prepare()

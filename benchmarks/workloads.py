@@ -5,12 +5,15 @@ import hashlib
 import importlib
 import inspect
 import math
+import os
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import torch
 
+import layerbench
 from layerbench.harness import profiles
 from layerbench.harness.compare import ERROR_FLOORS
 from layerbench.harness.workload import Workload, cell_reference
@@ -18,6 +21,8 @@ from layerbench.layers import LayerUnavailableError
 
 # Counting the GPUs does not start CUDA, which would not survive asv's forks.
 DEVICES = ["cpu", "cuda"] if torch.cuda.device_count() else ["cpu"]
+BATCHES = ["socp", "small-qps"]
+_IMPORTER = os.getpid()
 
 # For each problem, what `signature` gives. A commit that times other work does not match, and its benchmarks
 # fail; changing a line here changes their version, so that asv starts a new series.
@@ -29,6 +34,8 @@ SIGNATURES = {
     "l1-capped-7": (24.297, 0.00100241, 9.36767e-05),
     "l1-capped-100": (21.2358, 0.000737669, 0.000263673),
     "factors-300": (30.5487, 0.0111454, 0.00276282),
+    "socp": (7.05116, 1.68906, 0.0),
+    "small-qps": (25.0384, 1.93856, 0.000812475),
 }
 
 # Loaded once, before asv forks a process for each benchmark. Adam imports the first on first use.
@@ -37,11 +44,20 @@ for _module in ("torch._dynamo", "layerbench.layers.compiled.batch"):
         importlib.import_module(_module)
 
 
+def _trust_openmp() -> None:
+    """After a fork our kernels avoid OpenMP, which users get. It is safe here: asv's server only imports and forks."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith("layerbench.") and name.endswith(".threads") and hasattr(module, "trust_openmp"):
+            module.trust_openmp()
+
+
 def make_cell(*parameters: Any) -> Any:
     """From (layer, N, H, turnover, device), or from (layer, case, device)."""
     maker = getattr(profiles, "asv_cell" if len(parameters) == 5 else "asv_case", None)
-    if maker is None:
-        raise NotImplementedError("this commit has only plain portfolios")  # asv's signal to skip
+    if maker is None or (parameters[1] in BATCHES and not hasattr(layerbench, "__version__")):
+        raise NotImplementedError("this commit lacks the problem")  # asv's signal to skip
+    if os.getppid() == _IMPORTER:
+        _trust_openmp()
     return maker(*parameters)
 
 

@@ -4,10 +4,11 @@ from importlib import import_module
 from typing import Any
 
 __version__ = "0.2.0"
-__all__ = ["__version__", "benchmark"]  # pyright: ignore[reportUnsupportedDunderAll]
+__all__ = ["__version__", "asv_suite", "benchmark"]  # pyright: ignore[reportUnsupportedDunderAll]
+_HOMES = {"benchmark": "cli.api", "asv_suite": "harness.asv_suite"}
 
 
 def __getattr__(name: str) -> Any:
-    if name == "benchmark":
-        return import_module(f"{__name__}.cli.api").benchmark
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -143,6 +143,16 @@ class Slower(Wrapped):
         return weights
 
 
+class SlowerBoth(Slower):
+    """So does its backward pass."""
+
+    def forward(self, *inputs):
+        weights, starts = super().forward(*inputs), []
+        weights.register_hook(lambda _: starts.append(time.perf_counter()))
+        hook = inputs[0].register_hook(lambda _: (_spin(starts[0], float(os.environ["SLOWDOWN"])), hook.remove())[1])
+        return weights
+
+
 class Compiles(Wrapped):
     """Keeps a core busy for three seconds, unless the file `compiled` says that it has done so."""
 

@@ -26,3 +26,13 @@ def test_changed_work_is_noticed_and_gets_a_new_version(workloads, monkeypatch):
     assert not workloads.is_pinned("mpc")
     monkeypatch.setitem(workloads.SIGNATURES, "mpc", workloads.signature("mpc"))
     assert version() != before
+
+
+def test_a_failed_case_loses_no_other(workloads, monkeypatch):
+    suites = importlib.import_module("benchmarks.layers")
+    monkeypatch.setattr(suites, "is_pinned", lambda problem: True)
+    monkeypatch.setattr(suites, "tracked", lambda layer, case, device: {"weight_error": 1 / (case != "socp")})
+    prepared = (suite := suites.Batches()).prepare()
+    assert suite.track_weight_error(prepared, "kkt", "small-qps", "cpu") == 1
+    with pytest.raises(RuntimeError, match="ZeroDivisionError"):
+        suite.setup(prepared, "kkt", "socp", "cpu")

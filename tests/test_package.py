@@ -1,4 +1,5 @@
 import ast
+import os
 import re
 import shutil
 import subprocess
@@ -37,12 +38,47 @@ def test_the_oracle_imports_only_problems():
     assert set().union(*outside) == {"..problems"}
 
 
-def test_the_wheel_holds_every_module_under_one_name(tmp_path):
+@pytest.fixture
+def wheel(tmp_path):
     for name in (*MAY_IMPORT, "compat", "package", "pyproject.toml", "README.md", "LICENSE"):
         (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, tmp_path / name)
     subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=tmp_path, check=True)
-    with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:
-        packed = {name for name in wheel.namelist() if ".dist-info/" not in name}
+    return tmp_path / "dist" / f"layerbench-{layerbench.__version__}-py3-none-any.whl"
+
+
+def test_the_example_project_runs_from_an_installed_wheel(wheel, tmp_path):
+    project, site = shutil.copytree(ROOT / "docs/examples/project", tmp_path / "project"), tmp_path / "site"
+    variables = os.environ | {"PYTHONPATH": f"{site}:{project}", "HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
+    variables["ASV_PYTHONPATH"] = variables["PYTHONPATH"]
+
+    def run(*command, code=0):
+        done = subprocess.run(command, cwd=project, env=variables, capture_output=True, text=True)
+        assert done.returncode == code, done.stdout + done.stderr
+        return done.stdout
+
+    python = (sys.executable, "-m")
+    run(*python, "pip", "install", "--no-deps", "--target", site, wheel)
+    assert run(sys.executable, "-c", "import layerbench; print(layerbench.__file__)").startswith(str(site))
+    for command in ("init", "add .", "-c user.name=test -c user.email=test@example.com commit -m first"):
+        run("git", *command.split())
+    run(*python, "asv", "machine", "--yes")
+    timed = run(*python, "asv", "run", "--python=same", "--quick", "--show-stderr", "--bench", "backward|gradient")
+    assert "suite.Softmax.time_backward" in timed and "1e-05" in timed and "failed" not in timed
+    source = project / "softlayer.py"
+    slow = "[scores.exp() for _ in range(1000)]\n        return (scores"
+    source.write_text(source.read_text().replace("return (scores", slow))
+    (project / "test_wrong.py").write_text(
+        "import softlayer\n"
+        "class Wrong(softlayer.Softmax):\n    def forward(self, x): return super().forward(2 * x - x.detach())\n"
+        "def test_it(time_layer): time_layer(Wrong, softlayer.problem())\n"
+    )
+    gated = run(*python, "pytest", "--layerbench-base", "HEAD", "--benchmark-max-time=0.1", code=1)
+    assert "is worse than at HEAD" in gated and "times as slow" in gated and "scores gradient error 1 >" in gated
+
+
+def test_the_wheel_holds_every_module_under_one_name(wheel):
+    with zipfile.ZipFile(wheel) as archive:
+        packed = {name for name in archive.namelist() if ".dist-info/" not in name}
     sources = [
         path
         for folder in (*MAY_IMPORT, "compat")
@@ -51,7 +87,6 @@ def test_the_wheel_holds_every_module_under_one_name(tmp_path):
     ]
     face = {"__init__.py", "__main__.py", "py.typed"}
     assert packed == {f"layerbench/{name}" for name in (*face, *(path.relative_to(ROOT) for path in sources))}
-    assert (tmp_path / "dist" / f"layerbench-{layerbench.__version__}-py3-none-any.whl").exists()
 
 
 @pytest.mark.parametrize("flag, printed", [("--help", "backtest"), ("--version", layerbench.__version__)])

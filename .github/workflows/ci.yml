@@ -73,10 +73,13 @@ jobs:
           fi
       - name: Measure
         # Every runner has a new host name, which asv would take for a new machine.
+        # Given options, asv stores only those that differ from what it finds, so the first line stores its findings.
         run: |
-          asv machine --machine github --os Linux --arch "$(uname -m)" --cpu "GitHub runner" --num_cpu "$(nproc)" --ram unknown
+          asv machine --yes
+          asv machine --machine github --cpu "GitHub runner"
           asv run --machine github --show-stderr
       - name: Keep the history
+        if: ${{ !cancelled() }}
         working-directory: .asv/results
         run: |
           git add --all
@@ -84,15 +87,18 @@ jobs:
             commit --message "Measure $GITHUB_SHA"
           git push origin asv-results
       - name: Build the site
+        if: ${{ !cancelled() }}
         run: |
           asv publish
           layerbench report .asv/results --out .asv/html/report
       - uses: actions/upload-pages-artifact@v5
+        if: ${{ !cancelled() }}
         with:
           path: .asv/html
 
   pages:
     needs: history
+    if: ${{ !cancelled() && needs.history.result != 'skipped' }} # a failed benchmark holds back no other result
     runs-on: ubuntu-latest
     timeout-minutes: 10
     permissions:

@@ -80,8 +80,8 @@ def _failure(entrants: Sequence[Entrant], cell: Cell, outcomes: Mapping[int, Out
 class Arena:
     """Keeps a warm server for each revision and layer."""
 
-    def __init__(self, settings: RunSettings) -> None:
-        self.settings, self.preparation = settings, preparation_for(settings)
+    def __init__(self, settings: RunSettings, pair_seconds: float = 1.0) -> None:
+        self.settings, self.preparation, self.pair_seconds = settings, preparation_for(settings), pair_seconds
         self._servers: dict[Any, Server] = {}
 
     def _server(self, entrant: Entrant, threads: int) -> Server:
@@ -117,7 +117,9 @@ class Arena:
         if reference.status != "done":
             return row | {"verdict": "skipped", "reason": why_no_reference(reference)}
         sides = [self._side(entrant, cell) for entrant in entrants]
-        contest = Contest(sides, data, reference.value.cotangent, self.settings.limits, phases, cells * len(phases))
+        contest = Contest(
+            sides, data, reference.value.cotangent, self.settings.limits, phases, cells * len(phases), self.pair_seconds
+        )
         try:
             contest.run(budget, fewest)
         except SideError as error:

@@ -20,7 +20,6 @@ from .intervals import Interval, interval
 
 _CONTESTANT = str(Path(__file__).with_name("contestant.py"))
 _PAUSE_SECONDS = 0.02  # for the idle OpenMP threads of the other process to stop spinning
-_PAIR_SECONDS = 1.0
 _FEWEST_PAIRS = 4
 
 
@@ -45,6 +44,7 @@ class Contest:
     limits: Limits
     phases: Sequence[str]
     comparisons: int
+    pair_seconds: float
     answers: list[Any] = field(default_factory=list)
     pairs: list[list[list[dict[str, float]]]] = field(default_factory=list)  # pair, round, side
 
@@ -67,7 +67,7 @@ class Contest:
             if failures:
                 raise SideError(failures)
             rounds, start = [], time.monotonic()
-            while not rounds or time.monotonic() - start < _PAIR_SECONDS:
+            while not rounds or time.monotonic() - start < self.pair_seconds:
                 times: list[Any] = [None, None]
                 for index in random.sample((0, 1), 2):
                     time.sleep(_PAUSE_SECONDS)

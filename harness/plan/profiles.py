@@ -25,6 +25,11 @@ _STRONGEST = ("mdfp", "kkt", "bpqp", "moreau")
 _STRONGEST_QP = (*_STRONGEST, "proxsuite", "dqp", "bpqp@osqp", "osqp", "bpqp+defaults", "moreau+defaults")
 _PAPER_HORIZONS = (10, 30, 50, 100, 150)
 _TARGET_SIZES = ((7, 50, 250), (100, 10, 32), (100, 150, 4))
+_CHOICES: list[tuple[str, int, dict[str, Any]]] = [  # a family, its batch and its sizes
+    *(("random-qp", batch, {"variables": n}) for n, batch in ((4, 256), (10, 128), (50, 64), (100, 32))),
+    ("random-qp", 4, {"variables": 500, "density": 0.01}),
+    *((name, 64, {}) for name in "mpc projection socp sudoku transport correlation risk-budget trading".split()),
+]
 
 
 def _grid(layers: Sequence[str], n: int, horizons: Sequence[int], windows: int, **others: Sequence[Any]) -> Grid:
@@ -74,6 +79,11 @@ PROFILES: dict[str, list[Grid]] = {
         _family("projection", variables=100),
         _family("mpc", horizon=10),
     ],
+    "choose": [
+        _family(problem, windows=windows, checked=8, **sizes)
+        for problem, batch, sizes in _CHOICES
+        for windows in (batch, 1)
+    ],
     "constrained": [
         *(
             _grid(
@@ -119,14 +129,15 @@ def asv_cell(layer: str, n_assets: int, horizon: int, turnover: str, device: str
 
 
 def asv_case(layer: str, case: str, device: str) -> Cell:
-    """The same for a benchmark that names its problem: a family at its default size, or a constrained portfolio."""
+    """The same for a benchmark that names its problem: one of these cases, or a family at its default size."""
     factored = {"turnover": "quadratic", "min_weight": -0.01, "factors": 10, "learn_costs": True}
-    portfolios: dict[str, Any] = {
+    cases: dict[str, Any] = {
         "l1-capped-7": {"n_assets": 7, "horizon": 50, "turnover": "l1", "windows": 32, "max_weight": 0.3},
         "l1-capped-100": {"n_assets": 100, "horizon": 10, "turnover": "l1", "windows": 4, "max_weight": 0.05},
         "factors-300": {"n_assets": 300, "horizon": 5, "windows": 4, **factored},
+        "small-qps": {"problem": "random-qp", "variables": 10, "windows": 128, "checked": 8},
     }
-    return Cell.of(layer, **portfolios.get(case, {"problem": case}), device=device)
+    return Cell.of(layer, **cases.get(case, {"problem": case}), device=device)
 
 
 def _settings_of(problem: str) -> list[str]:

@@ -1,30 +1,18 @@
-"""Forward plus backward under pytest-benchmark. Run with `pytest tests/speed --benchmark-only`."""
+"""Run with `pytest tests/speed --benchmark-only`, and add `--layerbench-base main` for the gate."""
 
 import pytest
 
-from layerbench.harness.cell import Cell
-from layerbench.harness.workload import Workload, cell_reference
-
-CELLS = [
-    Cell(layer, n_assets, horizon, turnover, windows=windows)
-    for n_assets, horizon, windows in [(7, 10, 16), (7, 50, 8), (100, 10, 2)]
-    for turnover in ("smooth_l1", "quadratic")
-    for layer in ("mdfp", "kkt", "bpqp")
-]
+pytestmark = pytest.mark.benchmark(max_time=0.5, min_rounds=3)
+# diffcp's LSQR takes no tolerance, so CvxpyLayer's gradient is held only to the accuracy that it has.
+GRADIENT_ERRORS = {"mdfp": 1e-5, "bpqp": 1e-3, "cvxpylayers": 5e-2}
 
 
-@pytest.mark.parametrize("cell", CELLS, ids=lambda cell: str(cell).replace(" ", "-"))
-@pytest.mark.benchmark(max_time=0.5, min_rounds=5)
-def test_forward_and_backward(benchmark, cell):
-    workload = Workload(cell)
+@pytest.mark.parametrize("layer", GRADIENT_ERRORS)
+@pytest.mark.parametrize("n_assets, horizon, windows", [(7, 10, 8), (100, 2, 2)])
+def test_portfolio(time_layer, layer, n_assets, horizon, windows):
+    sizes = {"n_assets": n_assets, "horizon": horizon, "windows": windows}
+    time_layer(layer, "portfolio", **sizes, max_gradient_error=GRADIENT_ERRORS[layer])
 
-    def both_passes():
-        weights = workload.forward()
-        return weights, workload.backward(weights)
 
-    both_passes()  # compiles
-    benchmark.group = f"N={cell.n_assets} H={cell.horizon} {cell.turnover}, {cell.windows} windows"
-    errors = workload.errors(cell_reference(cell), *benchmark(both_passes))
-    benchmark.extra_info.update(errors)
-    assert errors["weight_error"] < 1e-4
-    assert errors["gradient_error"] < (1e-3 if cell.layer == "bpqp" else 1e-5)
+def test_small_qps(time_layer):
+    time_layer("kkt", "random-qp", variables=10, windows=128, checked=8, max_gradient_error=1e-6)

@@ -1,0 +1,56 @@
+"""`layerbench.asv_suite`: asv benchmarks for a layer and a problem of your own."""
+
+import functools
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from ..layers import LayerUnavailableError
+from ..layers.compiled.runtime.threads import trust_openmp
+from .compare import ERROR_FLOORS
+from .trial import Trial, layer_name
+
+
+def asv_suite(layers: Sequence[Any], problem: Any, **settings: Any) -> type:
+    """A base class for a suite. A setting that is given as a list becomes one of its parameters."""
+    swept = {name: list(values) for name, values in settings.items() if isinstance(values, list | tuple)}
+    importer = os.getpid()
+
+    @functools.cache
+    def prepared(layer: str, *values: Any) -> tuple[Trial, Any]:
+        if os.getppid() == importer:  # asv's server, which only imports and forks
+            trust_openmp()
+        try:
+            trial = Trial(layer, problem, **settings | dict(zip(swept, values, strict=True)))
+            trial.both_passes()
+            return trial, trial.workload.forward()
+        except LayerUnavailableError as error:
+            raise NotImplementedError(str(error)) from error  # asv's signal to skip
+
+    def error(name: str, case: Any) -> float:
+        """It is raised to a floor, so that rounding never looks like a regression."""
+        return max(prepared(*case)[0].errors[name], ERROR_FLOORS[name])
+
+    class Suite:
+        param_names = ("layer", *swept)
+        params = ([layer_name(layer) for layer in layers], *swept.values())
+        timeout = 600
+        version = "1"
+
+        def setup(self, *case: Any) -> None:
+            prepared(*case)
+
+        def time_forward(self, *case: Any) -> None:
+            prepared(*case)[0].workload.forward()
+
+        def time_backward(self, *case: Any) -> None:
+            trial, solution = prepared(*case)
+            trial.workload.backward(solution, retain_graph=True)
+
+        def track_weight_error(self, *case: Any) -> float:
+            return error("weight_error", case)
+
+        def track_gradient_error(self, *case: Any) -> float:
+            return error("gradient_error", case)
+
+    return Suite
