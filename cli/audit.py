@@ -24,7 +24,7 @@ from .terminal import print_table, progress_bar
 def audit(arguments: Namespace) -> int:
     """Returns 1 if a layer of the script is wrong, and 2 if none could be judged."""
     script, thresholds = arguments.script, (arguments.max_weight_error, arguments.max_gradient_error)
-    settings = RunSettings((), arguments.timeout, arguments.memory_mb, *thresholds, sampling=0.2, patience=3.0)
+    settings = RunSettings((), arguments.timeout, arguments.memory_mb, *thresholds, sampling=0.2, patience=2.0)
     check_request(
         [Cell.of(name) for name in arguments.layers or ["kkt"]], settings
     )  # before a script that may take hours

@@ -12,17 +12,29 @@ paper=(--preset paper --data "$prices/etf7_unadjusted.csv")
 weekly=(--preset paper "${stocks[@]}" --frequency weekly --note "These stocks were chosen with hindsight.")
 cluster=(${SCHEDULER:+--scheduler "$SCHEDULER"})
 brief=(--epochs 1 --sample-seconds 0.2)
-paired=(--intervals --budget-seconds 15)
+paired=(--intervals --budget-seconds 10)
+general=kkt,bpqp,cvxpylayers,cvxpylayers-moreau,moreau,proxsuite,dqp,osqp,lpgd,qpax,qpth,pounce,ffolayer
 strict=(--max-weight-error 1e-7 --max-gradient-error 1e-5)
 
 for step; do
   case $step in
     files)
-      layerbench run --problem "$QPS" "${brief[@]}" --sample-seconds 0.1 --timeout 10 --out "$out/files" ;;
+      layerbench run --problem "$QPS" --layers "$general" --threads 1 --epochs 1 --sample-seconds 0 --timeout 5 \
+        --out "$out/files" ;;
     metamorphic)
       python "$scripts/metamorphic.py" 2000 ;;
-    general)
-      layerbench run --profile general "${brief[@]}" --timeout 30 --out "$out/general" ;;
+    choose)
+      layerbench run --profile choose "${brief[@]}" --timeout 8 --intervals --budget-seconds 5 --out "$out/choose"
+      layerbench compare --paired kkt cvxpylayers+defaults --problem socp,sudoku,transport,correlation,risk-budget \
+        --windows 64 --checked 8 --budget-seconds 12 --out "$out/cones" || [ $? = 1 ]  # which says that the second is slower
+      layerbench report "$out/choose" ;;
+    memory)
+      for case in 4:256,2560 10:128,1280 50:64,640 100:32,320; do
+        layerbench run --problem random-qp --variables "${case%:*}" --windows "${case#*:}" --layers kkt --checked 2 \
+          "${brief[@]}" --out "$out/memory-${case%:*}"
+      done ;;
+    gate)
+      python "$scripts/gate.py" "$out/gate.csv" ;;
     speed | constrained)
       layerbench run --profile "$step" "${real[@]}" "${brief[@]}" "${paired[@]}" --timeout 40 --out "$out/$step" ;;
     regimes)

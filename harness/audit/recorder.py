@@ -26,7 +26,7 @@ from ...problems.storage import write_json
 from .sites import Site
 
 INDEX, INDEX_FORMAT = "audit.json", "layerbench-audit"
-_LAST_MEMBERS, _EARLIER_MEMBERS, _EARLIER_CALLS = 128, 8, 4
+_LAST_MEMBERS, _EARLIER_MEMBERS, _EARLIER_CALLS = 64, 8, 4
 _CALL_BYTES = 2**25
 _PROBLEMS_A_SITE, _PROBLEMS = 3, 12
 

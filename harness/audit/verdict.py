@@ -46,7 +46,7 @@ def _accuracy(record: Record, names: Sequence[str], settings: RunSettings) -> li
     def size(name: str) -> str:
         if (error := record[f"{name}_error"]) > 1e90:
             return "NaN or Inf"
-        return f"{error:.1e}" if error < 0.01 else f"{error:.0%}"
+        return f"{error:.0%}" if 0.01 <= error < 10 else f"{error:.1e}"
 
     answers = verdict("weight", settings.max_weight_error)
     limit = f"the limit is {settings.max_weight_error:.0e}"

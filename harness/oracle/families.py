@@ -67,6 +67,9 @@ class _Member:
         for _ in range(_UNIT_SAMPLES):
             sample = self.carried_back([unit * rng.standard_normal(len(unit)) for unit in self.found.gradient_units])
             squares = {name: squares.get(name, 0.0) + value**2 / _UNIT_SAMPLES for name, value in sample.items()}
+        if not self.returns_x:
+            # A user's parameter has one unit. An entry that only meets a variable near zero must not count for more.
+            squares = {name: np.maximum(square, np.sqrt(square).mean() ** 2) for name, square in squares.items()}
         # An entry that reaches nothing has no unit of its own.
         return {name: np.where(square > 0, square, largest(square) or 1.0) ** 0.5 for name, square in squares.items()}
 
