@@ -31,16 +31,28 @@ class Clarabel(ProgramSolver):
         for name, value in {"verbose": False, **tuned_settings(tol, structure.staged), **changes}.items():
             setattr(self.settings, name, value)
 
+    def _data(self, instance: Instance) -> tuple[Any, ...]:
+        structure = self.structure
+        rows = structure.constraints.csc(np.append(instance.A, instance.G))
+        return structure.upper_triangle(instance.P), instance.q, rows, np.append(instance.b, instance.h)
+
+    def _build(self, instance: Instance) -> Any:
+        clarabel, structure = self.backend.load(), self.structure
+        cones = clarabel_cones(clarabel, len(instance.b), structure.linear_rows, structure.blocks)
+        return clarabel.DefaultSolver(*self._data(instance), cones, self.settings)
+
+    def set_up(self, first: Instance) -> None:
+        """An update keeps the equilibration of this instance, which suits the others only if all are scaled alike."""
+        if self.structure.staged or not self.settings.equilibrate_enable:
+            self.solver = self._build(first)
+
     def solve(self, instance: Instance) -> Answer:
-        clarabel, structure, equalities = self.backend.load(), self.structure, len(instance.b)
-        P, rows = structure.upper_triangle(instance.P), structure.constraints.csc(np.append(instance.A, instance.G))
-        limits = np.append(instance.b, instance.h)
-        if self.solver is not None and self.solver.is_data_update_allowed():
-            self.solver.update(P=P.data.tolist(), q=instance.q.tolist(), A=rows.data.tolist(), b=limits.tolist())
+        if (solver := self.solver) is not None and solver.is_data_update_allowed():
+            P, q, rows, limits = self._data(instance)
+            solver.update(P=P.data.tolist(), q=q.tolist(), A=rows.data.tolist(), b=limits.tolist())
         else:
-            cones = clarabel_cones(clarabel, equalities, structure.linear_rows, structure.blocks)
-            self.solver = clarabel.DefaultSolver(P, instance.q, rows, limits, cones, self.settings)
-        result = self.solver.solve()
-        y, z = np.split(np.array(result.z), [equalities])
+            solver = self._build(instance)
+        result = solver.solve()
+        y, z = np.split(np.array(result.z), [len(instance.b)])
         status = str(result.status)
         return Answer(np.array(result.x), y, z, result.iterations, status.endswith("Solved"), _FAULTS.get(status, ""))

@@ -38,6 +38,9 @@ class ProgramSolver:
     def __init__(self, structure: Structure, tol: float) -> None:
         self.structure, self.tol = structure, tol
 
+    def set_up(self, first: Instance) -> None:
+        """A solver that is kept is told the batch's first instance, whichever it is to solve."""
+
     def solve(self, instance: Instance) -> Answer:
         raise NotImplementedError
 
@@ -72,6 +75,8 @@ class Pool:
                 solver = idle.pop()
             except IndexError:
                 solver = self.solver(*key, **self.settings)
+                if self.keeps:
+                    solver.set_up(instances[0])
             answer = solver.solve(instances[index])
             idle.extend([solver] * self.keeps)
             return answer

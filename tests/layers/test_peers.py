@@ -99,6 +99,11 @@ def test_a_reused_solver_starts_cold(solver):
     assert first.min() > 3 and torch.equal(work.layer.info.iterations, first)
 
 
+def test_a_reused_clarabel_gives_the_same_answer_on_any_thread():
+    first, *others = (Workload(Cell.of("bpqp@clarabel", n_assets=7, horizon=10)).forward() for _ in range(6))
+    assert all(torch.equal(first, other) for other in others)
+
+
 def test_the_polish_settles_a_weight_that_is_almost_held():
     """The interior point leaves the last weight and its multiplier both near 1e-5."""
     point = torch.tensor([[0.6, 0.4, -1e-7]], dtype=torch.float64, requires_grad=True)
