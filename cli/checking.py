@@ -1,6 +1,7 @@
 """`layerbench list` and `layerbench check`."""
 
 from argparse import Namespace
+from typing import Any
 
 import pandas as pd
 
@@ -11,6 +12,7 @@ from ..harness.plan.families import family_names, family_sizes
 from ..layers import LayerUnavailableError, layer_names, make_layer
 from ..layers.general import mosek_solver
 from ..problems import ProblemSpec
+from ..problems.conic.socp import Socp
 from ..problems.portfolio.costs import COSTS
 from ..problems.qp import Projection
 from ..problems.validation import require_count
@@ -22,7 +24,8 @@ Results = dict[str, dict[str, str]]
 
 def list_layers(arguments: Namespace) -> None:
     rows, reasons = [], {}
-    specs = {"general QP": Projection(2)} | {turnover: ProblemSpec(2, 2, turnover=turnover) for turnover in COSTS}
+    specs: dict[str, Any] = {"general QP": Projection(2), "second-order cones": Socp(variables=2, cones=1)}
+    specs |= {turnover: ProblemSpec(2, 2, turnover=turnover) for turnover in COSTS}
     for name, description in layer_names().items():
         row = {"layer": name}
         for column, spec in specs.items():

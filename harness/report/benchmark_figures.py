@@ -43,17 +43,18 @@ def _mark_unfinished(axes: Axes, rows: pd.DataFrame, column: str) -> None:
     for level, ((layer,), failed) in enumerate(failures):
         places = failed[column], [0.965 - min(0.06, 0.5 / len(failures)) * level] * len(failed)
         look: Any = layer_style(layer) | {"linestyle": "", "transform": axes.get_xaxis_transform()}
-        axes.plot(*places, markersize=7, alpha=0.6, **look)
-        axes.plot(*places, markersize=9, linestyle="", marker="x", color="black", transform=look["transform"])
+        axes.plot(*places, markersize=7, **look)
+        axes.plot(*places, markersize=11, mew=0.7, linestyle="", marker="x", color="black", transform=look["transform"])
 
 
 def _label_slopes(axes: Axes, ends: list[tuple[float, float, Any]]) -> None:
     """Beside the axes, each at the height where its line ends, or as near as the others allow."""
     (low, high), place, gap = np.log(axes.get_ylim()), -1.0, min(0.05, 0.95 / max(len(ends), 1))
     options: dict[str, Any] = {"transform": axes.transAxes, "fontsize": "small", "va": "center"}
-    for rank, (end, slope, colour) in enumerate(sorted(ends)):
+    for rank, (end, slope, style) in enumerate(sorted(ends, key=lambda end: end[0])):
         place = min(max((np.log(end) - low) / (high - low), place + gap), 0.97 - gap * (len(ends) - 1 - rank))
-        axes.text(1.015, place, f"{slope:.1f}".replace("-0.0", "0.0"), color=colour, **options)
+        axes.plot(1.03, place, markersize=5, transform=axes.transAxes, clip_on=False, **style)
+        axes.text(1.055, place, f"{slope:.1f}".replace("-0.0", "0.0"), **options)
     axes.text(1.015, 1.025, "slope", **options)
 
 
@@ -85,7 +86,7 @@ def _lines(facets: Panels, column: str, labels: tuple[str, str], y: Measure, x: 
                 axes.fill_between(own[column], *band, color=style["color"], alpha=0.18, linewidth=0)
             if len(set(own[column])) > 1:
                 slope = np.polyfit(np.log(own[column].to_numpy(float)), np.log(values.to_numpy(float)), 1)[0]
-                ends.append((values.iloc[-1], slope, style["color"]))
+                ends.append((values.iloc[-1], slope, style))
         log_axis(axes.yaxis)
         log_axis(axes.xaxis, rows[column] if x is None else None)
         if x is None:

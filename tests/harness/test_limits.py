@@ -51,3 +51,8 @@ def test_an_ascii_locale_crashes_nothing(tmp_path):
         [sys.executable, "-m", "layerbench", "data", "show", path], env=variables, capture_output=True
     )
     assert done.returncode == 0 and rb"\xe9" in done.stdout
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux binds a process to cores")
+def test_a_cell_gets_as_many_cores_as_it_has_threads():
+    assert len(shared_server(child_variables(1)).run(os.sched_getaffinity, (0,), Limits()).value) == 1
