@@ -39,3 +39,9 @@ def test_an_infeasible_sample_is_named():
     problem = cp.Problem(cp.Minimize(x[0]), [cp.norm(x) <= radius])
     with pytest.raises(ValueError, match=r"batch index 1.*infeasible"):
         layerbench.benchmark(CvxpyProblem(problem, [radius], [x], [np.array([1.0, -1.0])]), "kkt", **BRIEF)
+
+
+def test_the_manual_shows_the_examples_as_they_are():
+    pages = {"allocation.py": "own-problem", "project/test_speed.py": "own-project", "project/benchmarks/suite.py": "own-project"}
+    for example, page in pages.items():
+        assert (ROOT / "docs/examples" / example).read_text() in (ROOT / f"docs/{page}.md").read_text()
