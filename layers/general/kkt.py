@@ -84,6 +84,18 @@ class _Batch:
         return found
 
 
+def _without_rounding(program: Program, members: list[int]) -> Program | None:
+    """Zero for each limit that is only rounding, as in 0 x <= -1e-17. None if these members have no such limit."""
+    limits = torch.cat([program.h, program.b], 1).detach()
+    sizes = limits[members].abs()
+    typical = sizes.where(sizes > 0, torch.nan).nanmedian(1, keepdim=True).values if sizes.numel() else sizes
+    if not (is_rounding := (sizes > 0) & (sizes < 1e-13 * typical)).any():
+        return None
+    limits[members] *= ~is_rounding
+    h, b = limits.tensor_split([program.h.shape[1]], 1)
+    return program._replace(h=h, b=b)
+
+
 class KktLayer(QPLayer):
     """`solver` names the first solver to try. By default that depends on the problem's size, sparsity and cones."""
 
@@ -142,16 +154,17 @@ class KktLayer(QPLayer):
             for member, fault in zip(members.tolist(), batch.polish(pool, tol, members, stretch), strict=True):
                 faults.setdefault(member, []).append(fault)
             used.append(pool.name)
-            if residuals.max() <= enough:
+            if residuals.max() <= (enough if stretch else self.tol):
                 break
-        for member in np.flatnonzero(residuals > enough).tolist() if faults else ():
-            if said := list(filter(None, faults[member])):
-                raise ConvergenceError(f"the problem at batch index {member} is {max(said, key=said.count)}")
-            if residuals[member] > self.tol:
-                raise ConvergenceError(
-                    f"the problem at batch index {member} has not converged: its scaled KKT residual is "
-                    f"{residuals[member]:.2g}, above tol={self.tol:g}"
-                )
+        failed = np.flatnonzero(residuals > max(self.tol, enough)).tolist() if faults else []
+        if failed and (cleaned := _without_rounding(program, failed)) is not None:
+            return self._solve(cleaned)
+        for member in failed:
+            said = list(filter(None, faults[member]))
+            cause = f"has not converged: its scaled KKT residual is {residuals[member]:.2g}, above tol={self.tol:g}"
+            raise ConvergenceError(
+                f"the problem at batch index {member} {f'is {max(said, key=said.count)}' if said else cause}"
+            )
         if self.checks_answers:
             report = torch.from_numpy(batch.report)
             self.info = SolveInfo("+".join(dict.fromkeys(used)), report[:, 1].long(), report[:, 0], report[:, 0] >= 0)

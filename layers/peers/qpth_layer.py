@@ -12,6 +12,11 @@ _RIDGE = 1e-9  # over P's largest entry
 _MKL_BATCH_LIMIT = 150  # from this order, PyTorch's batched LU returns bad pivots once its threads have been set
 
 
+def with_ridge(P: Tensor) -> Tensor:
+    """qpth's solver needs a definite P."""
+    return P + torch.diag_embed(_RIDGE * P.detach().abs().amax((1, 2))[:, None].expand(P.shape[:2]))
+
+
 class QpthLayer(Peer):
     backend = QPTH
     solves_on_host = False
@@ -22,8 +27,7 @@ class QpthLayer(Peer):
             return torch.cat(
                 [self.solve(*member) for member in zip(*(x.split(1) for x in (P, q, G, h, A, b)), strict=True)]
             )
-        if not self.defaults:  # it needs a definite P
-            P = P + torch.diag_embed(_RIDGE * P.detach().abs().amax((1, 2))[:, None].expand_as(q))
+        P = P if self.defaults else with_ridge(P)
         function = self.library.QPFunction(
             verbose=-1, **self.tuned(eps=EPS_PER_TOL * self.tol, maxIter=50, check_Q_spd=False)
         )

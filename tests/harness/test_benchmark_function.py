@@ -42,6 +42,10 @@ def test_an_infeasible_sample_is_named():
 
 
 def test_the_manual_shows_the_examples_as_they_are():
-    pages = {"allocation.py": "own-problem", "project/test_speed.py": "own-project", "project/benchmarks/suite.py": "own-project"}
+    pages = {
+        "allocation.py": "own-problem",
+        "project/test_speed.py": "own-project",
+        "project/benchmarks/suite.py": "own-project",
+    }
     for example, page in pages.items():
         assert (ROOT / "docs/examples" / example).read_text() in (ROOT / f"docs/{page}.md").read_text()

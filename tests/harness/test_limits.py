@@ -6,6 +6,7 @@ import time
 
 import pandas as pd
 import psutil
+import pytest
 from helpers import QUICK, write_prices
 
 from layerbench.harness.jobs.isolate import Limits, child_variables, shared_server

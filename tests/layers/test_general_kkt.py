@@ -80,3 +80,18 @@ def test_systems_beyond_the_banded_factorisation(problem, variables):
     errors = work.errors(reference, x := work.forward(), work.backward(x))
     assert not work.layer._compiled["plan"].job.band_entries
     assert errors["weight_error"] < 1e-9 and errors["gradient_error"] < 1e-8
+
+
+def test_a_limit_that_is_only_rounding_is_no_contradiction():
+    P, q, G, h, A, b = small_qp()
+    padded = torch.nn.functional.pad(G, (0, 0, 0, 1)), torch.nn.functional.pad(h, (0, 1), value=-1e-17)
+    torch.testing.assert_close(solve_qp(P, q, *padded, A, b), solve_qp(P, q, G, h, A, b))
+
+
+def test_two_inequalities_that_make_an_equation_hold_their_variable():
+    q, G = (
+        torch.tensor([[0.0, 1.0]], dtype=torch.float64, requires_grad=True),
+        torch.tensor([[1.0, 0], [-1, 0]]).double(),
+    )
+    x = solve_qp(torch.eye(2).double(), q, G, torch.zeros(2).double())
+    torch.testing.assert_close(torch.autograd.grad(x.sum(), q)[0], q.new_tensor([[0, -1]]))

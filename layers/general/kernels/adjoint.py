@@ -5,7 +5,7 @@ import numpy as np
 from . import newton, system
 from .workspace import Workspace, add_multiple, kernel, row_of
 
-_SOLVED = 1e-10
+_SOLVED, _NO_SLACK = 1e-10, 1e-12
 
 
 @kernel
@@ -13,6 +13,9 @@ def solve(work: Workspace, shift: float, units: np.ndarray, cotangent: np.ndarra
     """Leaves (u, w) in `work.move`, in the data's own units."""
     n, objective = work.n, units[work.n + work.m]
     newton.find_multipliers(work)
+    for i in range(work.equalities, work.linear):  # among dependent rows, one that binds may have no multiplier
+        if 0 <= work.point[n + i] <= _NO_SLACK:
+            work.y[i] = _NO_SLACK
     system.assemble(work)
     for k in range(n + work.m):
         work.residual[k] = cotangent[k] * (units[k] if k < n else objective / units[k])

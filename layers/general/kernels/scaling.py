@@ -81,6 +81,8 @@ def find_units(work: Workspace, units: np.ndarray) -> None:
         elif distance > 1e-10 * slope * curved:
             nearest = min(nearest, distance)
             reached = max(reached, distance * (curved and distance <= slope))
+    if nearest < np.inf and forced < 1e-12 * min(slope, nearest):  # a limit that is only rounding sets no scale
+        forced = 0.0
     size = max(forced, reached)
     if size == 0:
         size = slope if curved and slope > 0 else nearest if nearest < np.inf else 1.0
