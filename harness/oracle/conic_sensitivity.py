@@ -121,7 +121,7 @@ class ConicSensitivity:
             if largest(adjoint) > 1e-9 * largest(right)
             else other
         )
-        other = other + largest(right) * self._jacobian.null_vector(rng)
+        other = other + max(largest(right), largest(adjoint)) * self._jacobian.null_vector(rng)
         return Gradients(
             value, [less_value(parts(self._whole(moved), shaken))], less_value(parts(self.point + self.drift, other))
         )

@@ -141,10 +141,12 @@ class Sensitivity:
             moved = part_gradients(self.structure, point, self._spread(size * of_adjoint, self.tight))
             return [a + b for a, b in zip(part_gradients(self.structure, of_point, adjoint, False), moved, strict=True)]
 
+        # A null direction has no size of its own, so it is given the adjoint's, against which it will be judged.
+        reach = max(1.0, largest(solved / transposed.unknowns))
         return Gradients(
             part_gradients(self.structure, point, adjoint),
             list(map(change, self._errors, _errors(transposed, right, solved))),
-            change(self._spread(face.null_vector(rng), self.tight), transposed.null_vector(rng)),
+            change(self._spread(face.null_vector(rng), self.tight), reach * transposed.null_vector(rng)),
         )
 
     @cached_property
