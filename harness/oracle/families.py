@@ -21,6 +21,7 @@ from .sensitivity import Parts, Sensitivity
 
 Arrays = dict[str, np.ndarray]
 _UNIT_SAMPLES = 8
+_AMBIGUOUS_GRADIENT = 1e-7  # of the largest entry; on the public QPs, rounding reaches a tenth of this
 
 
 class _Member:
@@ -81,7 +82,7 @@ def _gradients(member: _Member, cotangent: np.ndarray, units: Arrays, floor: flo
     errors, bounds = [member.carried_back(error) for error in found.errors], {}
     for name, unit in units.items():
         natural = max(floor / GRADIENT_FLOOR, largest(values[name] / unit))
-        exists = np.abs(ambiguity[name]) <= member.ambiguous * unit * natural
+        exists = np.abs(ambiguity[name]) <= (1e-3 if member.qp.is_single else _AMBIGUOUS_GRADIENT) * unit * natural
         size = max(float(np.linalg.norm((values[name] / unit)[exists])), floor)
         bounds[name] = np.array([max(np.linalg.norm((error[name] / unit)[exists]) for error in errors) / size])
         values[name][~exists] = np.nan

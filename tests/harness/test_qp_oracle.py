@@ -10,6 +10,7 @@ from layerbench.harness.conformance.metamorphic import wrong_verdicts
 from layerbench.harness.measure.accuracy import measure_errors
 from layerbench.harness.oracle import NoSolutionError, family_reference
 from layerbench.harness.plan.settings import RunSettings
+from layerbench.harness.trial import Trial
 from layerbench.problems.qp import Mpc, Projection, RandomQP
 from layerbench.problems.qp.files import list_qp_files, read_qp
 from layerbench.problems.qp.stored import Ranges, from_ranges
@@ -167,3 +168,9 @@ def test_every_public_file_is_certified_and_matches_the_answers(shared):
             assert relative(reference.gradients["q"][0], answers[f"{path.stem}.grad_q"]) < 1e-8, path.stem
             compared += 1
     assert (compared, len(unique), unique["QAFIRO"], unique["HS118"]) == (12, 73, False, True)
+
+
+@pytest.mark.parametrize("name", ["QBANDM", "QPCBOEI2", "QPCBLEND", "QGROW7", "LIPMWALK10"])
+def test_kkt_and_the_oracle_agree_on_degenerate_files(shared, name):
+    """In the first two, some entries of a gradient are one-sided. The others have limits of mere rounding."""
+    assert RunSettings().judge(Trial("kkt", next((shared / "qp").glob(f"{name}.*"))).errors) == ("ok", "")
