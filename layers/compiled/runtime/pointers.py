@@ -83,7 +83,7 @@ class _Pointer(types.Type):
             name: scalars.get(kind) or types.Array(getattr(types, get_args(kind)[2]), get_args(kind)[1], "C")
             for name, kind in fields.__annotations__.items()
         }
-        super().__init__(name=f"Pointer[{fields.__name__}]")
+        super().__init__(name=f"Pointer[{fields.__module__}.{fields.__name__}]")  # Numba tells types apart by name
 
     def address_of(self, builder: Any, pointer: Any, name: str) -> Any:
         return cgutils.gep_inbounds(builder, pointer, 0, list(self.fields).index(name))
