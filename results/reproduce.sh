@@ -27,7 +27,7 @@ for step; do
       layerbench run --profile choose "${brief[@]}" --timeout 8 --intervals --budget-seconds 5 --out "$out/choose"
       layerbench compare --paired kkt cvxpylayers+defaults --problem socp,sudoku,transport,correlation,risk-budget \
         --windows 64 --checked 8 --budget-seconds 12 --out "$out/cones" || [ $? = 1 ]  # which says that the second is slower
-      layerbench report "$out/choose" ;;
+      layerbench report "$out/choose" --layers kkt,moreau,moreau+defaults,proxsuite,cvxpylayers,cvxpylayers+defaults ;;
     memory)
       for case in 4:256,2560 10:128,1280 50:64,640 100:32,320; do
         layerbench run --problem random-qp --variables "${case%:*}" --windows "${case#*:}" --layers kkt --checked 2 \

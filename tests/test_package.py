@@ -100,8 +100,27 @@ def test_the_changelog_opens_with_this_version():
     assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[0] == layerbench.__version__
 
 
-def test_the_readme_example_trains():
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
+def example_of(page):
     names = {}
-    exec(example, names)
+    exec(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)[-1], names)
+    return names
+
+
+def test_the_readme_example_projects_onto_a_ball():
+    assert example_of("README.md")["points"].grad.flatten().tolist() == pytest.approx(
+        [0.032, 0.2, -0.024, 1, 1, 1], abs=1e-5
+    )
+
+
+def test_the_manuals_example_trains():
+    names = example_of("docs/ipmo.md")
     assert names["loss"] < -1e-3 and all(p.grad.abs().max() > 0 for p in names["model"].parameters())
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("results/*.md")):
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            assert (target := page.parent / path if path else page).exists(), (page.name, path)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+                assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
