@@ -120,4 +120,4 @@ def test_the_report_opens_with_the_answer(cli):
     assert '<h2 id="s1">The fastest layer that is right' in page
     assert answer["problem"].tolist() == ["N=4 H=2 smooth_l1", "projection variables=100"]
     assert answer["fastest general layer"].tolist() == ["bpqp (tuned)"] * 2
-    assert "On projection variables=100, the fastest layer that is right is bpqp (tuned): it takes" in page
+    assert "On projection variables=100, generated, the fastest layer that is right is bpqp (tuned)" in page
