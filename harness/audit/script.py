@@ -67,6 +67,6 @@ def watch_script(script: Path, arguments: Sequence[str], folder: Path, most_call
     if index.get("cut_short"):
         return index, f"was ended after {most_calls} calls"
     code = process.returncode
-    if interrupted or code == -signal.SIGINT:
+    if interrupted or code in (-signal.SIGINT, 128 + signal.SIGINT):
         return index, "was interrupted"
     return index, "" if not code else f"was killed by signal {-code}" if code < 0 else f"failed with exit code {code}"

@@ -47,6 +47,8 @@ def main(folder: str, most_calls: str, script: str, *arguments: str) -> None:
     signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         run_notebook(path) if path.suffix == ".ipynb" else runpy.run_path(script, run_name="__main__")
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
     finally:
         if finder.recorder is not None:
             finder.recorder.write()
