@@ -1,7 +1,8 @@
 """The general `kkt`. Kept solvers propose each answer; our kernels judge it, finish it and differentiate it."""
 
+import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +26,29 @@ _RESIDUAL_PER_TOL = 1e-4  # errors exceed the residual by the problem's conditio
 _SINGLE_RESIDUAL = 1e-6  # rounding to float32 can leave dependent equations this inconsistent
 
 
+class _Attempt(NamedTuple):
+    pool: Pool
+    tol: float
+    stretch: float = 1.0  # of the kernels' units; with 0 the solver gets the data as it is
+    zoom: float = 1.0
+    """Over 1, the solver corrects the best answer so far, with the objective magnified by this much.
+
+    Otherwise an interior point does not see slopes that are far under the largest.
+    """
+
+
+def _careful_clarabel(**settings: float) -> Pool:
+    return Pool(Clarabel, keeps=False, iterative_refinement_enable=True, **settings)
+
+
+def _moved(program: Program, x: Tensor, y: Tensor) -> Program:
+    """The problem for the step from x, and for the change in the equalities' multipliers y."""
+    structure, (rows, columns) = program.structure, program.structure.A.positions(x)
+    slope = (program.q + structure.P.times(program.P, x)).index_add(1, columns, program.A * y[:, rows])
+    h, b = program.h - structure.G.times(program.G, x), program.b - structure.A.times(program.A, x)
+    return program._replace(q=slope, h=h, b=b)
+
+
 class _Batch:
     """A program, and the arrays in which the kernels keep its answers."""
 
@@ -45,11 +69,8 @@ class _Batch:
     def run(self, task: int, count: int, **fields: Any) -> None:
         self.plan.run(count, task=task, **self._fields, **fields)
 
-    def polish(self, pool: Pool, tol: float, members: np.ndarray, stretch: float) -> list[str]:
-        """Solve some members in their units times `stretch`, or as they are if that is 0. Returns what went wrong."""
-        structure, n, equalities = self.program.structure, self.plan.job.n, self.plan.job.equalities
-        units = self.units[members] * stretch if stretch else np.ones_like(self.units[members])
-        x, rows, objective = np.split(units, [n, -1], axis=1)
+    def _in_units(self, members: np.ndarray, x: np.ndarray, rows: np.ndarray, objective: np.ndarray) -> Program:
+        structure, equalities = self.program.structure, self.plan.job.equalities
         P, q, G, h, A, b = (part.detach().numpy()[members] for part in self.program.parts)
         scaled = (
             P * x[:, structure.P.rows] * (x / objective)[:, structure.P.columns],
@@ -59,14 +80,30 @@ class _Batch:
             A * x[:, structure.A.columns] / rows[:, structure.A.rows],
             b / rows[:, :equalities],
         )
-        answers = pool.solve(tol, program := Program(structure, *map(torch.from_numpy, scaled)))
-        primal = np.array([answer.x for answer in answers])
-        dual = np.array([np.append(answer.y, answer.z) for answer in answers])
-        slack = program.h - structure.G.times(program.G, torch.from_numpy(primal))
-        start = np.hstack([primal * x, dual * objective / rows, np.zeros_like(b), slack.numpy() * rows[:, equalities:]])
+        return Program(structure, *map(torch.from_numpy, scaled))
+
+    def polish(self, attempt: _Attempt, members: np.ndarray) -> list[str]:
+        """Give some members to a solver, and take Newton steps from its answers. Returns what went wrong."""
+        structure, n, equalities = self.program.structure, self.plan.job.n, self.plan.job.equalities
+        units = self.units[members] * attempt.stretch if attempt.stretch else np.ones_like(self.units[members])
+        x, rows, objective = np.split(units, [n, -1], axis=1)
+        objective = objective / attempt.zoom
+        program, origin = self._in_units(members, x, rows, objective), np.zeros((len(members), n + rows.shape[1]))
+        if attempt.zoom > 1:
+            origin[:, : n + equalities] = (self.solution[members] * np.hstack([1 / x, rows / objective]))[
+                :, : n + equalities
+            ]
+            program = _moved(program, *map(torch.from_numpy, (origin[:, :n], origin[:, n : n + equalities])))
+        answers = attempt.pool.solve(attempt.tol, program)
+        found = np.array([np.concatenate([answer.x, answer.y, answer.z]) for answer in answers])
+        slack = (program.h - structure.G.times(program.G, torch.from_numpy(found[:, :n]))).numpy()
+        if attempt.zoom > 1:  # which rows are active shows only under the zoom
+            slack[found[:, n + equalities :] > slack] = 0.0
+        start = (origin + found) * np.hstack([x, objective / rows])
+        start = np.hstack([start, np.zeros((len(members), equalities)), slack * rows[:, equalities:]])
         self.report[members, 1] += [answer.iterations for answer in answers]
         self.run(POLISH, len(members), chosen=members, given=np.ascontiguousarray(start))
-        return [answer.fault for answer in answers]
+        return [answer.fault if attempt.zoom == 1 else "" for answer in answers]
 
     def gradients(self, cotangent: Tensor, wanted: Any) -> list[Tensor | None]:
         found = [
@@ -111,27 +148,26 @@ class KktLayer(QPLayer):
         self._is_single = any(getattr(value, "dtype", None) == torch.float32 for value in inputs)
         return super().forward(*inputs, **options)
 
-    def _attempts(self, has_cones: bool) -> Iterator[tuple[Pool, float, float]]:
-        """A solver, its tolerance, and the stretch of the units. Each is tried on the members that are still left."""
+    def _attempts(self, has_cones: bool) -> Iterator[_Attempt]:
+        """Each is tried on the members that are still left."""
         if "pools" not in self._compiled:
             # Its equilibration would be that of the first member, and the kernels' own comes before it anyway.
             quick = Pool(Clarabel, equilibrate_enable=False, iterative_refinement_enable=False, presolve_enable=False)
             self._compiled["pools"] = quick, Pool(Piqp, polishing=False)
         quick, piqp = self._compiled["pools"]
         if self._named is not None:
-            yield self._named, self.tol, 1.0
-        yield (quick, 1e-3, 1.0) if has_cones else (piqp, 1e-8, 1.0)
-        for stretch in (1.0, 0.0):
-            for fraction in (0.99, 0.8) if has_cones else (0.99,):
-                yield (
-                    Pool(Clarabel, keeps=False, max_step_fraction=fraction, iterative_refinement_enable=True),
-                    1e-9,
-                    stretch,
-                )
-            if not has_cones:
-                yield Pool(Piqp, keeps=False, polishing=False), 1e-10, stretch
+            yield _Attempt(self._named, self.tol)
+        if has_cones:
+            yield _Attempt(quick, 1e-3)
+            for stretch, fraction in itertools.product((1.0, 0.0), (0.99, 0.8)):
+                yield _Attempt(_careful_clarabel(max_step_fraction=fraction), 1e-9, stretch)
+        else:
+            yield _Attempt(piqp, 1e-8)
+            for stretch, zoom in ((1.0, 1.0), (1.0, 1e6), (0.0, 1.0), (1.0, 1e9)):
+                yield _Attempt(_careful_clarabel(), 1e-9, stretch, zoom)
+                yield _Attempt(Pool(Piqp, keeps=False, polishing=False), 1e-10, stretch, zoom)
         for stretch in (1e6, 1e12, 1e20):  # the solution may lie at a bound that looked too far to matter
-            yield Pool(Clarabel, keeps=False), 1e-9, stretch
+            yield _Attempt(Pool(Clarabel, keeps=False), 1e-9, stretch)
 
     def _solve(self, program: Program) -> _Batch:
         structure, enough = (
@@ -149,17 +185,20 @@ class KktLayer(QPLayer):
                 f"the problem at batch index {residuals.argmin()} is not convex: P has a negative eigenvalue"
             )
         faults: dict[int, list[str]] = {}
-        for pool, tol, stretch in self._attempts(structure.cones > 0) if residuals.max(initial=0.0) > enough else ():
-            members = np.flatnonzero(residuals > enough)
-            for member, fault in zip(members.tolist(), batch.polish(pool, tol, members, stretch), strict=True):
-                faults.setdefault(member, []).append(fault)
-            used.append(pool.name)
-            if residuals.max() <= (enough if stretch else self.tol):
+        for attempt in self._attempts(structure.cones > 0) if residuals.max(initial=0.0) > enough else ():
+            # Where the objective is nearly flat, a residual within tol can hide the wrong face. So it is a last resort.
+            if not len(
+                members := np.flatnonzero(residuals > (enough if attempt.stretch <= 1 else max(self.tol, enough)))
+            ):
                 break
+            for member, fault in zip(members.tolist(), batch.polish(attempt, members), strict=True):
+                faults.setdefault(member, []).append(fault)
+            used.append(attempt.pool.name)
         failed = np.flatnonzero(residuals > max(self.tol, enough)).tolist() if faults else []
         if failed and (cleaned := _without_rounding(program, failed)) is not None:
             return self._solve(cleaned)
-        for member in failed:
+        if failed:
+            member = failed[0]
             said = list(filter(None, faults[member]))
             cause = f"has not converged: its scaled KKT residual is {residuals[member]:.2g}, above tol={self.tol:g}"
             raise ConvergenceError(

@@ -170,7 +170,7 @@ def test_every_public_file_is_certified_and_matches_the_answers(shared):
     assert (compared, len(unique), unique["QAFIRO"], unique["HS118"]) == (12, 73, False, True)
 
 
-@pytest.mark.parametrize("name", ["QBANDM", "QPCBOEI2", "QPCBLEND", "QGROW7", "LIPMWALK10"])
+@pytest.mark.parametrize("name", ["QBANDM", "QPCBOEI2", "QPCBLEND", "QGROW7", "LIPMWALK10", "QFORPLAN"])
 def test_kkt_and_the_oracle_agree_on_degenerate_files(shared, name):
     """In the first two, some entries of a gradient are one-sided. The others have limits of mere rounding."""
     assert RunSettings().judge(Trial("kkt", next((shared / "qp").glob(f"{name}.*"))).errors) == ("ok", "")

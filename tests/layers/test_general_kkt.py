@@ -95,3 +95,13 @@ def test_two_inequalities_that_make_an_equation_hold_their_variable():
     )
     x = solve_qp(torch.eye(2).double(), q, G, torch.zeros(2).double())
     torch.testing.assert_close(torch.autograd.grad(x.sum(), q)[0], q.new_tensor([[0, -1]]))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_slopes_far_under_the_largest_still_choose_the_vertex(seed):
+    """Three variables have curvature 1. Costs of 1e-11 to 1e-7 hold the last 22 at zero."""
+    rng, curvature = np.random.default_rng(seed), np.repeat([1.0, 0.0], [3, 27])
+    A, x = rng.uniform(0, 1, (8, 30)), np.append(rng.uniform(1, 2, 8), np.zeros(22))
+    q = np.append(np.zeros(8), 10 ** rng.uniform(-11, -7, 22)) - curvature * x
+    found = solve_qp(*map(torch.from_numpy, (np.diag(curvature), q, -np.eye(30), np.zeros(30), A, A @ x)))
+    assert np.abs(found.numpy() - x).max() < 1e-10
