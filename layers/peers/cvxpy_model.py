@@ -1,9 +1,12 @@
 """Standard form as a DPP cvxpy model, for the layers that take nothing else."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import sparse
+from torch import Tensor
 
 from ...problems.cones import EXPONENTIAL, SECOND_ORDER, SEMIDEFINITE, Cone, triangle
 from ...problems.general import Model
@@ -23,11 +26,12 @@ def _in_cone(cp: Any, cone: Cone, slack: Any) -> Any:
 
 
 def model_of(program: Program, roots: Roots) -> Model:
-    """diffcp differentiates no quadratic objective, so P goes in as its triangular factor."""
+    """diffcp differentiates no quadratic objective, so P goes in as its root."""
     structure = program.structure
     parts: dict[str, Any] = program._asdict() | {"P": roots(program.P)}
     patterns = {"P": roots.pattern, "G": structure.G, "A": structure.A}
-    values = {name: parts[name] for name in structure.varying if parts[name].shape[1]}
+    varying = {*structure.varying, "q"} if "P" in structure.varying else structure.varying  # see `through_q`
+    values = {name: parts[name] for name in PARTS if name in varying and parts[name].shape[1]}
     # A matrix that is mostly full is a matrix parameter, as a user would write it.
     full = [name for name in patterns if name in values and 2 * len(patterns[name]) > np.prod(patterns[name].shape)]
     values |= {name: patterns[name].dense(values[name]) for name in full}
@@ -42,7 +46,7 @@ def model_of(program: Program, roots: Roots) -> Model:
                 return (parameters[name] if name in full else pattern.csr(data[name])) @ x
             shape = (pattern.shape[0], len(pattern))
             sums = sparse.csr_matrix((np.ones(len(pattern)), np.arange(len(pattern)), pattern.row_starts), shape)
-            return sums @ cp.multiply(parameters[name], x[pattern.columns])
+            return sums @ (cp.diag(parameters[name]) @ x[pattern.columns])  # `multiply` takes the square in memory
 
         given, constraints, first = data | parameters, [], structure.linear_rows
         if len(data["h"]):
@@ -55,3 +59,31 @@ def model_of(program: Program, roots: Roots) -> Model:
         return cp.Problem(cp.Minimize(curved + given["q"] @ x), constraints), list(parameters.values()), [x]
 
     return Model((structure, "model"), list(values.values()), build, len(program.q))
+
+
+class _CarriesP(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, q: Tensor, P: Tensor, gradient_to_P: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.gradient_to_P = gradient_to_P
+        return q.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> Any:
+        return cotangents[0], ctx.gradient_to_P(cotangents[0]), None
+
+
+def through_q(solve: Callable[[Program], Tensor], program: Program) -> Tensor:
+    """`solve`'s answer x, with the gradient (g x' + x g') / 2 to P, where g is its own gradient to q.
+
+    Going back through P's root would magnify the peer's error by the root's condition number.
+    """
+    if not program.P.requires_grad:
+        return solve(program)
+    rows, columns = program.structure.P.positions(program.P)
+
+    def gradient_to_P(to_q: Tensor) -> Tensor:
+        return (to_q[:, rows] * found[:, columns] + found[:, rows] * to_q[:, columns]) / 2
+
+    x = solve(program._replace(q=_CarriesP.apply(program.q, program.P, gradient_to_P)))
+    found = x.detach().clone()
+    return x

@@ -71,7 +71,9 @@ class CvxpyLayersMoreau(ModelPeer):
         load_moreau()
 
     def compile(self, model: Model, stated: Any) -> Any:
-        settings = {"ipm_settings": {"direct_solve_method": "faer-1t", **interior_point_tolerances(self.tol)}}
+        # On a small problem Moreau would choose its active-set method, which cvxpy's uncurved variables lead astray.
+        method = {"direct_solve_method": "faer-1t", **interior_point_tolerances(self.tol)}
+        settings = {"solver": "ipm", "ipm_settings": method}
         return self.library.CvxpyLayer(
             *stated, solver="MOREAU", **_canonical_options(model, stated), **self.tuned(solver_args=settings)
         )

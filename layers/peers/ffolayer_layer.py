@@ -5,7 +5,7 @@ from torch.nn.functional import pad
 
 from ..backend import Backend
 from .peer import Peer, with_an_inequality
-from .qpth_layer import EPS_PER_TOL, QPTH, with_ridge
+from .qpth_layer import EPS_PER_TOL, QPTH
 
 
 class FfoLayer(Peer):
@@ -20,7 +20,7 @@ class FfoLayer(Peer):
             **self.tuned(solver="PDIPM", verbose=-1, eps=EPS_PER_TOL * self.tol, maxIter=50)
         )
         if b.shape[1]:
-            return function(P if self.defaults else with_ridge(P), q, *with_an_inequality(G, h), A, b)
+            return function(self.with_ridge(P), q, *with_an_inequality(G, h), A, b)
         # It needs an equality, so it gets one more variable, which is held at zero.
         P, q, G = pad(P, (0, 1, 0, 1)), pad(q, (0, 1)), pad(G, (0, 1))
         A = pad(q.new_ones(len(q), 1, 1), (q.shape[1] - 1, 0))

@@ -13,7 +13,9 @@ from ..backend import Backend
 from ..errors import LayerUnavailableError
 from ..general.roots import Roots
 from ..qp_layer import QPLayer, Spec
-from .cvxpy_model import model_of
+from .cvxpy_model import model_of, through_q
+
+_RIDGE = 1e-9  # over P's largest entry
 
 
 class Peer(QPLayer):
@@ -31,6 +33,20 @@ class Peer(QPLayer):
     def tuned(self, **settings: Any) -> dict[str, Any]:
         """These settings, or none at all with `defaults`."""
         return {} if self.defaults else settings
+
+    def with_ridge(self, P: Tensor, G: Tensor | None = None) -> Tensor:
+        """For a solver that needs P, or else P + G'G, to be definite. Only a member where it is not gets a ridge."""
+        if self.defaults:
+            return P
+        with self._untimed(), torch.no_grad():
+            needed = P if G is None else P + G.mT @ G
+            factor, failed = torch.linalg.cholesky_ex(needed)
+            pivots, diagonal = factor.diagonal(dim1=1, dim2=2) ** 2, needed.diagonal(dim1=1, dim2=2)
+            is_singular = (failed > 0) | (pivots < _RIDGE * diagonal).any(1)
+        if not is_singular.any():
+            return P
+        sizes = P.detach().abs().amax((1, 2))
+        return P + torch.diag_embed((_RIDGE * is_singular * sizes.where(sizes > 0, 1.0))[:, None].expand(P.shape[:2]))
 
 
 class ModelPeer(Peer):
@@ -58,7 +74,8 @@ class ModelPeer(Peer):
     def solve_program(self, program: Program) -> Tensor:
         if program.structure not in self._compiled:
             self._compiled[program.structure] = Roots(program.structure.P)
-        return self._solve_model(model_of(program, self._compiled[program.structure]))[0]
+        roots = self._compiled[program.structure]
+        return through_q(lambda given: self._solve_model(model_of(given, roots))[0], program)
 
 
 def with_an_inequality(G: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:

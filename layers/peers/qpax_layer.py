@@ -31,7 +31,7 @@ class QpaxLayer(Peer):
         return jax.jit(lambda *parts: jax.vjp(solve, *parts)), jax.jit(lambda pullback, cotangent: pullback(cotangent))
 
     def solve(self, P: Tensor, q: Tensor, G: Tensor, h: Tensor, A: Tensor, b: Tensor) -> Tensor:
-        jax, parts = _JAX.load(), (P, q, A, b, *with_an_inequality(G, h))
+        jax, parts = _JAX.load(), (self.with_ridge(P, G), q, A, b, *with_an_inequality(G, h))
         if "passes" not in self._compiled:
             self._compiled["passes"] = self._compile()
         forward, backward = self._compiled["passes"]

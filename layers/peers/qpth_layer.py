@@ -8,13 +8,7 @@ from .peer import Peer, with_an_inequality
 
 QPTH = Backend("qpth.qp", "--no-deps qpth")  # it declares numpy < 2, but runs on numpy 2
 EPS_PER_TOL = 1e-6  # so that our default tol is qpth's default eps
-_RIDGE = 1e-9  # over P's largest entry
 _MKL_BATCH_LIMIT = 150  # from this order, PyTorch's batched LU returns bad pivots once its threads have been set
-
-
-def with_ridge(P: Tensor) -> Tensor:
-    """qpth's solver needs a definite P."""
-    return P + torch.diag_embed(_RIDGE * P.detach().abs().amax((1, 2))[:, None].expand(P.shape[:2]))
 
 
 class QpthLayer(Peer):
@@ -27,12 +21,11 @@ class QpthLayer(Peer):
             return torch.cat(
                 [self.solve(*member) for member in zip(*(x.split(1) for x in (P, q, G, h, A, b)), strict=True)]
             )
-        P = P if self.defaults else with_ridge(P)
         function = self.library.QPFunction(
             verbose=-1, **self.tuned(eps=EPS_PER_TOL * self.tol, maxIter=50, check_Q_spd=False)
         )
         equalities = (A, b) if b.shape[1] else (q.new_empty(0), q.new_empty(0))
-        return function(P, q, *with_an_inequality(G, h), *equalities)
+        return function(self.with_ridge(P), q, *with_an_inequality(G, h), *equalities)
 
     def describe_solve(self) -> tuple[str, Tensor | None]:
         return "qpth", None

@@ -10,12 +10,13 @@ from layerbench.harness.conformance import CHECKS, CONSTRAINED, GENERAL, Subject
 from layerbench.harness.measure.workload import Workload, cell_reference
 from layerbench.harness.plan import profiles
 from layerbench.harness.plan.cell import Cell
-from layerbench.layers import LayerUnavailableError, make_layer
+from layerbench.layers import LayerUnavailableError, make_layer, solve_qp
 from layerbench.layers.general import mosek_solver
 from layerbench.layers.general.roots import Roots
 from layerbench.problems import ProblemSpec
 from layerbench.problems.portfolio.form import form_of, to_program
 from layerbench.problems.qp import Projection
+from layerbench.problems.standard import Pattern
 
 # The gradient tolerance is for the adapter: a wrong formulation errs by order one.
 PEERS = [
@@ -199,9 +200,37 @@ def test_the_model_given_to_mosek_is_our_problem(turnover, options):
     torch.testing.assert_close(form_of(problem_of(case)).weights(found), expected, atol=2e-4, rtol=0)
 
 
-def test_mosek_gets_a_triangular_root():
+def test_a_root_keeps_the_stages_apart():
     program = to_program(problem_of(Subject("mdfp").case(n=6, h=3, members=1)))
     roots = Roots(program.structure.P)
     root = roots.pattern.dense(roots(program.P))
     torch.testing.assert_close(root.mT @ root, program.structure.P.dense(program.P))
     assert len(roots.pattern) == 3 * 21
+
+
+def test_a_root_has_little_fill():
+    """In the given order, an arrow's factor would be full."""
+    arrow = np.diag(np.full(50, 60.0))
+    arrow[0, 1:] = arrow[1:, 0] = 1
+    pattern, values = Pattern.of(arrow)
+    roots = Roots(pattern)
+    root = roots.pattern.dense(roots(torch.from_numpy(values)[None]))[0]
+    torch.testing.assert_close(root.T @ root, torch.from_numpy(arrow))
+    assert len(roots.pattern) == 99
+
+
+@pytest.mark.parametrize("name", ["cvxpylayers", "cvxpylayers-moreau", "qpax"])
+def test_a_singular_P_costs_a_peer_no_accuracy(name):
+    skip_if_unavailable(Subject(name, "quadratic"))
+    P, q, A, b = (torch.tensor(part).double() for part in ([[1, -1], [-1, 1]], [1, 0], [[1, 2]], [3]))
+    gradients = [
+        torch.autograd.grad(solve_qp(P.requires_grad_(), q, None, None, A, b, layer=layer).square().sum(), P)
+        for layer in (name, "kkt")
+    ]
+    torch.testing.assert_close(*gradients, rtol=1e-4, atol=0)
+
+
+def test_a_definite_P_gets_no_ridge():
+    skip_if_unavailable(Subject("qpth", "quadratic"))
+    P = torch.tensor([1.0, 1e-9], dtype=torch.float64).diag()
+    torch.testing.assert_close(solve_qp(P, -P.sum(1), None, None, layer="qpth").flatten(), P.new_ones(2))
