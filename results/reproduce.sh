@@ -13,16 +13,14 @@ weekly=(--preset paper "${stocks[@]}" --frequency weekly --note "These stocks we
 cluster=(${SCHEDULER:+--scheduler "$SCHEDULER"})
 brief=(--epochs 1 --sample-seconds 0.2)
 paired=(--intervals --budget-seconds 10)
-general=kkt,bpqp,cvxpylayers,cvxpylayers-moreau,moreau,proxsuite,dqp,osqp,lpgd,qpth,pounce,ffolayer
+general=kkt,bpqp,cvxpylayers,cvxpylayers-lsmr,cvxpylayers-moreau,moreau,proxsuite,dqp,dqp@piqp,osqp,lpgd,qpth,qpax,pounce,ffolayer
 strict=(--max-weight-error 1e-7 --max-gradient-error 1e-5)
 
 for step; do
   case $step in
     files)
-      layerbench run --problem "$QPS" --layers "$general" --threads 1 --epochs 1 --sample-seconds 0 --timeout 5 \
-        --out "$out/files"
-      # It compiles for each problem, which alone takes most of those five seconds.
-      layerbench run --problem "$QPS" --layers qpax --threads 1 --epochs 1 --sample-seconds 0 --timeout 12 --out "$out/files-qpax" ;;
+      layerbench run --problem "$QPS" --layers "$general" --threads 1 --epochs 1 --sample-seconds 0 --timeout 10 \
+        --out "$out/files" ;;
     metamorphic)
       python "$scripts/metamorphic.py" 2000 ;;
     choose)

@@ -22,8 +22,8 @@ class DiffapqpLayer(Peer):
         rows = [structure.G.csr(first.G) @ x <= h] if len(first.h) else []
         rows += [structure.A.csr(first.A) @ x == b] if len(first.b) else []
         curved = cp.quad_form(x, structure.P.csr(first.P), assume_PSD=True) / 2 if len(first.P) else 0
-        # With more cores its backward pass forks a pool on every call, which costs more than it saves.
-        cores = 1 if not self.defaults else torch.get_num_threads()
+        # With more cores its backward pass forks a pool on every call, which only a large batch repays.
+        cores = torch.get_num_threads() if self.defaults or len(program.q) >= 32 else 1
         return self.library.SolMapLayer(cp.Problem(cp.Minimize(curved + q @ x), rows), max_n_cores=cores)
 
     def solve_program(self, program: Program) -> Tensor:

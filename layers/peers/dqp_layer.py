@@ -32,12 +32,13 @@ def _matrices(pattern: Pattern, values: Tensor) -> Any:
     return found if len(found) > 1 else found[0]
 
 
-def _set_up_by_rows(layer: Any, set_up: Any, **parts: Any) -> Any:
+def _then_by_rows(layer: Any, form_system: Any) -> Any:
     """For a lone instance dQP lists a matrix's gradient in the order of its storage, but returns it by rows."""
+    solution = form_system()  # which needs the matrices by columns
     for name in ("Q_np", "G_np", "A_np"):
         if (matrix := getattr(layer, name)) is not None:
             setattr(layer, name, matrix.tocsr())
-    return set_up(**parts)
+    return solution
 
 
 class DqpLayer(Peer):
@@ -85,7 +86,7 @@ class DqpLayer(Peer):
             threads = min(torch.get_num_threads(), members) if is_large(structure, 20_000) else 1
             layer = self.library.dQP_layer(self._settings(threads))
             if members == 1:
-                layer.setup_diff = partial(_set_up_by_rows, layer, layer.setup_diff)
+                layer.get_x_mu_nu_star = partial(_then_by_rows, layer, layer.get_x_mu_nu_star)
             return layer(_matrices(structure.P, program.P), program.q, _matrices(rows, G), h, *equalities)[0].reshape(
                 program.q.shape
             )

@@ -20,7 +20,7 @@ class ProxSuiteLayer(Peer):
         qplayer.os = SimpleNamespace(cpu_count=lambda: 2 * torch.get_num_threads())
         parallel = torch.get_num_threads() > 1 and hasattr(qplayer.proxsuite.proxqp.dense, "solve_in_parallel")
         # The backward solve's two regularisers bias the gradient in proportion: by up to 1% at their default of 1e-6.
-        backward = {"eps_backward": self.tol, "rho_backward": 1e-9, "mu_backward": 1e-9}
+        backward = {"eps_backward": RESIDUAL_PER_TOL * self.tol, "rho_backward": 1e-9, "mu_backward": 1e-9}
         function = qplayer.QPFunction(**self.tuned(eps=RESIDUAL_PER_TOL * self.tol, omp_parallel=parallel, **backward))
         G, h = with_an_inequality(G, h)
         # No lower limits: QPLayer's backward pass takes an active limit to be an upper one.

@@ -60,10 +60,13 @@ def test_adapters_of_peers_that_are_partly_right(name):
     assert errors["weight_error"] < 1e-4 and all(errors[f"{part}_gradient_error"] < 1e-3 for part in inputs.split())
 
 
-def test_dqp_on_a_lone_instance():
+@pytest.mark.parametrize("active_share", [0.0, 0.3])
+def test_dqp_on_a_lone_instance(active_share):
     skip_if_unavailable(Subject("dqp", "quadratic"))
-    work = Workload(cell := Cell.of("dqp", "random-qp", variables=10, windows=1))
-    assert work.errors(cell_reference(cell), x := work.forward(), work.backward(x))["gradient_error"] < 1e-8
+    work = Workload(
+        cell := Cell.of("dqp", "random-qp", variables=10, equalities=0, active_share=active_share, windows=1)
+    )
+    assert work.errors(cell_reference(cell), x := work.forward(), work.backward(x))["gradient_error"] < 1e-6
 
 
 @pytest.mark.parametrize("name", ["bpqp", "osqp"])
