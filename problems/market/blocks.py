@@ -5,7 +5,7 @@ import decimal
 import itertools
 import math
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,14 +78,10 @@ class Block(NamedTuple):
         return Block([column[:count] for column in self.columns], self.lines[:count], self.widths[:count])
 
     def rows(self) -> list[list[str]]:
-        cells = (
-            zip(*(column.to_pylist() for column in self.columns), strict=True) if self.columns else [()] * self.height
-        )
+        cells = zip(*(column.to_pylist() for column in self.columns or [self.column(0)]), strict=True)
         return [[tidy(cell) for cell in row[:width]] for row, width in zip(cells, self.widths, strict=True)]
 
-    def filled(self, first: int = 0) -> np.ndarray:
-        """Which rows have anything from this column on."""
-        found = np.zeros(self.height, bool)
-        for cells, codes in map(distinct, self.columns[first:]):
-            found |= np.array([cell != "" for cell in cells], bool)[codes]
-        return found
+    def each(self, index: int, function: Callable[[str], Any], dtype: Any = bool) -> np.ndarray:
+        """A function of each row's cell in a column. It is called once for each distinct cell, in their order."""
+        cells, codes = distinct(self.column(index))
+        return np.array([function(cell) for cell in cells], dtype)[codes]

@@ -3,7 +3,6 @@
 import itertools
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,11 +23,10 @@ _TICKERS_LIKE_CODES = ("B", "C", "NA", "ND", "NAN", "b", "c")
 _ARROW: Any = compute  # its functions are made at run time
 
 
-@dataclass(frozen=True)
-class Values:
+class Values(NamedTuple):
     frame: pd.DataFrame  # sorted dates x assets, over one array that may be changed in place
     kind: str | None  # what the headings say the values are
-    in_percent: list[str]  # the assets whose cells, heading or title say so
+    in_percent: frozenset[str]  # the assets whose cells, heading or title say so
     title: str
 
 
@@ -45,10 +43,9 @@ class _Read(NamedTuple):
 class _Reader:
     def __init__(self, sample: Sample, layout: Layout, options: ReadOptions) -> None:
         self.table, self.layout, self.dates = sample.table, layout, DateReader(options)
-        others = (i for i in range(sample.width) if i != sample.table.date_column)
-        self.decimal = options.decimal or infer_decimal(
-            (cell for i in (*layout.columns, *others) for cell in sample.cells(i)), sample.table.separator
-        )
+        columns = (i for i in (*layout.columns, *range(sample.width)) if i != self.table.date_column)
+        cells = itertools.chain.from_iterable(map(sample.cells, columns))
+        self.decimal = options.decimal or infer_decimal(cells, self.table.separator)
         self.spellings: dict[str, int] = {}
         self.names: list[str] = [] if layout.identifier is not None else list(layout.columns.values())
         self.signs = np.zeros((2, len(layout.columns)), bool)  # for each column: a value without %, and one with
@@ -56,17 +53,13 @@ class _Reader:
 
     def _check_widths(self, block: Block) -> None:
         width = self.layout.width
-        if (extra := np.flatnonzero(block.filled(width))).size:
-            raise ValueError(
-                f"line {block.lines[extra[0]]} has {block.widths[extra[0]]} cells under {width} headings; "
-                "is a comma unquoted?"
-            )
-        for column in self.layout.blank:
-            cells, codes = distinct(block.column(column))
-            if (rows := np.flatnonzero(~np.array([is_missing(cell) for cell in cells])[codes])).size:
-                raise ValueError(
-                    f"line {block.lines[rows[0]]} has a value in column {column + 1}, which has no heading"
-                )
+        for column in (*range(width, len(block.columns)), *self.layout.blank):
+            for row in np.flatnonzero(
+                block.each(column, bool if column >= width else lambda cell: not is_missing(cell))
+            )[:1]:
+                extra = f"{block.widths[row]} cells under {width} headings; is a comma unquoted?"
+                fault = extra if column >= width else f"a value in column {column + 1}, which has no heading"
+                raise ValueError(f"line {block.lines[row]} has {fault}")
         self.short += map(str, block.lines[block.widths < width] if self.table.separator else ())
 
     def _numbers(self, block: Block) -> np.ndarray:
@@ -79,15 +72,12 @@ class _Reader:
             arrays = [pa.array(cells, pa.string()).take(codes) for cells, codes in map(distinct, arrays)]
         cells = pa.concat_arrays(arrays)
         if self.decimal is None:  # no number so far has had a mark
-            self.decimal = infer_decimal(
-                distinct(cells.filter(_ARROW.match_substring_regex(cells, "[.,]")))[0], self.table.separator
-            )
+            marked = cells.filter(_ARROW.match_substring_regex(cells, "[.,]"))
+            self.decimal = infer_decimal(distinct(marked)[0], self.table.separator)
         mark = self.decimal or "."
         is_plain = _ARROW.match_substring_regex(cells, rf"^-?\d+(\{mark}\d+)?([eE][+-]?\d+)?$").fill_null(False)
         plain, values, odd = cells.filter(is_plain), np.empty(len(cells)), ~is_plain.to_numpy(zero_copy_only=False)
-        values[~odd] = (
-            (plain if mark == "." else _ARROW.replace_substring(plain, ",", ".")).cast(pa.float64()).to_numpy()
-        )
+        values[~odd] = (plain if mark == "." else _ARROW.replace_substring(plain, ",", ".")).cast("double").to_numpy()
         texts, codes = distinct(cells.filter(pa.array(odd)))
         parsed = np.empty(len(texts))
         for code, text in enumerate(texts):
@@ -116,14 +106,8 @@ class _Reader:
 
     def read(self, block: Block) -> _Read:
         self._check_widths(block)
-        stamps, layout, seconds = (
-            self.dates.codes(*distinct(block.column(self.table.date_column)), block.lines),
-            self.layout,
-            None,
-        )
-        if layout.clock is not None:
-            cells, codes = distinct(block.column(layout.clock))
-            seconds = np.array([seconds_of(cell) for cell in cells], np.int32)[codes]
+        layout, stamps = self.layout, self.dates.codes(*distinct(block.column(self.table.date_column)), block.lines)
+        seconds = None if layout.clock is None else block.each(layout.clock, seconds_of, np.int32)
         assets = None if layout.identifier is None else self._assets(block, layout.identifier)
         return _Read(stamps, assets, self._numbers(block), block.lines.astype(np.uint32), seconds)
 
@@ -153,21 +137,15 @@ def _settle_duplicates(
     later = twins.duplicated("place")
     if keep is None and len(conflicts := twins.loc[later & ~twins.duplicated(["place", "value"])]):
         date, asset = divmod(int(conflicts["place"].iloc[0]), width)
-        intraday = max(twins.groupby("place")["time"].nunique()) > 1
-        advice = (
-            f"for each day's last value, {settle_with('duplicates', 'last')}" if intraday else settle_with("duplicates")
-        )
+        is_intraday = max(twins.groupby("place")["time"].nunique()) > 1
+        lead, choices = ("for each day's last value, ", ["last"]) if is_intraday else ("", [])
         raise ValueError(
             f"line {conflicts['line'].iloc[0]} repeats {frame.index[date]:%Y-%m-%d} with another value for "
-            f"{frame.columns[asset]}: {advice}"
+            f"{frame.columns[asset]}: {lead}{settle_with('duplicates', *choices)}"
         )
-    notes.warn(
-        f"duplicate dates at line {some_of([str(line) for line in twins.loc[later, 'line'].unique()])}: "
-        f"kept the {keep or 'first'} of each"
-    )
-    kept = twins.sort_values(["time", "line"], kind="stable").drop_duplicates(
-        "place", keep="last" if keep == "last" else "first"
-    )
+    lines = some_of([str(line) for line in twins.loc[later, "line"].unique()])
+    notes.warn(f"duplicate dates at line {lines}: kept the {keep or 'first'} of each")
+    kept = twins.sort_values(["time", "line"]).drop_duplicates("place", keep="last" if keep == "last" else "first")
     writable(frame).reshape(-1)[kept["place"].to_numpy()] = kept["value"].to_numpy()
 
 
@@ -202,9 +180,6 @@ def read_values(table: Table, blocks: Iterator[Block], stem: str, options: ReadO
     if count > np.count_nonzero(matrix == matrix):
         _settle_duplicates(frame, parts, rows, seconds, options.duplicates, notes)
     titled = layout.field is None and says_percent(layout.title)
-    marked = [
-        titled or signed or says_percent(name)
-        for name, signed in zip(layout.columns.values(), reader.signs[1], strict=True)
-    ]
-    in_percent = [name for name, is_marked in zip(reader.names, itertools.cycle(marked)) if is_marked]
+    marked = reader.signs[1] | titled | [says_percent(name) for name in layout.columns.values()]
+    in_percent = frozenset(itertools.compress(reader.names, itertools.cycle(marked)))
     return Values(frame, VALUES.get(layout.field or ""), in_percent, title)

@@ -63,11 +63,7 @@ def _readings(text: str) -> Readings:
             return _in_any_order(_date(a, b, c))
         dates = {"dmy": _date(c, b, a), "mdy": _date(c, a, b), "ymd": _date(a, b, c)}
         return {order: date for order, date in dates.items() if date is not None}
-    for pattern, (year, month, day) in (
-        (_DAY_NAME, (3, 2, 1)),
-        (_NAME_DAY, (3, 1, 2)),
-        (_YEAR_NAME, (1, 2, 3)),
-    ):
+    for pattern, (year, month, day) in ((_DAY_NAME, (3, 2, 1)), (_NAME_DAY, (3, 1, 2)), (_YEAR_NAME, (1, 2, 3))):
         if found := pattern.fullmatch(text):
             return _in_any_order(_date(found[year], _month(found[month]), found[day]))
     return {}
@@ -85,12 +81,12 @@ def _number_readings(text: str) -> Readings:
     return {}
 
 
-def _all_readings(text: str, numbers: bool) -> Readings:
-    return _readings(text) or (_number_readings(text) if numbers else {})
+def _all_readings(text: str) -> Readings:
+    return _readings(text) or _number_readings(text)
 
 
 def looks_like_date(text: str, numbers: bool = True) -> bool:
-    return 4 <= len(text) <= 50 and bool(_all_readings(text, numbers))
+    return 4 <= len(text) <= 50 and bool(_all_readings(text) if numbers else _readings(text))
 
 
 def looks_like_month(text: str) -> bool:
@@ -134,11 +130,9 @@ class DateReader:
         """Each row's place among all the distinct cells so far, from its place among `cells`."""
         for code, text in enumerate(cells):
             if text not in self.places:
-                if not (fitting := [order for order in self.orders if order in _all_readings(text, True)]):
-                    raise ValueError(
-                        f"line {lines[np.argmax(codes == code)]}: the date {text!r} is not in the order of "
-                        f"the others ({self.orders[0]})"
-                    )
+                if not (fitting := [order for order in self.orders if order in _all_readings(text)]):
+                    fault = f"the date {text!r} is not in the order of the others ({self.orders[0]})"
+                    raise ValueError(f"line {lines[np.argmax(codes == code)]}: {fault}")
                 self.places[text], self.orders = len(self.places), fitting
         return np.array([self.places[text] for text in cells], np.int32)[codes]
 
@@ -156,31 +150,20 @@ class DateReader:
 
     def finish(self, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
         """Each distinct cell's day and time of day: as written, or in the zone that the options name."""
-        readings = {text: _all_readings(text, True) for text in self.places}
+        readings = {text: _all_readings(text) for text in self.places}
         order, instants = self._order(readings), [_instant(text) for text in readings]
         days = np.array([reading[order] for reading in readings.values()], "datetime64[D]")
         seconds, offsets = (np.array([(one and one[part]) or 0 for one in instants]) for part in (0, 1))
         timed = np.array([one is not None for one in instants])
         if self.options.timezone is not None:  # a time with no zone of its own is taken as UTC
             utc = pd.DatetimeIndex(days + (seconds - offsets).astype("timedelta64[s]"), tz="UTC")
-            local = np.where(
-                timed, utc.tz_convert(self.options.timezone).tz_localize(None).to_numpy("datetime64[s]"), days
-            )
-            return local.astype("datetime64[D]"), (local - local.astype("datetime64[D]")).astype(int)
-        weekdays, in_utc = (
-            set(pd.DatetimeIndex(days).day_of_week),
-            all(one is not None and one[1] == 0 for one in instants),
-        )
-        shifted_week = 6 in weekdays and not weekdays & {4, 5}
-        if (
-            timed.all()
-            and seconds.min() >= 11 * 3600
-            and (shifted_week or (in_utc and len(weekdays) == 7 and np.ptp(seconds) == 3600))
-        ):
-            zone = f"Etc/GMT-{24 - seconds.min() // 3600}"
-            notes.warn(
-                f"times like {next(iter(readings))!r} look like midnight east of Greenwich, "
-                "so each date may be a day early: "
-                f"{settle_with('timezone', zone)}, or the exchange's own zone"
-            )
+            local = utc.tz_convert(self.options.timezone).tz_localize(None).to_numpy("datetime64[s]")
+            days = np.where(timed, local.astype("datetime64[D]"), days)
+            return days, (local - days).astype(int) * timed
+        weekdays, in_utc = set(pd.DatetimeIndex(days).day_of_week), all(one and one[1] == 0 for one in instants)
+        follows_summer_time = in_utc and len(weekdays) == 7 and np.ptp(seconds) == 3600
+        if timed.all() and seconds.min() >= 11 * 3600 and (weekdays & {4, 5, 6} == {6} or follows_summer_time):
+            advice = settle_with("timezone", f"Etc/GMT-{24 - seconds.min() // 3600}")
+            doubt = f"times like {next(iter(readings))!r} look like midnight east of Greenwich"
+            notes.warn(f"{doubt}, so each date may be a day early: {advice}, or the exchange's own zone")
         return days, seconds

@@ -9,6 +9,9 @@ from .headings import CLOSES, FIELDS, NAME_LIKE, Names, normal
 from .magnitudes import typical_size
 from .options import Notes, ask, settle_with, some_of
 
+AS_WIDE = settle_with("layout", "wide")
+NO_VALUES = "no column is known to hold prices or returns"
+
 
 class Bar(NamedTuple):
     """One asset's four prices in a period, as places among the columns."""
@@ -64,8 +67,7 @@ def _averages(column: np.ndarray, other: np.ndarray) -> bool:
 
 
 def _either(problem: str, choices: Names) -> ValueError:
-    wide = settle_with("layout", "wide")
-    return ValueError(f"{ask(f'{problem}; if so', 'column', choices)}; if each column is an asset, {wide}")
+    return ValueError(f"{ask(f'{problem}; if so', 'column', choices)}; if each column is an asset, {AS_WIDE}")
 
 
 def _close(values: np.ndarray, names: list[str], bars: list[Bar], prices: list[int], notes: Notes) -> int:
@@ -76,18 +78,15 @@ def _close(values: np.ndarray, names: list[str], bars: list[Bar], prices: list[i
     if bars[1:] or adjusted or len(bar.inside) == 1:
         choices = {place: names[place] for place in (*adjusted, *inside)}
         closes = {place: name for place, name in choices.items() if "clos" in name.lower()}
-        raise _either(
-            f"{some_of([names[i] for i in prices], 8)} may be one asset's prices in each period", closes or choices
-        )
+        listed = some_of([names[i] for i in prices], 8)
+        raise _either(f"{listed} may be one asset's prices in each period", closes or choices)
     a, b = bar.inside
     gaps = [typical_size(values[1:, j] - values[:-1, i], zeros=True) for i, j in ((a, b), (b, a))]
     if len(values) >= 20 and min(gaps) < 0.7 * max(gaps):
         return a if gaps[0] < gaps[1] else b
     if "clos" not in names[b].lower():
-        notes.warn(
-            f"the columns are one asset's bars, and {names[b]!r} was taken as the close; "
-            f"for another, {settle_with('column', 'NAME')}"
-        )
+        advice = f"for another, {settle_with('column', 'NAME')}"
+        notes.warn(f"the columns are one asset's bars, and {names[b]!r} was taken as the close; {advice}")
     return b
 
 
@@ -119,14 +118,12 @@ def value_column(values: np.ndarray, numeric: Names, is_long: bool, notes: Notes
     elif bars:
         chosen = _close(values, names, bars, prices, notes)
     elif is_long:
-        raise ask("no column is known to hold prices or returns", "column", numeric)
+        raise ask(NO_VALUES, "column", numeric)
     elif all_known or wanted in CLOSES:
         raise _either("the columns may be one asset's fields", {i: names[i] for i in best or fields})
     else:
         return None
     explained = {chosen, *(place for bar in bars for place in (bar.low, bar.high, *bar.inside))}
     if not is_long and (unknown := [names[place] for place in strangers if place not in explained]):
-        notes.warn(
-            f"read as one asset, without {some_of(unknown)}; for one in each column, {settle_with('layout', 'wide')}"
-        )
+        notes.warn(f"read as one asset, without {some_of(unknown)}; for one in each column, {AS_WIDE}")
     return columns[chosen]

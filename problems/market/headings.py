@@ -69,6 +69,7 @@ def best_value_field(fields: list[str], wanted: str | None) -> str | None:
 
 def split_field_and_asset(heading: str) -> tuple[str, str] | None:
     """("adjclose", "AAPL") from headings like "AAPL.Adj Close" or "Adj Close_AAPL"."""
-    cuts = [(heading[: found.start()], heading[found.end() :]) for found in re.finditer(r"[._ :]+", heading)]
+    gaps = () if normal(heading) in FIELDS else re.finditer(r"[._ :]+", heading)
+    cuts = [(heading[: found.start()], heading[found.end() :]) for found in gaps]
     pairs = [(normal(field), asset) for cut in cuts for field, asset in (cut, cut[::-1])]
     return max((pair for pair in pairs if pair[0] in FIELDS and pair[1]), key=lambda pair: len(pair[0]), default=None)

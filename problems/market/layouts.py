@@ -4,21 +4,20 @@ import itertools
 import math
 from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from . import headings
 from .dates import DateReader
-from .fields import value_column
+from .fields import AS_WIDE, NO_VALUES, value_column
 from .headings import FIELDS, NAME_LIKE, Names, normal
 from .numbers import infer_decimal, parse_number
 from .options import Notes, ReadOptions, ask, is_among, settle_with, some_of
 from .sample import Sample
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     columns: Names  # value column -> asset
     description: str
     field: str | None = None
@@ -71,14 +70,11 @@ def _named(names: Names, wanted: str, option: str) -> int:
         [i for i, name in names.items() if normal(name) == normal(wanted) != ""],
         [i for i in names if str(i + 1) == wanted.strip()],
     ):
-        if len(matches) == 1:
-            return matches[0]
+        if matches[1:]:
+            numbers = {i: str(i + 1) for i in matches}
+            raise ask(f"several columns are called {wanted!r}, so give the number of one", option, numbers)
         if matches:
-            raise ask(
-                f"several columns are called {wanted!r}, so give the number of one",
-                option,
-                {i: str(i + 1) for i in matches},
-            )
+            return matches[0]
     raise ask(f"there is no column {wanted!r}", option, names)
 
 
@@ -88,11 +84,7 @@ def _all_named(names: Names, wanted: str, option: str) -> list[int]:
 
 def _by_asset(fields: Names, assets: Names, wanted: str | None, notes: Notes) -> Layout:
     if (field := headings.best_value_field([normal(name) for name in fields.values()], wanted)) is None:
-        raise ask(
-            f"there is no column {wanted!r}" if wanted else "no column is known to hold prices or returns",
-            "column",
-            fields,
-        )
+        raise ask(f"there is no column {wanted!r}" if wanted else NO_VALUES, "column", fields)
     columns = {i: assets[i] for i, name in fields.items() if normal(name) == field}
     using = fields[next(iter(columns))]
     if lacking := sorted({assets[i] for i in fields} - set(columns.values())):
@@ -102,11 +94,7 @@ def _by_asset(fields: Names, assets: Names, wanted: str | None, notes: Notes) ->
 
 def _joined_headings(numeric: Names) -> tuple[Names, Names] | None:
     """Each column's field and asset, if all are like "AAPL.Close" and every asset has the field that would be read."""
-    parts = {
-        i: part
-        for i, name in numeric.items()
-        if normal(name) not in FIELDS and (part := headings.split_field_and_asset(name))
-    }
+    parts = {i: part for i, name in numeric.items() if (part := headings.split_field_and_asset(name))}
     fields, assets = ({i: part[side] for i, part in parts.items()} for side in (0, 1))
     kinds, best = set(fields.values()), headings.best_value_field(list(fields.values()), None)
     is_whole = best is None or {assets[i] for i in parts if fields[i] == best} == set(assets.values())
@@ -124,9 +112,8 @@ def _identifier(sample: Sample, names: Names) -> int | None:
                 return i
     labels = [i for i in names if repeated and sample.cells(i) and (sample.is_text(i) or sample.is_whole(i))]
     # It tells apart the rows of one date, and unlike a volume, each of its values recurs.
-    fitting = [
-        i for i in labels if sample.count(date, i) > 0.9 * sample.height and sample.count(i) <= 0.55 * sample.height
-    ]
+    recurring = (i for i in labels if sample.count(i) <= 0.55 * sample.height)
+    fitting = [i for i in recurring if sample.count(date, i) > 0.9 * sample.height]
     if any(sample.count(fitting[0], i) > min(sample.count(fitting[0]), sample.count(i)) for i in fitting[1:]):
         raise ask("several columns could name the assets", "identifier", {i: names[i] for i in fitting})
     return min(fitting, key=sample.count, default=next((i for i in labels if sample.is_text(i)), None))
@@ -148,11 +135,8 @@ def _first_values(sample: Sample, columns: list[int], identifier: int | None, op
 
 
 def _arrange(sample: Sample, names: Names, stem: str, options: ReadOptions, notes: Notes) -> Layout:
-    wide, wanted, identifier = options.layout == "wide", options.column, None
-    if options.identifier or not wide:
-        identifier = (
-            _named(names, options.identifier, "identifier") if options.identifier else _identifier(sample, names)
-        )
+    wide, wanted, given = options.layout == "wide", options.column, options.identifier
+    identifier = _named(names, given, "identifier") if given else None if wide else _identifier(sample, names)
     textual = {i: name for i, name in names.items() if sample.is_text(i)}
     if not (numeric := {i: name for i, name in names.items() if i not in textual and i != identifier}):
         raise ValueError("it has no column of values")
@@ -178,8 +162,9 @@ def _arrange(sample: Sample, names: Names, stem: str, options: ReadOptions, note
         raise ValueError("a column of numbers has no heading")
     odd = [name for name in numeric.values() if normal(name) in ("volume", "total", "sum", "average")]
     if odd and not (wide or wanted):
-        without, kept = settle_with("exclude", ",".join(odd)), settle_with("layout", "wide")
-        raise ValueError(f"{odd[0]!r} may be no asset: {without}; if it is one, {kept}")
+        raise ValueError(
+            f"{odd[0]!r} may be no asset: {settle_with('exclude', ','.join(odd))}; if it is one, {AS_WIDE}"
+        )
     if not sample.table.preamble:
         notes.warn("there are no headings, so each column is taken as an asset")
     return Layout(numeric, "wide, one column an asset")
@@ -202,24 +187,18 @@ def find_layout(sample: Sample, stem: str, options: ReadOptions, notes: Notes) -
         layout = _by_asset(names, dict(enumerate(asset_row)), options.column, notes)
     else:
         # An excluded name that is no heading may be an asset's, which is left out later.
-        kept = {i: name for i, name in names.items() if not is_among(name, options.exclude)}
-        kept = {
-            i: name
-            for i, name in kept.items()
-            if options.identifier in (name, str(i + 1)) or not _counts_rows(sample, i, name)
-        }
+        counters = [i for i, name in names.items() if _counts_rows(sample, i, name, options.identifier)]
+        kept = {i: name for i, name in names.items() if i not in counters and not is_among(name, options.exclude)}
         layout = _arrange(sample, kept, stem, options, notes)
     if twice := [name for name, count in Counter(layout.columns.values()).items() if count > 1]:
         raise ValueError(f"more than one column is named {twice[0]!r}")
     title = " ".join(cell for row in sample.table.preamble if row[: len(header)] != header for cell in row)
-    return replace(layout, clock=clock, width=len(header), blank=blank, title=title)
+    return layout._replace(clock=clock, width=len(header), blank=blank, title=title)
 
 
-def _counts_rows(sample: Sample, column: int, name: str) -> bool:
+def _counts_rows(sample: Sample, column: int, name: str, identifier: str | None) -> bool:
     """Whether this is the column of row numbers that pandas and R write."""
     is_plain = normal(name) in ("", "unnamed", "index", "row", "no", "nr") and not name.isdigit()
-    return (
-        is_plain
-        and all(cell.isdigit() for cell in sample.cells(column))
-        and (not sample.cells(column) or sample.count(column) > 0.55 * sample.height or not name)
-    )
+    if not is_plain or identifier in (name, str(column + 1)) or not all(map(str.isdigit, sample.cells(column))):
+        return False
+    return not name or not sample.cells(column) or sample.count(column) > 0.55 * sample.height

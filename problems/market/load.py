@@ -4,9 +4,9 @@ import itertools
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,15 @@ from .body import Values, read_values, writable
 from .magnitudes import days_apart
 from .meaning import MISSING_CODES, infer_kind, infer_units, without_derived
 from .options import DataWarning, Notes, ReadOptions, is_among, settle_with, some_of
-from .sheets import Sheet, open_sheets
-from .tables import scan, side_by_side
+from .sheets import open_sheets
+from .tables import NO_TABLE, tables_of
 
+PathLike = str | os.PathLike[str]
 Progress = Callable[[int, int], None]  # bytes read, and their total
 _SUFFIXES = ".csv .tsv .txt .gz .bz2 .xz .zip .xlsx .xlsm .xls .parquet .pq".split()
 
 
-@dataclass(frozen=True)
-class MarketData:
+class MarketData(NamedTuple):
     returns: pd.DataFrame
     notes: Notes
 
@@ -35,36 +35,33 @@ def _stem(path: Path) -> str:
     return path.name
 
 
-def _read_tables(sheets: list[Sheet], stem: str, options: ReadOptions, notes: Notes) -> Values:
+def _joined(frames: list[pd.DataFrame], twice: str) -> pd.DataFrame:
+    """On the union of their dates. `twice` is what to say before a name that is in two of them."""
+    require_cells(max(map(len, frames)) * sum(frame.shape[1] for frame in frames))
+    joined = pd.concat(frames, axis=1, sort=True).copy() if frames[1:] else frames[0]
+    if joined.columns.has_duplicates:
+        raise ValueError(f"{twice} {joined.columns[joined.columns.duplicated()][0]!r}")
+    return joined
+
+
+def _read_file(path: Path, options: ReadOptions, notes: Notes, progress: Callable[[int], None]) -> Values:
     """The table that the options ask for."""
-    number, count, values, title = 1 if options.table is None else options.table, 0, None, ""
-    runs = itertools.chain.from_iterable(scan(sheet, notes) for sheet in sheets)
-    for count, (table, own) in enumerate(itertools.groupby(runs, key=lambda run: run[0]), 1):
-        if count == number:
-            title = f" ({table.preamble[-2][0]})" if len(table.preamble) > 1 else ""
-            values = read_values(table, (block for _, block in own), stem, options, notes)
-    if count == 0:
-        raise ValueError("found no table with a column of dates and a column of numbers")
-    if values is None:
-        raise ValueError(f"there is no table {number}; it holds {count}")
+    number, count, parts, title = 1 if options.table is None else options.table, 0, [], ""
+    with open_sheets(path, options.encoding, notes, progress) as sheets:
+        for count, found in enumerate((one for sheet in sheets for one in tables_of(sheet, _stem(path), notes)), 1):
+            if count == number:
+                own = replace(options, exclude=None) if found[1:] else options  # or a part might be left empty
+                parts = [read_values(*part, own, notes) for part in found]
+                title = f" ({found[0][0].preamble[-2][0]})" if len(found[0][0].preamble) > 1 else ""
+    if not parts:
+        raise ValueError(f"there is no table {number}; it holds {count}" if count else NO_TABLE)
     if count > 1 and options.table is None:
         notes.warn(f"read the first of {count} tables{title}; for another, {settle_with('table', 'N')}")
-    return values
-
-
-def _read_file(path: Path, options: ReadOptions, notes: Notes, progress: Callable[[int], None]) -> list[Values]:
-    """One set of values for each column of dates."""
-    with open_sheets(path, options.encoding, notes, progress) as sheets:
-        split = [side_by_side(sheet, _stem(path)) for sheet in sheets]
-        if not any(parts[1:] for parts in split):
-            return [_read_tables([parts[0][1] for parts in split], _stem(path), options, notes)]
-        if not 1 <= (number := options.table or 1) <= len(split):
-            raise ValueError(f"there is no table {number}; it holds {len(split)}")
-        if split[1:] and options.table is None:
-            notes.warn(f"read the first of {len(split)} sheets; for another, {settle_with('table', 'N')}")
-        notes.facts.append(f"dates: {len(split[number - 1])} columns, each for the values beside it")
-        own = replace(options, table=None, exclude=None)
-        return [_read_tables([sheet], name, own, notes) for name, sheet in split[number - 1]]
+    if parts[1:]:
+        notes.facts.append(f"dates: {len(parts)} columns, each for the values beside it")
+    frames, kinds, in_percent, titles = zip(*parts, strict=True)
+    frame = _joined(list(frames), "more than one column is named")
+    return Values(frame, kinds[0] if len(set(kinds)) == 1 else None, frozenset().union(*in_percent), " ".join(titles))
 
 
 def _first(frame: pd.DataFrame, where: np.ndarray) -> str:
@@ -116,27 +113,17 @@ def _files(path: Path, notes: Notes) -> list[Path]:
     return files
 
 
-def _read_all(path: Path, options: ReadOptions, notes: Notes, progress: Progress) -> tuple[pd.DataFrame, bool]:
+def _read_all(path: PathLike, options: ReadOptions, notes: Notes, progress: Progress) -> tuple[pd.DataFrame, bool]:
     """Every file's values on the union of their dates, and whether they are prices."""
-    frames, kinds, files, excluded = [], {}, _files(path, notes), options.exclude or ""
+    frames, kinds, files, excluded = [], {}, _files(path := Path(path).expanduser(), notes), options.exclude or ""
     ends = [0, *itertools.accumulate(file.stat().st_size for file in files)]
     unseen = set(filter(None, excluded.split(",")))
     for file, start in zip(files, ends, strict=False):
         earlier = len(notes.warnings)
         try:
-            parts = _read_file(file, options, notes, lambda done, start=start: progress(start + done, ends[-1]))
-            values = Values(
-                pd.concat([part.frame for part in parts], axis=1, sort=True).copy() if parts[1:] else parts[0].frame,
-                parts[0].kind if len({part.kind for part in parts}) == 1 else None,
-                [name for part in parts for name in part.in_percent],
-                " ".join(part.title for part in parts),
-            )
-            if values.frame.columns.has_duplicates:
-                raise ValueError(
-                    f"more than one column is named {values.frame.columns[values.frame.columns.duplicated()][0]!r}"
-                )
+            values = _read_file(file, options, notes, lambda done, start=start: progress(start + done, ends[-1]))
             if dropped := [name for name in values.frame.columns if is_among(name, excluded)]:
-                values = replace(values, frame=values.frame.drop(columns=dropped).copy())
+                values = values._replace(frame=values.frame.drop(columns=dropped).copy())
             unseen = {name for name in unseen if not is_among(name, ",".join(dropped)) and name not in values.title}
             if values.frame.shape[1]:
                 frame, are_prices = _interpret(values, options, notes)
@@ -147,17 +134,12 @@ def _read_all(path: Path, options: ReadOptions, notes: Notes, progress: Progress
         if path.is_dir():
             notes.warnings[earlier:] = [f"{file.name}: {warning}" for warning in notes.warnings[earlier:]]
     if unseen or not frames:
-        raise ValueError(
-            f"{path}: there is no {min(unseen)!r} to exclude" if unseen else f"{path}: every asset is excluded"
-        )
+        fault = f"there is no {min(unseen)!r} to exclude" if unseen else "every asset is excluded"
+        raise ValueError(f"{path}: {fault}")
     if len(kinds) > 1:
         raise ValueError(f"{path}: {kinds[True]} holds prices but {kinds[False]} holds returns")
-    require_cells(max(map(len, frames)) * sum(frame.shape[1] for frame in frames))
-    joined = frames[0] if len(frames) == 1 else pd.concat(frames, axis=1, sort=True).copy()
-    if joined.columns.has_duplicates:
-        raise ValueError(f"{path}: more than one file holds {joined.columns[joined.columns.duplicated()][0]}")
     notes.facts = list(dict.fromkeys(notes.facts))
-    return joined, True in kinds
+    return _joined(frames, f"{path}: more than one file holds"), True in kinds
 
 
 def _report_coverage(frame: pd.DataFrame, notes: Notes) -> None:
@@ -191,16 +173,13 @@ def _as_returns(prices: pd.DataFrame) -> pd.DataFrame:
     return prices.iloc[1:]
 
 
-def read_market(
-    path: str | os.PathLike[str], options: ReadOptions, progress: Progress = lambda done, total: None
-) -> MarketData:
-    notes = Notes()
-    frame, are_prices = _read_all(Path(path).expanduser(), options, notes, progress)
-    if (closed := np.isnan(frame.to_numpy()).all(axis=1)).any():
-        notes.warn(
-            "dates with no value for any asset were left out: "
-            f"{some_of([f'{date:%Y-%m-%d}' for date in frame.loc[closed].index])}"
-        )
+def read_market(path: PathLike, options: ReadOptions, progress: Progress = lambda done, total: None) -> MarketData:
+    frame, are_prices = _read_all(path, options, notes := Notes(), progress)
+    if (closed := np.isnan(frame.to_numpy()).all(axis=1)).all():
+        raise ValueError(f"{path}: every value is missing ({'; '.join(notes.facts[:1])})")
+    if closed.any():
+        holidays = [f"{date:%Y-%m-%d}" for date in frame.loc[closed].index]
+        notes.warn(f"dates with no value for any asset were left out: {some_of(holidays)}")
         frame = frame.loc[~closed]
     _report_coverage(frame, notes)
     returns = _as_returns(frame) if are_prices else frame
@@ -210,12 +189,12 @@ def read_market(
     return MarketData(returns, notes)
 
 
-def raise_warnings(path: str | os.PathLike[str], notes: Notes) -> None:
+def raise_warnings(path: PathLike, notes: Notes) -> None:
     for warning in notes.warnings:
         warnings.warn(f"{Path(path).name}: {warning}", DataWarning, stacklevel=3)
 
 
-def load_returns(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
+def load_returns(path: PathLike, **options: Any) -> pd.DataFrame:
     """Simple returns, dates x assets, from a file or a folder of prices or returns.
 
     A day without a value is NaN, and the next return covers the whole gap. Everything left out or left missing
@@ -227,11 +206,9 @@ def load_returns(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
     return data.returns
 
 
-def load_market_caps(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
+def load_market_caps(path: PathLike, **options: Any) -> pd.DataFrame:
     """Market capitalisations, dates x assets, from a file in any layout that `load_returns` reads."""
-    notes = Notes()
-    frame, _ = _read_all(
-        Path(path).expanduser(), ReadOptions(**{**options, "values": "prices"}), notes, lambda done, total: None
-    )
+    options["values"] = "prices"
+    frame, _ = _read_all(path, ReadOptions(**options), notes := Notes(), lambda *_: None)
     raise_warnings(path, notes)
     return frame

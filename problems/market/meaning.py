@@ -49,17 +49,14 @@ def without_derived(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     columns = {name: frame[name].to_numpy(float) for name in frame.columns} if frame.shape[1] <= 100 else {}
     kinds = {name: _column_kind(column) for name, column in columns.items()}
     prices = [column for name, column in columns.items() if kinds[name] == "prices"]
-    if derived := [
-        name
-        for name, column in columns.items()
-        if kinds[name] == "returns" and any(_is_derived(column, one) for one in prices)
-    ]:
+    returns = (name for name in columns if kinds[name] == "returns")
+    if derived := [name for name in returns if any(_is_derived(columns[name], one) for one in prices)]:
         notes.facts.append(f"left out, as the changes of a price in the table: {some_of(derived)}")
         return frame.drop(columns=derived).copy()
     return frame
 
 
-def _refuse_strangers(frame: pd.DataFrame, kinds: dict[str, str | None], in_percent: list[str]) -> None:
+def _refuse_strangers(frame: pd.DataFrame, kinds: dict[str, str | None], in_percent: frozenset[str]) -> None:
     """Among prices, a column that is a rate or a volume."""
 
     def is_odd(name: str, column: np.ndarray) -> bool:
@@ -81,15 +78,14 @@ def infer_kind(values: Values, frame: pd.DataFrame) -> str:
     columns = dict(zip(frame.columns, numbers.T, strict=False))
     kinds = {name: _column_kind(column) for name, column in columns.items()}
     returns, prices = ([name for name, kind in kinds.items() if kind == wanted] for wanted in ("returns", "prices"))
-    said = values.kind or ("returns" if set(frame.columns) <= set(values.in_percent) else None)
+    said = values.kind or ("returns" if set(frame.columns) <= values.in_percent else None)
     if said == "prices" and (prices or not returns or len(frame) < 20):
         return said
     if returns or said:  # a riskless return is smooth, but small
         size = typical_size(frame[returns[:200]].to_numpy()) if returns else np.inf
         prices = [name for name in prices if typical_size(columns[name]) > min(2 * size, 0.9 + spacing / 10)]
-    if returns and (
-        prices := prices + [name for name in kinds if kinds[name] == "jumpy" and typical_size(columns[name]) >= 100]
-    ):
+    huge = (name for name in kinds if kinds[name] == "jumpy" and typical_size(columns[name]) >= 100)
+    if returns and (prices := [*prices, *huge]):
         raise ValueError(
             f"{some_of(prices)} look like prices and {some_of(returns)} like returns: for the prices, "
             f"{_leave_out(returns)}; for the returns, {_leave_out(prices)}"
@@ -109,7 +105,7 @@ def infer_kind(values: Values, frame: pd.DataFrame) -> str:
 
 
 def infer_units(values: Values, frame: pd.DataFrame) -> str:
-    marked = [name for name in values.in_percent if name in frame.columns]
+    marked = [name for name in frame.columns if name in values.in_percent]
     if len(marked) == frame.shape[1]:
         return "percent"
     numbers, spacing = frame.drop(columns=marked).to_numpy(float), days_apart(frame.index)

@@ -38,9 +38,8 @@ class ReadOptions:
     def __post_init__(self) -> None:
         for name in ("column", "identifier", "exclude"):  # a list of names, or a column's number
             if not isinstance(value := getattr(self, name), str | None):
-                object.__setattr__(
-                    self, name, ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
-                )
+                listed = value if isinstance(value, list | tuple) else [value]
+                object.__setattr__(self, name, ",".join(map(str, listed)))
         if self.timezone is not None:
             try:
                 zoneinfo.ZoneInfo(self.timezone)
@@ -66,9 +65,7 @@ class Notes:
 def settle_with(option: str, *choices: str) -> str:
     """The end of a message about an ambiguity."""
     flag = "--" + option.replace("_", "-")
-    words = (
-        shlex.quote(choice) if choice.isascii() or " " in choice else choice for choice in choices or CHOICES[option]
-    )
+    words = (shlex.quote(word) if word.isascii() or " " in word else word for word in choices or CHOICES[option])
     return f"pass {flag} {' or '.join(words)} ({option}= in Python)"
 
 

@@ -1,7 +1,9 @@
 """The first rows of a table, from which its layout is worked out."""
 
 import functools
+import itertools
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -28,26 +30,17 @@ class Sample:
 
     def _cells(self, column: int) -> list[str]:
         """Up to a thousand of a column's distinct cells that are not missing."""
+        wanted, taken = (1000, 1000) if self.width < 50 else (20, 30)
         found: list[str] = []
         for block in self.blocks:
-            if len(found) < (1000 if self.width < 50 else 20):
-                found += [
-                    cell
-                    for cell in distinct(block.column(column).unique()[: 1000 if self.width < 50 else 30])[0]
-                    if not is_missing(cell)
-                ]
+            if len(found) < wanted:
+                found += itertools.filterfalse(is_missing, distinct(block.column(column).unique()[:taken])[0])
         return found
 
     def _codes(self, column: int) -> np.ndarray:
         """A number for each row, equal where the cells are."""
-        known: dict[str, int] = {}
-        parts = (distinct(block.column(column)) for block in self.blocks)
-        return np.concatenate(
-            [
-                np.array([known.setdefault(cell.casefold(), len(known)) for cell in cells])[codes]
-                for cells, codes in parts
-            ]
-        )
+        known: dict[str, int] = defaultdict(lambda: len(known))
+        return np.concatenate([block.each(column, lambda cell: known[cell.casefold()], int) for block in self.blocks])
 
     def count(self, *columns: int) -> int:
         """The distinct combinations of these columns' cells."""

@@ -6,6 +6,7 @@ import gzip
 import io
 import itertools
 import lzma
+import math
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -25,6 +26,7 @@ MAX_UNPACKED_BYTES = 32 * 2**30
 _MOST_HELD = 2**31  # of a workbook, whose strings are held whole
 _STREAMS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _DAMAGE = (OSError, EOFError, KeyError, SyntaxError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, csv.Error)
+OnRead = Callable[[], None]
 
 
 class Sheet(NamedTuple):
@@ -32,22 +34,9 @@ class Sheet(NamedTuple):
     separator: str | None = None
 
 
-def _require_unpacked(size: int, limit: int) -> None:
+def _require_unpacked(size: int, limit: float = math.inf) -> None:
     if size > (limit := min(limit, MAX_UNPACKED_BYTES)):
         raise ValueError(f"it unpacks to more than the limit of {limit // 2**20:,} MB")
-
-
-class _Counted:
-    """Enforces the limit on what a stream unpacks to, and reports each read."""
-
-    def __init__(self, stream: IO[bytes], on_read: Callable[[], None]) -> None:
-        self.stream, self.on_read = stream, on_read
-
-    def read(self, size: int) -> bytes:
-        data = self.stream.read(size)
-        _require_unpacked(self.stream.tell(), MAX_UNPACKED_BYTES)
-        self.on_read()
-        return data
 
 
 def _excel_blocks(sheet: Any) -> Iterator[Block]:
@@ -58,28 +47,24 @@ def _excel_blocks(sheet: Any) -> Iterator[Block]:
         line += len(some)
 
 
-def _parquet_blocks(stream: IO[bytes], on_read: Callable[[], None]) -> Iterator[Block]:
+def _parquet_blocks(stream: IO[bytes], on_read: OnRead) -> Iterator[Block]:
     from pyarrow import parquet
 
     file, line = parquet.ParquetFile(stream), 0
     require_columns(file.metadata.num_columns, 1)
     require_cells(file.metadata.num_rows * file.metadata.num_columns)
-    _require_unpacked(
-        sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups)), MAX_UNPACKED_BYTES
-    )
+    _require_unpacked(sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups)))
     for batch in file.iter_batches(max(2**21 // max(file.metadata.num_columns, 1), 256)):
         frame = pa.Table.from_batches([batch], file.schema_arrow).to_pandas()  # for its index and levels of headings
         frame = frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index()
         if not line:
-            yield Block.of_rows(
-                [list(map(str, frame.columns.get_level_values(level))) for level in range(frame.columns.nlevels)], 1
-            )
+            levels = map(frame.columns.get_level_values, range(frame.columns.nlevels))
+            yield Block.of_rows([list(map(str, level)) for level in levels], 1)
             line = 1 + frame.columns.nlevels
         arrays: Any = (pa.array(values) for _, values in frame.items())
         arrays = (array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array for array in arrays)
-        yield Block.of_columns(
-            [array.dictionary_decode() if isinstance(array, pa.DictionaryArray) else array for array in arrays], line
-        )
+        arrays = (array.dictionary_decode() if isinstance(array, pa.DictionaryArray) else array for array in arrays)
+        yield Block.of_columns(list(arrays), line)
         line += len(frame)
         on_read()
 
@@ -90,9 +75,7 @@ def _magic(stream: IO[bytes]) -> bytes:
     return start
 
 
-def _sheets(
-    stack: ExitStack, stream: Any, encoding: str | None, notes: Notes, on_read: Callable[[], None]
-) -> list[Sheet]:
+def _sheets(stack: ExitStack, stream: Any, encoding: str | None, notes: Notes, on_read: OnRead) -> list[Sheet]:
     for magic, opener in _STREAMS.items():
         if _magic(stream).startswith(magic):
             stream = stack.enter_context(opener(stream))
@@ -104,12 +87,8 @@ def _sheets(
 
             _require_unpacked(sum(member.file_size for member in archive.infolist()), _MOST_HELD)
             stream.seek(0)
-            return [
-                Sheet(_excel_blocks(sheet))
-                for sheet in openpyxl.load_workbook(
-                    io.BytesIO(stream.read()), read_only=True, data_only=True
-                ).worksheets
-            ]
+            book = openpyxl.load_workbook(io.BytesIO(stream.read()), read_only=True, data_only=True)
+            return [Sheet(_excel_blocks(sheet)) for sheet in book.worksheets]
         if len(names) != 1:
             raise ValueError(f"the archive holds {len(names)} files; unpack it and give the folder")
         stream = stack.enter_context(archive.open(names[0]))
@@ -117,9 +96,14 @@ def _sheets(
         return [Sheet(_parquet_blocks(stream, on_read))]
     if _magic(stream).startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an old .xls or a password-protected workbook; save it as .xlsx or CSV")
-    counted: Any = _Counted(stream, on_read)
-    separator, blocks = read_text(counted, encoding, notes)
-    return [Sheet(blocks, separator)]
+
+    def read(size: int) -> bytes:
+        data = stream.read(size)
+        _require_unpacked(stream.tell())
+        on_read()
+        return data
+
+    return [Sheet(*read_text(read, encoding, notes))]
 
 
 @contextmanager

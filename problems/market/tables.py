@@ -4,16 +4,19 @@ import itertools
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
 from . import headings
-from .blocks import MAX_COLUMNS, Block, distinct
+from .blocks import MAX_COLUMNS, Block
 from .dates import has_other_words, looks_like_date, looks_like_month
 from .numbers import is_missing, looks_like_number
 from .options import Notes
 from .sheets import Sheet
 
+NO_TABLE = "found no table with a column of dates and a column of numbers"
+Rows = list[list[str]]
 Pending = list[tuple[int, list[str]]]  # the rows without a date since the last one with, and their lines
 
 
@@ -67,12 +70,8 @@ def _skip(pending: Pending, notes: Notes, is_footer: bool) -> None:
 
 def _stretches(block: Block, column: int, numbers: bool) -> Iterator[Block | tuple[int, list[str]]]:
     """In order: the runs of dated rows, and each other row that is not empty, with its line."""
-    cells, codes = distinct(block.column(column))
-    is_dated = np.array([looks_like_date(cell, numbers) for cell in cells], bool)[codes] & (
-        block.widths > max(column, 1)
-    )
-    dated, others = np.flatnonzero(is_dated), np.flatnonzero(~is_dated)
-    start = 0
+    is_dated = block.each(column, lambda cell: looks_like_date(cell, numbers)) & (block.widths > max(column, 1))
+    dated, others, start = np.flatnonzero(is_dated), np.flatnonzero(~is_dated), 0
     for at, row in zip(others, block.take(others).rows(), strict=True):
         if not any(row):
             continue
@@ -84,14 +83,14 @@ def _stretches(block: Block, column: int, numbers: bool) -> Iterator[Block | tup
         yield block.take(dated[start:])
 
 
-def _first_rows(sheet: Sheet) -> tuple[list[list[str]], Iterator[Block]]:
+def _first_rows(blocks: Iterator[Block]) -> tuple[Rows, Iterator[Block]]:
     """Some rows that are not empty, and the sheet's blocks from the start."""
     head, sample = [], []
-    while len(sample) < 30 and len(head) < 4 and (block := next(sheet.blocks, None)) is not None:
+    while len(sample) < 30 and len(head) < 4 and (block := next(blocks, None)) is not None:
         head.append(block)
         block = block.head(5000 if len(block.columns) < 200 else 40)
         sample += [row for row in block.rows() if any(row)][:300]
-    return sample, itertools.chain(head, sheet.blocks)
+    return sample, itertools.chain(head, blocks)
 
 
 def _edges(sample: list[list[str]]) -> list[int]:
@@ -102,10 +101,8 @@ def _edges(sample: list[list[str]]) -> list[int]:
     columns = itertools.zip_longest(*sample[start:][:30], fillvalue="")
     body = [[cell for cell in cells if not is_missing(cell)] for cells in columns]
     names = [headings.normal(cell) for row in sample[:start][-1:] for cell in row] + [""] * len(body)
-    days = (
-        {cell for cell in cells if looks_like_date(cell, numbers and names[i] == names[first])}
-        for i, cells in enumerate(body)
-    )
+    bare = [numbers and name == names[first] for name in names]  # whether a number may be a date there
+    days = ({cell for cell in cells if looks_like_date(cell, bare[i])} for i, cells in enumerate(body))
     dates = [i for i, found in enumerate(days) if len(found) > max(0.8 * len(body[i]), 1)]
     valued = sorted({i for i, cells in enumerate(body) if any(map(looks_like_number, cells))} - set(dates))
     if len(dates) < 2 or not valued:
@@ -117,26 +114,21 @@ def _edges(sample: list[list[str]]) -> list[int]:
     return [] if is_one or len(set(np.searchsorted(edges, valued, "right"))) < len(dates) else edges
 
 
-def side_by_side(sheet: Sheet, stem: str) -> list[tuple[str, Sheet]]:
-    """A sheet for each column of dates, with a name for its asset: a title above its headings, if it has one."""
-    sample, blocks = _first_rows(sheet)
+def _side_by_side(sheet: Sheet, stem: str) -> Iterator[tuple[str, Rows, Iterator[Block]]]:
+    """For each column of dates: a name for its asset, which is its title if it has one, and its rows."""
+    sample, blocks = _first_rows(sheet.blocks)
     if not (edges := _edges(sample)):
-        return [(stem, sheet._replace(blocks=blocks))]
-    held, found = list(blocks), []
-    above = list(itertools.takewhile(lambda row: not any(map(looks_like_number, row)), sample))[:-1]
+        yield stem, sample, blocks
+        return
+    above, held = list(itertools.takewhile(lambda row: not any(map(looks_like_number, row)), sample))[:-1], list(blocks)
     for count, (start, stop) in enumerate(itertools.pairwise([0, *edges, MAX_COLUMNS]), 1):
-        titles = [cell for row in above[::-1] for cell in row[start:stop] if cell]
-        own = [
-            Block(block.columns[start:stop], block.lines, (block.widths - start).clip(0, stop - start))
-            for block in held
-        ]
-        found.append((titles[0] if titles else f"{stem}_{count}", sheet._replace(blocks=iter(own))))
-    return found
+        titles = (cell for row in above[::-1] for cell in row[start:stop] if cell)
+        own = (Block(one.columns[start:stop], one.lines, (one.widths - start).clip(0, stop - start)) for one in held)
+        yield next(titles, f"{stem}_{count}"), *_first_rows(iter(list(own)))
 
 
-def scan(sheet: Sheet, notes: Notes) -> Iterator[tuple[Table, Block]]:
+def _runs(sample: Rows, blocks: Iterator[Block], separator: str | None, notes: Notes) -> Iterator[tuple[Table, Block]]:
     """Each run of dated rows, with the table that it belongs to."""
-    sample, blocks = _first_rows(sheet)
     (column, numbers), table, pending = _date_column(sample), None, []
     for block in blocks if column >= 0 else ():
         for stretch in _stretches(block, column, numbers):
@@ -147,10 +139,20 @@ def scan(sheet: Sheet, notes: Notes) -> Iterator[tuple[Table, Block]]:
             if table is None or _starts_table(pending, table):
                 if stretch.height == 1 and not _has_value(stretch.rows()[0], column):
                     continue  # a date in a title
-                table = Table([row for _, row in pending], column, sheet.separator)
+                table = Table([row for _, row in pending], column, separator)
             else:
                 _skip(pending, notes, is_footer=False)
             pending = []
             yield table, stretch
     if table is not None:
         _skip(pending, notes, is_footer=True)
+
+
+def tables_of(sheet: Sheet, stem: str, notes: Notes) -> Iterator[list[tuple[Table, Iterator[Block], str]]]:
+    """Each table, as a part for each of its columns of dates. A part has its blocks, and a name for a lone asset."""
+    parts = list(_side_by_side(sheet, stem))
+    runs = (_runs(sample, blocks, sheet.separator, notes) for _, sample, blocks in parts)
+    for count, found in enumerate(itertools.zip_longest(*(itertools.groupby(own, itemgetter(0)) for own in runs))):
+        if count == 0 and None in found:
+            raise ValueError(NO_TABLE)
+        yield [(one[0], map(itemgetter(1), one[1]), name) for one, (name, *_) in zip(found, parts, strict=True) if one]

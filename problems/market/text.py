@@ -4,11 +4,11 @@ import codecs
 import csv
 import itertools
 import re
-from collections.abc import Iterator
-from typing import IO, Any
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import pyarrow as pa
-from pyarrow import csv as arrow_csv
+from pyarrow.csv import ConvertOptions, ParseOptions, ReadOptions, read_csv
 
 from .blocks import Block, require_columns, tidy
 from .dates import looks_like_date
@@ -16,19 +16,15 @@ from .options import Notes, settle_with
 
 _FIRST_BYTES, _CHUNK_BYTES, _LONGEST_LINE = 2**17, 2**22, 2**24
 _FEWEST_LINES = 250
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# A byte-order mark is U+FEFF. UTF-32's comes first, since it starts like UTF-16's.
+_MARKS = [("\ufeff".encode(f"utf-{bits}-{end}"), f"utf-{bits}") for bits in (32, 16) for end in ("le", "be")]
+_MARKS += [(codecs.BOM_UTF8, "utf-8-sig")]
 _LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
-def _decoded(stream: IO[bytes], encoding: str | None, notes: Notes) -> Iterator[str]:
+def _decoded(read: Callable[[int], bytes], encoding: str | None, notes: Notes) -> Iterator[str]:
     """Pieces of text. The first is short, since titles send it the slow way."""
-    data = stream.read(_FIRST_BYTES)
+    data = read(_FIRST_BYTES)
     encoding, head = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None), data[:400]
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -37,7 +33,7 @@ def _decoded(stream: IO[bytes], encoding: str | None, notes: Notes) -> Iterator[
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}") from None
     while data:
-        following = stream.read(_CHUNK_BYTES)
+        following = read(_CHUNK_BYTES)
         try:
             text = decoder.decode(data, final=not following)
         except UnicodeError as error:
@@ -76,11 +72,8 @@ def _whole_lines(pieces: Iterator[str]) -> Iterator[str]:
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:
     """One row a line. A cell that spans lines is followed by empty rows, so that line numbers stay true."""
-    reader = csv.reader(
-        ((line.strip() if separator == " " else line) + "\n" for line in lines),
-        delimiter=separator,
-        skipinitialspace=True,
-    )
+    ended = ((line.strip() if separator == " " else line) + "\n" for line in lines)
+    reader = csv.reader(ended, delimiter=separator, skipinitialspace=True)
     rows: list[list[str]] = []
     for row in reader:
         rows += [row] + [[]] * (reader.line_num - len(rows) - 1)
@@ -91,10 +84,8 @@ def _separator(text: str) -> str:
     sample = [line[:2000] for line in text.split("\n", 5000)[:5000] if line.strip()][:300]
 
     def dated_rows(separator: str) -> int:
-        return sum(
-            len(row) > 1 and any(looks_like_date(tidy(cell)) for cell in row[:12] + row[-1:])
-            for row in _split(sample, separator)
-        )
+        rows = (row[:12] + row[-1:] for row in _split(sample, separator) if row[1:])
+        return sum(any(looks_like_date(tidy(cell)) for cell in row) for row in rows)
 
     counts = {separator: dated_rows(separator) for separator in "\t;|, "}
     # A space also splits "2024-01-02 16:00,1.5", so it is the last resort.
@@ -107,22 +98,14 @@ def _blocks(text: str, separator: str, first_line: int) -> Iterator[Block]:
     for found in re.finditer(r"(?m)^[^\n]{50000,}", text):
         require_columns(found[0].count(separator) + 1, first_line + text.count("\n", 0, found.start()))
     if separator != " " and f'{separator} "' not in text and text[0] != "\n":
-        options: dict[str, Any] = {
-            "read_options": arrow_csv.ReadOptions(
-                autogenerate_column_names=True, use_threads=False, block_size=4 * len(text) + 64
-            ),
-            "parse_options": arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
-            "convert_options": arrow_csv.ConvertOptions(
-                column_types={f"f{i}": pa.string() for i in range(text.count(separator, 0, text.index("\n")) + 1)}
-            ),
-        }
-        try:
-            table = arrow_csv.read_csv(pa.py_buffer(text.encode()), **options)
+        types = {f"f{i}": pa.string() for i in range(text.count(separator, 0, text.index("\n")) + 1)}
+        reading = ReadOptions(autogenerate_column_names=True, use_threads=False, block_size=4 * len(text) + 64)
+        parsing = ParseOptions(delimiter=separator, ignore_empty_lines=False)
+        with suppress(pa.ArrowInvalid):
+            table = read_csv(pa.py_buffer(text.encode()), reading, parsing, ConvertOptions(column_types=types))
             if len(table) == text.count("\n") and text.count('"') % 2 == 0:
                 yield Block.of_columns([column.combine_chunks() for column in table.columns], first_line)
                 return
-        except pa.ArrowInvalid:
-            pass
     rows = _split(text.split("\n")[:-1], separator)
     usual = sorted(map(len, rows))[len(rows) // 2]
     for _, run in itertools.groupby(rows, lambda row: len(row) > 1000 + 10 * usual):  # lest one long row pad the rest
@@ -130,9 +113,9 @@ def _blocks(text: str, separator: str, first_line: int) -> Iterator[Block]:
         first_line += block.height
 
 
-def read_text(stream: IO[bytes], encoding: str | None, notes: Notes) -> tuple[str, Iterator[Block]]:
-    """The separator, and the blocks."""
-    stretches, head = _whole_lines(_decoded(stream, encoding, notes)), []
+def read_text(read: Callable[[int], bytes], encoding: str | None, notes: Notes) -> tuple[Iterator[Block], str]:
+    """The blocks, and the separator."""
+    stretches, head = _whole_lines(_decoded(read, encoding, notes)), []
     while sum(text.count("\n") for text in head) < 30 and (text := next(stretches, None)):
         head.append(text)
     separator = _separator("".join(head))
@@ -143,4 +126,4 @@ def read_text(stream: IO[bytes], encoding: str | None, notes: Notes) -> tuple[st
             yield from _blocks(text, separator, line)
             line += text.count("\n")
 
-    return separator, blocks()
+    return blocks(), separator

@@ -112,3 +112,8 @@ def test_what_is_left_out_is_named(content, warning, tmp_path):
 def test_too_many_columns(tmp_path):
     with pytest.raises(ValueError, match=r"line 43 has .* over the limit"):
         load(tmp_path, PRICES.to_csv() + "2024-03-13" + ",1.5" * blocks.MAX_COLUMNS)
+
+
+def test_a_column_of_values_that_is_empty_is_named(tmp_path):
+    with pytest.raises(ValueError, match=r"every value is missing.*using 'Close'"):
+        load(tmp_path, "Date,Open,Close\n2024-01-02,10.5,\n2024-01-03,10.6,\n")
