@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from ...compat.figures import keep_released_name
 from . import answers, overview_figures, paired, tables
 from . import benchmark_figures as figures
 from .page import Page, save_figure
@@ -20,7 +21,9 @@ def write_time_figures(table: pd.DataFrame, folder: Path) -> list[Path]:
     for name, figure in drawn.items():
         if figure is not None:
             save_figure(figure, folder / name, ["png"])
-    return [folder / f"{name}.png" for name, figure in drawn.items() if figure is not None]
+    paths = [folder / f"{name}.png" for name, figure in drawn.items() if figure is not None]
+    keep_released_name(paths, set(table["problem"]))
+    return paths
 
 
 def _add_scaling(page: Page, table: pd.DataFrame) -> None:
