@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..plan.cell import Cell
 from ..plan.families import describe_problem, labelled_sizes
 from ..store.records import CONDITIONS, is_peer, shown_name, size_column, unlabelled
 
@@ -141,9 +142,13 @@ def ranking(table: pd.DataFrame) -> pd.DataFrame:
     """For each machine: the share of a layer's cells that are ok, then its shifted geometric mean epoch time.
 
     A cell that did not finish counts as its time limit, and an unavailable one is left out.
+    Of a sweep of the tolerance, only the cell nearest the default counts.
     """
     table, rows = timed(table), []
     table = table.loc[table["status"] != "unavailable"]
+    distance = table["tol"].map(lambda tol: abs(np.log(tol / Cell.tol)))
+    others = [table[name] for name in ("layer", *CONDITIONS) if name != "tol"]
+    table = table.loc[distance == distance.groupby(others, dropna=False, sort=False).transform("min")]
     limit = table.reindex(columns=["timeout_s"]).loc[:, "timeout_s"]
     table = table.assign(charged=table["epoch_s"].fillna(table["layer_s"]).fillna(limit))
     ok = table.loc[table["status"] == "ok"]

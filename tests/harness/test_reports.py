@@ -50,6 +50,11 @@ def test_ranking_and_speed_ups(tmp_path):
     assert (row["fastest peer"], row["speed-up"], row["speed-up over it"]) == ("moreau", 0.5, 30)
 
 
+def test_a_loose_tolerance_does_not_count_against_a_layer(tmp_path):
+    write_run(tmp_path, record("mdfp", 1.0), record("mdfp", 0.5, status="inaccurate", tol=1e-2), record("bpqp", 2.0))
+    assert tables.ranking(load_results([tmp_path]))[["layer", "ok %"]].values.tolist() == [["mdfp", 100], ["bpqp", 100]]
+
+
 def test_different_hardware_is_never_pooled(cli):
     write_run("a", record("mdfp", 1.0))
     write_run("b", record("mdfp", 9.0, hardware="two"), record("bpqp", 9.0, 50, hardware="two"))
