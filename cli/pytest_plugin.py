@@ -46,16 +46,14 @@ def time_layer(benchmark: Any, request: pytest.FixtureRequest) -> Callable[..., 
     from ..harness.plan.settings import RunSettings
     from ..harness.trial import Trial
 
-    def measure(
-        layer: Any, problem: Any, *, max_weight_error: float = 1e-4, max_gradient_error: float = 1e-3, **settings: Any
-    ) -> dict[str, float]:
+    def measure(layer: Any, problem: Any, **settings: Any) -> dict[str, float]:
         __tracebackhide__ = True
+        given = {name: settings.pop(name) for name in ("max_weight_error", "max_gradient_error") if name in settings}
         trial = Trial(layer, problem, **settings)
         benchmark.group = benchmark.group or f"{str(trial.cell).partition(' ')[2]}, batch {trial.cell.windows}"
         benchmark.extra_info.update({name: error for name, error in trial.errors.items() if name.endswith("_error")})
         benchmark(trial.both_passes)
-        limits = RunSettings(max_weight_error=max_weight_error, max_gradient_error=max_gradient_error)
-        status, reason = limits.judge(trial.errors)
+        status, reason = RunSettings(**given).judge(trial.errors)
         if status != "ok":
             pytest.fail(f"{trial.cell} is {status}: {reason}")
         if base := request.config.getoption("--layerbench-base"):
