@@ -74,7 +74,7 @@ class BaseLayer(nn.Module):
         try:
             yield
         except (RuntimeError, TypeError) as error:
-            if not transforms_are_active():
+            if not transforms_are_active(if_unknown=False):
                 raise
             raise LayerUnavailableError(f"{type(self).__name__} does not support this torch.func transform") from error
 

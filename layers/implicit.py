@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,16 +36,21 @@ class ImplicitLayer(Layer):
         self.solver = find_solver(solver, spec)
         self.solves_on_host = solver != "torch"
         self.handle = autograd.register(self)
-        self.has_free_assets = bool((np.isinf(spec.region.lower) & np.isinf(spec.region.upper)).any())
         self.rescaled = Rescaled.of(spec) if strict else None
         if self.rescaled is not None:
             self.inner = ImplicitLayer(self.rescaled.spec, tol, solver=solver, adjoint=adjoint, strict=strict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(
-            {"has_free_assets": False, "rescaled": None} | state
-        )  # an earlier release's pickle lacks them
+        super().__setstate__({"rescaled": None} | state)  # an earlier release's pickle lacks it
         self.handle = autograd.register(self)
+
+    @property
+    def backward_info(self) -> SolveInfo | None:
+        return vars(self)["backward_info"] if self.rescaled is None else self.inner.backward_info
+
+    @backward_info.setter
+    def backward_info(self, info: SolveInfo | None) -> None:
+        vars(self)["backward_info"] = info
 
     def _evaluate(self, inputs: Inputs, warm_start: Tensor | None, chained: bool = False) -> Tensor:
         if (self.solves_on_host and not inputs.forecast.is_cpu) or inputs.forecast.is_mps:
@@ -68,7 +72,7 @@ class ImplicitLayer(Layer):
         )
         if warm_start is not None:
             require_finite("warm_start", warm_start)
-        if self.strict and self.has_free_assets and (member := first_unbounded(problem)) is not None:
+        if self.strict and (member := first_unbounded(problem)) is not None:
             raise ConvergenceError(
                 f"the problem at batch index {member} has no minimum: assets without bounds offer a riskless gain; "
                 "bound the weights, or add a ridge to covariance"
@@ -92,8 +96,9 @@ class ImplicitLayer(Layer):
         # Like any PyTorch operation, pass a non-finite cotangent on: loss scalers rely on it.
         finite = None if math.isfinite(cotangent.sum()) else cotangent.sum((1, 2), keepdim=True).isfinite()
         cotangent = cotangent if finite is None else cotangent.where(finite, 0.0)
-        adjoint, self.backward_info, to_holdings = self.adjoint(self.tol, problem, solution, cotangent, start)
-        self._require_convergence("backward solve", self.backward_info)
+        adjoint, info, to_holdings = self.adjoint(self.tol, problem, solution, cotangent, start)
+        self.backward_info = info  # pyright: ignore[reportIncompatibleVariableOverride]
+        self._require_convergence("backward solve", info)
         if to_holdings is None:
             to_holdings = turnover_curvature(problem, solution.weights[:, :1])[:, 0] * adjoint[:, 0]
         if finite is None:

@@ -8,10 +8,10 @@ from torch import Tensor
 _CORE: Any = getattr(torch, "_C", None)
 
 
-def transforms_are_active() -> bool:
-    """Whether this runs under torch.func. Assuming so costs only time."""
+def transforms_are_active(if_unknown: bool = True) -> bool:
+    """Whether this runs under torch.func. To a solve, assuming so costs only time."""
     active = getattr(_CORE, "_are_functorch_transforms_active", None)
-    return True if active is None else active()
+    return if_unknown if active is None else active()
 
 
 def forward_mode_is_active() -> bool:

@@ -1,13 +1,10 @@
 """Finds a riskless gain, which leaves a portfolio problem without a minimum."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .covariance import as_dense
 from .inputs import Problem
-
-_KNOWN_COSTS = ("smooth_l1", "l1", "quadratic")
 
 
 def _has_gain(risk: Tensor, forecast: Tensor, penalty: Tensor) -> bool:
@@ -24,9 +21,8 @@ def _has_gain(risk: Tensor, forecast: Tensor, penalty: Tensor) -> bool:
 
 def first_unbounded(problem: Problem) -> int | None:
     """The first member in which assets without bounds offer such a gain. A slight one may be missed."""
-    spec, covariance = problem.spec, problem.covariance
-    free = np.flatnonzero(np.isinf(spec.region.lower) & np.isinf(spec.region.upper))
-    if len(free) < 2 or spec.turnover not in _KNOWN_COSTS or (spec.turnover == "quadratic" and problem.penalty.all()):
+    covariance, free = problem.covariance, problem.spec.free_assets
+    if len(free) < 2 or not (degree := problem.spec.penalised.cost.degree) or (degree > 1 and problem.penalty.all()):
         return None
     if not isinstance(covariance, Tensor) and covariance.specific.all() and problem.risk_aversion.all():
         return None
@@ -35,7 +31,7 @@ def first_unbounded(problem: Problem) -> int | None:
     factors, failed = torch.linalg.cholesky_ex(risks)
     pivots = factors.diagonal(dim1=1, dim2=2).square() / risks.diagonal(dim1=1, dim2=2)
     penalties = problem.penalty[:, 0, places].expand(len(problem.forecast), -1)
-    if spec.turnover == "quadratic":
+    if degree > 1:
         penalties = penalties.masked_fill(penalties > 0, 1e30)
     for b in ((failed > 0) | ~(pivots.amin(1) > 1e-10)).expand(len(penalties)).nonzero()[:, 0].tolist():
         if _has_gain(risks[b % len(risks)], problem.forecast[b][:, places], penalties[b]):

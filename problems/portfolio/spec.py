@@ -86,6 +86,11 @@ class ProblemSpec:
         return Region.checked(next(bounds), next(bounds), self.budget)
 
     @cached_property
+    def free_assets(self) -> np.ndarray:
+        """Those with no bound on either side."""
+        return np.flatnonzero(np.isinf(self.region.lower) & np.isinf(self.region.upper))
+
+    @cached_property
     def cost(self) -> Cost:
         """Without a penalty every cost is the same, so it is the simplest."""
         return COSTS[self.turnover if self.penalties.any() else "quadratic"](self.smoothing)

@@ -26,10 +26,10 @@ class Rescaled(NamedTuple):
         size = abs(spec.budget) or min(bounds[np.isfinite(bounds) & (bounds > 0)], default=1.0)
         power = round(math.log2(size))
         is_far = power >= _FAR or (power <= -_FAR and spec.budget)
-        if not is_far or spec.turnover not in ("smooth_l1", "l1", "quadratic"):
+        if not is_far or (degree := spec.penalised.cost.degree) is None:
             return None
         unit = 2.0**power
-        factor, smoothing = unit if spec.turnover == "quadratic" else 1.0, spec.smoothing / unit**2
+        factor, smoothing = unit ** (degree - 1), spec.smoothing / unit**2
         scaled = replace(
             spec,
             risk_aversion=spec.risk_aversion * unit,

@@ -29,11 +29,12 @@ def test_a_budget_in_dollars_solves_like_a_budget_of_one(dollars, turnover):
     large = ProblemSpec(7, 5, 50 / dollars, penalty, turnover, 1e-6 * dollars**2, 0.0, 0.4 * dollars, dollars)
     both = (
         make_layer("mdfp", spec)(*leaves),
-        make_layer("mdfp", large)(forecast, covariance, dollars * holdings) / dollars,
+        (layer := make_layer("mdfp", large))(forecast, covariance, dollars * holdings) / dollars,
     )
     torch.testing.assert_close(*both, rtol=0, atol=1e-7)
     gradients = (torch.autograd.grad(weights.square().sum(), (forecast, holdings)) for weights in both)
     torch.testing.assert_close(*gradients, rtol=1e-4, atol=1e-5)
+    assert layer.backward_info.converged.all()
 
 
 @pytest.mark.parametrize("dollars", [10.0**power for power in range(2, 10)])
@@ -59,6 +60,8 @@ def test_a_layer_runs_without_the_private_parts_of_pytorch(monkeypatch):
     expected = torch.autograd.grad(layer(*leaves).square().sum(), leaves)
     monkeypatch.setattr(torch_private, "_CORE", None)
     torch.testing.assert_close(torch.autograd.grad(layer(*leaves).square().sum(), leaves), expected)
+    with pytest.raises(RuntimeError, match="its own words"), layer._blaming_transforms():
+        raise RuntimeError("its own words")
 
 
 def test_kernels_that_do_not_load_say_what_to_do(tmp_path, monkeypatch):

@@ -27,6 +27,8 @@ class Cost:
     """Whether it depends on `smoothing`. Solvers then approach it from a larger smoothing."""
     has_kink: ClassVar[bool] = False
     """Whether it is |d|, whose slope at zero is anything from -1 to 1."""
+    degree: ClassVar[int | None] = None
+    """If known, k in c(s d) = s^k c(d), where the smoothing too is multiplied by s^2."""
 
     @property
     def conic_form(self) -> ConicForm:

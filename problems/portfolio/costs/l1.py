@@ -5,6 +5,7 @@ from .cost import ConicForm, Cost, Values
 
 class L1(Cost):
     has_kink = True
+    degree = 1
 
     @property
     def conic_form(self) -> ConicForm:

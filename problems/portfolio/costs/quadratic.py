@@ -4,6 +4,8 @@ from .cost import ConicForm, Cost, Values
 
 
 class Quadratic(Cost):
+    degree = 2
+
     @property
     def conic_form(self) -> ConicForm:
         return ConicForm(square=1.0)

@@ -5,6 +5,7 @@ from .cost import ConicForm, Cost, Values
 
 class SmoothL1(Cost):
     is_smoothed = True
+    degree = 1
 
     @property
     def conic_form(self) -> ConicForm:
