@@ -53,10 +53,12 @@ def test_a_sweep_survives_a_killed_worker_and_cells_never_overlap(cli, cluster):
         assert "MALLOC_TRIM_THRESHOLD_" not in variables and variables["OMP_NUM_THREADS"] == str(available_cores())
 
 
-def test_a_family_from_outside_runs_there(cli, cluster):
-    command = "run --problem ridge:Ridge --features 3 --layers kkt --epochs 1 --sample-seconds 0 --out out"
-    assert cli(command, "--scheduler", cluster.scheduler_address)[0] == 0
-    assert pd.read_csv("out/summary.csv")[["status", "variables"]].to_numpy().tolist() == [["ok", 3]]
+def test_a_family_and_a_cvxpy_problem_from_outside_run_there(cli, cluster):
+    command = "run --problem ridge:Ridge,allocation:allocation --features 3 --layers kkt --epochs 1 --sample-seconds 0"
+    assert cli(f"{command} --out out", "--scheduler", cluster.scheduler_address)[0] == 0
+    rows = pd.read_csv("out/summary.csv").set_index("problem")
+    assert rows["status"].tolist() == ["ok", "ok"] and rows.loc["ridge:Ridge", "variables"] == 3
+    assert rows.loc["allocation:allocation", "payoff_gradient_error"] < 1e-6
 
 
 def test_a_study_survives_a_killed_worker_and_equals_a_local_one(cli, cluster):
