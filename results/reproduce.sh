@@ -13,7 +13,7 @@ weekly=(--preset paper "${stocks[@]}" --frequency weekly --note "These stocks we
 cluster=(${SCHEDULER:+--scheduler "$SCHEDULER"})
 brief=(--epochs 1 --sample-seconds 0.2)
 paired=(--intervals --budget-seconds 10)
-general=kkt,bpqp,cvxpylayers,cvxpylayers-lsmr,cvxpylayers-moreau,moreau,proxsuite,dqp,dqp@piqp,osqp,lpgd,qpth,qpax,pounce,ffolayer
+general=kkt,bpqp,cvxpylayers,cvxpylayers-lsmr,cvxpylayers-moreau,cvxpylayers-moreau+defaults,moreau,moreau+defaults,proxsuite,dqp,dqp@piqp,osqp,lpgd,qpth,qpax,pounce,ffolayer
 strict=(--max-weight-error 1e-7 --max-gradient-error 1e-5)
 
 for step; do
