@@ -102,7 +102,7 @@ def as_table(records: list[Record]) -> pd.DataFrame:
     standard = [*_LEADING, "problem", "size", *_MEASURES, *BLANK_PORTFOLIO]
     table = table.reindex(columns=list(dict.fromkeys([*standard, *table.columns, "general"])))
     table["general"] = table["general"].astype(object).where(table["general"].notna(), table["layer"].map(was_general))
-    return table.astype(dict.fromkeys(_MEASURES, float) | {"general": bool})
+    return table.astype(dict.fromkeys(_MEASURES, float) | {"general": bool}).copy()  # in one piece, or pandas warns
 
 
 def summary_of(records: list[Record]) -> pd.DataFrame:
