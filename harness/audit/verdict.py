@@ -41,7 +41,7 @@ def _accuracy(record: Record, names: Sequence[str], settings: RunSettings) -> li
 
     def verdict(name: str, limit: float) -> str:
         low, high = (record.get(f"{name}_error_{end}", record[f"{name}_error"]) for end in ("low", "high"))
-        return "wrong" if low > limit else "right" if high <= limit else "too ill-conditioned to judge"
+        return "wrong" if low > limit else "right" if high <= limit else "too near the limit for the reference to judge"
 
     def size(name: str) -> str:
         if (error := record[f"{name}_error"]) > 1e90:
