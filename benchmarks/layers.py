@@ -77,7 +77,7 @@ class _Suite:
         parameters in prepared and solved(*parameters)
     )
     time_epoch.setup = lambda prepared, *parameters: parameters in prepared and trained(*parameters)
-    track_weight_error.unit = "absolute error"
+    track_weight_error.unit = "relative error"
     track_gradient_error.unit = "relative error"
 
 
