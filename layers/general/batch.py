@@ -72,9 +72,8 @@ class Batch:
         objective = objective / attempt.zoom
         program, origin = self._in_units(members, x, rows, objective), np.zeros((len(members), n + rows.shape[1]))
         if attempt.zoom > 1:
-            origin[:, : n + equalities] = (self.solution[members] * np.hstack([1 / x, rows / objective]))[
-                :, : n + equalities
-            ]
+            best = self.solution[members] * np.hstack([1 / x, rows / objective])
+            origin[:, : n + equalities] = best[:, : n + equalities]
             program = _moved(program, *map(torch.from_numpy, (origin[:, :n], origin[:, n : n + equalities])))
         answers = attempt.pool.solve(attempt.tol, program)
         found = np.array([np.concatenate([answer.x, answer.y, answer.z]) for answer in answers])

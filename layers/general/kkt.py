@@ -80,10 +80,9 @@ class KktLayer(QPLayer):
             yield Attempt(Pool(Clarabel, keeps=False), 1e-9, stretch)
 
     def _solve(self, program: Program) -> Batch:
-        structure, enough = (
-            program.structure,
-            max(_RESIDUAL_PER_TOL * self.tol, 1e-13, _SINGLE_RESIDUAL * self._is_single),
-        )
+        structure = program.structure
+        enough = max(_RESIDUAL_PER_TOL * self.tol, 1e-13, _SINGLE_RESIDUAL * self._is_single)
+        tolerable = max(self.tol, enough)
         if self._compiled.get("structure") is not structure:
             self._compiled.update(structure=structure, plan=Plan(structure))
         batch = Batch(self._compiled["plan"], program, enough, 1e-7 if self._is_single else 1e-10)
@@ -97,14 +96,13 @@ class KktLayer(QPLayer):
         faults: dict[int, list[str]] = {}
         for attempt in self._attempts(structure.cones > 0) if residuals.max(initial=0.0) > enough else ():
             # Where the objective is nearly flat, a residual within tol can hide the wrong face. So it is a last resort.
-            if not len(
-                members := np.flatnonzero(residuals > (enough if attempt.stretch <= 1 else max(self.tol, enough)))
-            ):
+            members = np.flatnonzero(residuals > (enough if attempt.stretch <= 1 else tolerable))
+            if not len(members):
                 break
             for member, fault in zip(members.tolist(), batch.polish(attempt, members), strict=True):
                 faults.setdefault(member, []).append(fault)
             used.append(attempt.pool.name)
-        failed = np.flatnonzero(residuals > max(self.tol, enough)).tolist() if faults else []
+        failed = np.flatnonzero(residuals > tolerable).tolist() if faults else []
         if failed and (cleaned := _without_rounding(program, failed)) is not None:
             return self._solve(cleaned)
         if failed:

@@ -53,13 +53,13 @@ class _Reader:
 
     def _check_widths(self, block: Block) -> None:
         width = self.layout.width
-        for column in (*range(width, len(block.columns)), *self.layout.blank):
-            for row in np.flatnonzero(
-                block.each(column, bool if column >= width else lambda cell: not is_missing(cell))
-            )[:1]:
-                extra = f"{block.widths[row]} cells under {width} headings; is a comma unquoted?"
-                fault = extra if column >= width else f"a value in column {column + 1}, which has no heading"
-                raise ValueError(f"line {block.lines[row]} has {fault}")
+        for column in range(width, len(block.columns)):
+            if (rows := np.flatnonzero(block.each(column, bool))).size:
+                line, count = block.lines[rows[0]], block.widths[rows[0]]
+                raise ValueError(f"line {line} has {count} cells under {width} headings; is a comma unquoted?")
+        for column in self.layout.blank:
+            if (lines := block.lines[~block.each(column, is_missing)]).size:
+                raise ValueError(f"line {lines[0]} has a value in column {column + 1}, which has no heading")
         self.short += map(str, block.lines[block.widths < width] if self.table.separator else ())
 
     def _numbers(self, block: Block) -> np.ndarray:

@@ -115,7 +115,8 @@ def _files(path: Path, notes: Notes) -> list[Path]:
 
 def _read_all(path: PathLike, options: ReadOptions, notes: Notes, progress: Progress) -> tuple[pd.DataFrame, bool]:
     """Every file's values on the union of their dates, and whether they are prices."""
-    frames, kinds, files, excluded = [], {}, _files(path := Path(path).expanduser(), notes), options.exclude or ""
+    path = Path(path).expanduser()
+    frames, kinds, files, excluded = [], {}, _files(path, notes), options.exclude or ""
     ends = [0, *itertools.accumulate(file.stat().st_size for file in files)]
     unseen = set(filter(None, excluded.split(",")))
     for file, start in zip(files, ends, strict=False):
