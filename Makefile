@@ -1,4 +1,5 @@
 PYTHON ?= python3
+PINS ?= -c constraints.txt
 BIN := .venv/bin
 
 .PHONY: bench plot test lint
@@ -22,10 +23,10 @@ lint: .venv/full
 .venv/core: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "layerbench needs Python 3.11+: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -c constraints.txt -e .
+	$(BIN)/pip install --quiet $(PINS) -e .
 	@touch $@
 
 .venv/full: .venv/core
-	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev,peers,dask,mosek,yfinance]'
-	$(BIN)/pip install --quiet -c constraints.txt --no-deps qpth
+	$(BIN)/pip install --quiet $(PINS) -e '.[dev,peers,dask,mosek,yfinance]'
+	$(BIN)/pip install --quiet $(PINS) --no-deps qpth
 	@touch $@

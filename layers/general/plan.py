@@ -21,13 +21,14 @@ _BYTES_FOR_AN_ENTRY = 150  # a SIMD vector, and the indices that analysing it ta
 _MOST_DAQP_ENTRIES = 2.5e6
 _DENSE_SHARE = 0.25  # of DAQP's matrices; its work is that of dense ones
 _TINY_FOR_DAQP = 1000  # entries, below which sparsity does not matter
+_DAQP_RELEASES = ("0.11.", "0.12.")  # whose structures `kernels/daqp.py` lays out
 
 
 @functools.cache
 def _daqp() -> int:
     """The address of DAQP's solver, or zero where the build does not export it or its layouts may differ."""
     try:
-        if not metadata.version("daqp").startswith("0.11."):
+        if not metadata.version("daqp").startswith(_DAQP_RELEASES):
             return 0
         return ctypes.cast(ctypes.CDLL(import_module("daqp").__file__).daqp_quadprog, ctypes.c_void_p).value or 0
     except (ImportError, OSError, AttributeError):

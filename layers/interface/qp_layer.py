@@ -18,7 +18,12 @@ from .backend import Backend
 from .base import BaseLayer
 from .errors import LayerUnavailableError, require_cones
 
-_BUFFERS_OF_CVXPYLAYER = ("P", "q", "A")
+_MATRICES_OF_CVXPYLAYER = ("P", "q", "A")
+# From its release 1.3, it keeps each a second time, in three arrays.
+_BUFFERS_OF_CVXPYLAYER = (
+    *_MATRICES_OF_CVXPYLAYER,
+    *(f"_{matrix}_csr.{array}" for matrix in _MATRICES_OF_CVXPYLAYER for array in ("crow", "col", "values")),
+)
 
 
 def _carries_derivative(tensor: Tensor) -> bool:

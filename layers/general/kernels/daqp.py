@@ -1,4 +1,4 @@
-"""Calls DAQP, a dual active-set solver for dense QPs, through its C interface. The layouts are version 0.11's."""
+"""Calls DAQP, a dual active-set solver for dense QPs, in C. Versions 0.11 and 0.12 share these layouts."""
 
 import numpy as np
 
