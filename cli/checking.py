@@ -6,11 +6,11 @@ import pandas as pd
 
 from ..harness import conformance
 from ..harness.conformance import Subject, run_checks, run_random
-from ..harness.measure.devices import require_device
 from ..harness.plan.families import family_names
 from ..harness.plan.source import ProblemSource
 from ..layers import LayerUnavailableError, layer_names, make_layer
 from ..layers.general import mosek_solver
+from ..layers.interface.devices import require_device
 from ..problems import ProblemSpec
 from ..problems.conic.socp import Socp
 from ..problems.portfolio.costs import COSTS

@@ -11,6 +11,7 @@ from typing import Any
 
 from ..compat.backtests import as_first_released
 from ..layers import LayerUnavailableError, make_layer
+from ..layers.interface import devices
 from ..layers.registry import DEFAULTS_SUFFIX, find_factory
 from ..problems import ProblemSpec
 from ..problems.dataset import Dataset
@@ -19,7 +20,6 @@ from .jobs import environment
 from .jobs.cluster import on_cluster
 from .jobs.folder import claim
 from .jobs.isolate import Outcome
-from .measure import devices
 from .measure.preparation import preparation_for
 from .measure.timing import measure_cell
 from .oracle import NoSolutionError, OracleError

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from ...layers import make_layer
+from ...layers.interface import devices
 from ...problems import FactorCovariance, ProblemSpec, Windows, make_windows
 from ...problems.portfolio import form, objective
 from ...problems.portfolio.covariance import apply
 from ...problems.portfolio.inputs import as_batch, checked_problem
-from ..measure import devices
 from ..measure.accuracy import as_array, measure_errors
 from ..measure.workload import differentiable_inputs
 from ..oracle import solve_reference

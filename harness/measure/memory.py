@@ -3,6 +3,9 @@
 import ctypes
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+import torch
 
 from ..jobs.environment import peak_rss_mb, process_memory_mb
 
@@ -38,3 +41,7 @@ class MemoryMeter:
             "baseline_rss_mb": self._baseline,
             "added_rss_mb": max(added, 0.0),
         }
+
+
+def peak_memory(device: torch.device) -> dict[str, Any]:
+    return {} if device.type == "cpu" else {"peak_device_mb": torch.cuda.max_memory_allocated(device) / 2**20}

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from ...layers.interface import devices
 from ...problems.dataset import Content, Dataset
 from ...problems.qp.stored import StoredQP
 from ..jobs.code import Code
@@ -14,7 +15,6 @@ from ..jobs.isolate import Limits, Outcome, Server, child_variables, shared_serv
 from ..oracle import NoSolutionError, Reference
 from ..plan.cell import Cell
 from ..plan.settings import RunSettings
-from . import devices
 from .timing import loading, warm_family, warm_layer
 from .workload import reference_of
 

@@ -18,10 +18,9 @@ from ..jobs.load import LoadMeter, present_load
 from ..oracle import Reference
 from ..plan.cell import Cell
 from ..verdicts.noise import MOST_LOAD, Quartiles, is_noisy, is_spread
-from . import devices
 from .accuracy import describe_instances
 from .convergence import trace_convergence
-from .memory import MemoryMeter
+from .memory import MemoryMeter, peak_memory
 from .workload import Workload
 
 Value = TypeVar("Value")
@@ -165,7 +164,7 @@ def measure_cell(
     start = time.perf_counter()
     times = sampler.measure_quietly(sampling, stop_by)
     record = {"setup_s": construction, "warm_up_s": warm_up} | memory.columns()
-    record |= devices.peak_memory(workload.device)
+    record |= peak_memory(workload.device)
     record |= times
     record |= {name: error for name, error in sampler.errors.items() if not math.isnan(error)}
     record |= {"checked_windows": 0} if reference is None else describe_instances(reference, workload.family.predicted)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ...layers import LayerUnavailableError, make_layer
+from ...layers.interface import devices
 from ...layers.interface.base import BaseLayer
 from ...problems.dataset import Content
 from ...problems.family import Family
@@ -16,7 +17,6 @@ from ...problems.standard import PARTS
 from ..oracle import OracleError, Reference, family_reference
 from ..oracle.own_model import require_agreement
 from ..plan.cell import Cell
-from . import devices
 from .accuracy import measure_errors
 
 _CHECKED_AGAINST_THE_MODEL = 2  # members; a model that is misread is misread for all

@@ -7,11 +7,11 @@ import torch
 from simulated import DEVICE, Remote, SecondDevice
 
 from layerbench.harness.conformance import CHECKS, CONSTRAINED, GENERAL, Subject
-from layerbench.harness.measure import devices
 from layerbench.harness.measure.timing import measure_cell
 from layerbench.harness.measure.workload import cell_reference
 from layerbench.harness.plan.cell import Cell
 from layerbench.layers import Layer, make_layer, solve_chain
+from layerbench.layers.interface import devices
 
 
 @pytest.fixture(autouse=True)

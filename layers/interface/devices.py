@@ -1,10 +1,8 @@
-"""All that the harness asks of a device."""
-
-from typing import Any
+"""Finding a device, and waiting for it."""
 
 import torch
 
-from ...layers import LayerUnavailableError
+from .errors import LayerUnavailableError
 
 
 def require_device(name: str) -> torch.device:
@@ -24,7 +22,3 @@ def synchronise(device: torch.device) -> None:
 
 def gpu_name(name: str) -> str:
     return torch.cuda.get_device_name(require_device(name))
-
-
-def peak_memory(device: torch.device) -> dict[str, Any]:
-    return {} if device.type == "cpu" else {"peak_device_mb": torch.cuda.max_memory_allocated(device) / 2**20}
