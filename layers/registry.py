@@ -10,7 +10,9 @@ from torch import nn
 
 from ..problems import ProblemSpec
 from ..problems.specs import Spec, require_spec
+from ..problems.validation import require_number
 from .interface.errors import LayerUnavailableError
+from .peers.set_ups import SET_UPS, SetUp
 
 ENTRY_POINT_GROUP = "layerbench.layers"
 DEFAULTS_SUFFIX = "+defaults"
@@ -37,6 +39,7 @@ BUILT_IN = {
     "moreau": Entry("peers.moreau_layer:MoreauLayer", "Moreau, through moreau.torch"),
     "proxsuite": Entry("peers.proxsuite_layer:ProxSuiteLayer", "ProxSuite's QPLayer (dense)"),
     "dqp": Entry("peers.dqp_layer:DqpLayer", "dQP"),
+    "piqp": Entry("peers.piqp_layer:PiqpLayer", "PIQP, with its own derivative"),
     "osqp": Entry("peers.osqp_layer:OsqpLayer", "OSQP's own torch module"),
     "lpgd": Entry("peers.lpgd_layer:LpgdLayer", "diffcp's Lagrangian proximal gradient"),
     "qpax": Entry("peers.qpax_layer:QpaxLayer", "qpax, in JAX, through DLPack (dense)"),
@@ -93,9 +96,15 @@ def find_factory(name: str) -> Factory:
     raise ValueError(f"unknown layer {name!r}; choose from {', '.join(layer_names())}, or give module:Class")
 
 
-def make_layer(name: str, spec: Spec, tol: float = 1e-6, **options: Any) -> nn.Module:
-    """The layer of this name for a spec. `name@solver` is short for `solver=`, and `name+defaults` for `defaults=True`.
+def _set_up_named(name: str) -> SetUp:
+    layer, _, variant = name.removesuffix(DEFAULTS_SUFFIX).partition("@")
+    return SET_UPS.get(layer, {}).get(variant, SetUp({"solver": variant}))
 
+
+def make_layer(name: str, spec: Spec, tol: float = 1e-6, **options: Any) -> nn.Module:
+    """The layer of this name for a spec.
+
+    `name@X` builds a peer in its set-up X, or else is short for `solver=X`. `name+defaults` is for `defaults=True`.
     Raises LayerUnavailableError if it cannot run on this machine or this spec.
     """
     require_spec(spec)
@@ -103,11 +112,15 @@ def make_layer(name: str, spec: Spec, tol: float = 1e-6, **options: Any) -> nn.M
     if name.endswith(DEFAULTS_SUFFIX):
         options = {"defaults": True, **options}
     if "@" in name:
-        options = {"solver": name.removesuffix(DEFAULTS_SUFFIX).partition("@")[2], **options}
+        set_up = _set_up_named(name)
+        options = {**set_up.options, **options}
+        tol = require_number("tol", tol, positive=True) * set_up.tightening
     try:
         inspect.signature(factory).bind(spec, tol=tol, **options)
     except TypeError as error:
-        raise ValueError(f"cannot build layer {name!r} from (spec, tol={tol}, **{options}): {error}") from error
+        known = ", ".join(SET_UPS.get(plain_name(name), ()))
+        hint = f"; its set-ups are {known}" if known and "@" in name else ""
+        raise ValueError(f"cannot build layer {name!r} from (spec, tol={tol}, **{options}): {error}{hint}") from error
     try:
         return factory(spec, tol=tol, **options)
     except AttributeError as error:

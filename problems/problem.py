@@ -30,11 +30,15 @@ class Outline(NamedTuple):
     as_qp: str = ""
     """The setting that would make it a QP, if there is one."""
     returns_multipliers: bool = False
+    is_staged: bool = False
+    """Whether the variables come in stages, each tied only to its neighbours."""
 
     @classmethod
     def of(cls, structure: Structure, returns_multipliers: bool = False) -> "Outline":
         rows = structure.constraints.shape[0]
-        return cls(structure.variables, rows, structure.kinds, structure.is_dense, "", returns_multipliers)
+        return cls(
+            structure.variables, rows, structure.kinds, structure.is_dense, "", returns_multipliers, structure.staged
+        )
 
 
 class Checked(NamedTuple, Generic[Values]):
@@ -61,6 +65,12 @@ class Model(NamedTuple):
     """It is given the module cvxpy, which is slow to import."""
     members: int
     geometric: bool = False
+    tightening: float = 1.0
+    """What a solver's tolerance is multiplied by, if the objective has been made small."""
+
+    @property
+    def device(self) -> torch.device:
+        return self.values[0].device if self.values else torch.device("cpu")
 
 
 class Problem(ABC, Generic[Values]):
@@ -95,7 +105,8 @@ class Problem(ABC, Generic[Values]):
         """Whether it has a cvxpy model of its own. A layer that takes such models solves that for the variables."""
         return False
 
-    def model(self, checked: Checked[Values]) -> Model:
+    def model(self, checked: Checked[Values], objective_scale: float) -> Model:
+        """With its objective multiplied by `objective_scale`. The variables stay the same."""
         raise NotImplementedError
 
     def model_residual(self, checked: Checked[Values], variables: Sequence[Tensor]) -> Tensor | None:

@@ -1,6 +1,7 @@
 """Checks of plain numbers, with errors that name them."""
 
 import math
+import re
 from numbers import Integral, Real
 
 
@@ -27,3 +28,9 @@ def require_number(name: str, value: object, *, positive: bool = False, signed: 
     if not (math.isfinite(number) and is_in_range):
         raise ValueError(f"{name} must be a finite number{bound}, got {value!r}")
     return number
+
+
+def require_device_name(value: object) -> str:
+    if not (isinstance(value, str) and re.fullmatch(r"cpu|cuda(:\d+)?", value)):
+        raise ValueError(f"device must be cpu, cuda or cuda:N, got {value!r}")
+    return value

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import pytest
+import torch
 from helpers import WITHOUT_MOREAU
 from hypothesis import HealthCheck, settings
 
@@ -29,6 +30,11 @@ def pytest_make_parametrize_id(val, argname):
     return argname if isinstance(val, bytes) else None
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("there is no CUDA device")
+
+
 def pytest_collection_finish():
     """Every full collection of garbage would otherwise walk all that the test modules have imported."""
     gc.freeze()
@@ -48,8 +54,10 @@ def imports_shared_between_runs(request, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def programs_start_without_moreau(monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(WITHOUT_MOREAU), prepend=os.pathsep)
+def programs_start_without_moreau(request, monkeypatch):
+    """An audited script needs it, since it is CvxpyLayer's default solver."""
+    if not request.path.name.startswith("test_audit"):
+        monkeypatch.setenv("PYTHONPATH", str(WITHOUT_MOREAU), prepend=os.pathsep)
 
 
 @pytest.fixture(autouse=True)

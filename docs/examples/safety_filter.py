@@ -8,7 +8,7 @@ from diffcp import SolverError
 control, wish, outward, depth = cp.Variable(2), cp.Parameter(2), cp.Parameter(2), cp.Parameter()
 rules = [outward @ control >= depth, cp.abs(control) <= 1, cp.sum(control) <= 5]
 problem = cp.Problem(cp.Minimize(cp.sum_squares(control - wish)), rules)
-layer = CvxpyLayer(problem, [wish, outward, depth], [control])
+layer = CvxpyLayer(problem, [wish, outward, depth], [control], solver="DIFFCP")  # Moreau would raise no error
 
 torch.manual_seed(0)
 policy = torch.nn.Linear(2, 2)

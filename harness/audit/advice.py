@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from importlib import metadata
 
-from ...layers.peers.as_written import BACKWARD_ONLY, FIXES
+from ...layers.peers.as_written import Fix, fixes_for
+from ...layers.peers.cvxpylayers_layer import BACKWARD_ONLY, DIFFCP
 from ...layers.registry import AS_WRITTEN
 from ...problems.parametric.sampled import Library
 from ..store.names import shown_name
@@ -36,20 +37,26 @@ def _for_a_zero_gradient(judgement: Judgement) -> Iterator[str]:
     )
 
 
+def _as_a_change(layer: WatchedLayer, fix: Fix) -> str:
+    if layer.library is Library.QPTH:
+        return f"give QPFunction {listed([f'{name}={value!r}' for name, value in fix.settings.items()])}"
+    arguments = f"solver_args={fix.settings!r}, in place of any that it has"
+    if fix.interface != layer.interface:
+        return f"build it with solver={fix.interface!r} and {arguments}"
+    # Moreau ignores the tolerances of a call, and old releases take diffcp's nowhere else.
+    return f"call it with {arguments}" if fix.interface == DIFFCP else f"build it with {arguments}"
+
+
 def _smallest_fix(judgement: Judgement) -> Iterator[str]:
     fix = judgement.smallest_fix
-    library = judgement.layer.library
     if fix is None:
         if judgement.fixes:
             yield "No tighter setting that was tried makes this layer right."
         elif judgement.is_wrong_only_in_the_script and not judgement.makes_up_answers:
             yield "Its errors did not recur when we solved a sample again, so no tighter setting could be tested."
         return
-    settings = FIXES[library][fix.layer.partition("@")[2]]
-    if library is Library.QPTH:
-        change = f"give QPFunction {listed([f'{name}={value!r}' for name, value in settings.items()])}"
-    else:
-        change = f"call it with solver_args={settings!r}, in place of any that it has"
+    tried = fixes_for(judgement.layer.library)[fix.layer.partition("@")[2]]
+    change = _as_a_change(judgement.layer, tried)
     cost = duration(fix.seconds)
     if judgement.turns is not None:
         cost += f" against {duration(judgement.turns.own_seconds)}"
@@ -57,7 +64,7 @@ def _smallest_fix(judgement: Judgement) -> Iterator[str]:
         cost += f" against {duration(judgement.own.seconds)}"
     right = "right" if fix.is_ok else "right but for that mean"
     yield f"The smallest fix is to {change}. It is then {right}, and takes {cost}."
-    if BACKWARD_ONLY in settings:
+    if BACKWARD_ONLY in tried.settings:
         yield (
             f"Leave {BACKWARD_ONLY!r} out of any call that needs no gradient, such as an evaluation under "
             "torch.no_grad(), because CvxpyLayer then raises an error for it. The audit saw no such call."

@@ -57,7 +57,7 @@ class Examination:
 
 
 def _origin(layer: WatchedLayer, call: LoadedCall, learned: Sequence[str]) -> Origin:
-    origin = layer.origin._replace(learned=tuple(learned))
+    origin = layer.stored_origin._replace(learned=tuple(learned))
     if layer.library is Library.QPTH and call.broadcast:
         return origin._replace(call_settings={BROADCAST: call.broadcast})
     return origin
@@ -106,7 +106,7 @@ def _first_unsolvable(layer: WatchedLayer, problems: Problems, screening: Screen
             family_reference(call.problem, call.member(place.member), call.outputs[:1])
         except NoSolutionError:
             fault = fault_of(CAUSE_OF_STATUS[screening.statuses[place]], call, [place.member])
-            sample = as_sample(call, np.array([place.member]), layer.origin)
+            sample = as_sample(call, np.array([place.member]), layer.stored_origin)
             return Failure(place.call.count, "", (fault,), sample)
         except OracleError:
             continue
@@ -146,7 +146,7 @@ def examine(layer: WatchedLayer) -> Examination:
     received = judge_received(layer.calls, problems, set(unsolvable), screening.suspects(_SUSPECTS))
     judged = [problems.load(logged) for logged in received.judged]
     to_time = _to_time(judged, received)
-    origin = layer.origin._replace(learned=learned)
+    origin = layer.stored_origin._replace(learned=learned)
     returned = [call for call in layer.calls if not call.error]
     return Examination(
         learned=learned,

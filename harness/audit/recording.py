@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...layers.peers.as_written import INTERFACE
+from ...layers.peers.cvxpylayers_layer import default_interface
 from ...problems.parametric.sampled import Library, Origin
 from .watcher.log import Builds, Event
 from .watcher.source import Handler, Site
@@ -86,6 +88,18 @@ class WatchedLayer:
     @property
     def is_often_rebuilt(self) -> bool:
         return self.rebuilds.seconds > _NOTABLE_BUILDING * self.seconds
+
+    @property
+    def interface(self) -> str:
+        """What solves for a CvxpyLayer."""
+        return self.origin.settings.get("solver") or default_interface(self.version)
+
+    @property
+    def stored_origin(self) -> Origin:
+        """With what else it takes to build the same layer under another release of its library."""
+        if self.library is not Library.CVXPYLAYERS:
+            return self.origin
+        return self.origin._replace(call_settings=self.origin.call_settings | {INTERFACE: self.interface})
 
     @property
     def solver_args(self) -> dict[str, Any]:

@@ -6,7 +6,8 @@ from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 
-from ...layers.peers.as_written import BACKWARD_ONLY, FIXES
+from ...layers.peers.as_written import Fix, fixes_for
+from ...layers.peers.cvxpylayers_layer import BACKWARD_ONLY
 from ...layers.registry import AS_WRITTEN
 from ...problems.dataset import Dataset
 from ...problems.parametric.files import read_problem
@@ -57,12 +58,24 @@ def examined(layer: WatchedLayer, settings: RunSettings, folder: Path) -> Judgem
 
 
 def has_our_version(layer: WatchedLayer) -> bool:
-    if layer.library not in FIXES:
+    if not fixes_for(layer.library):
         return True
     try:
         return metadata.version(layer.library.value) == layer.version
     except metadata.PackageNotFoundError:
         return False
+
+
+def _needs_a_recent_diffcp(fix: Fix) -> bool:
+    return fix.settings.get("solve_method") == "Clarabel" or fix.settings.get(BACKWARD_ONLY) == "lsmr"
+
+
+def _can_take(layer: WatchedLayer, fix: Fix) -> bool:
+    if layer.library is not Library.CVXPYLAYERS:
+        return True
+    if BACKWARD_ONLY in fix.settings and not all(any(call.needs_gradient) for call in layer.calls):
+        return False
+    return has_our_version(layer) or (fix.interface == layer.interface and not _needs_a_recent_diffcp(fix))
 
 
 def _fixes_to_try(judgement: Judgement) -> list[str]:
@@ -71,13 +84,16 @@ def _fixes_to_try(judgement: Judgement) -> list[str]:
         return []
     if judgement.must_keep_its_gradient or judgement.makes_up_answers:
         return []
-    if layer.library is Library.CVXPYLAYERS and layer.origin.settings.get("solver") not in (None, "DIFFCP"):
-        return []
-    names = list(FIXES.get(layer.library, ()))
-    if not has_our_version(layer):  # an older diffcp lacks these
-        names = [name for name in names if name not in ("clarabel", "lsmr")]
-    if not all(any(call.needs_gradient) for call in layer.calls):
-        names = [name for name in names if BACKWARD_ONLY not in FIXES[layer.library][name]]
+    fixes = {name: fix for name, fix in fixes_for(layer.library).items() if _can_take(layer, fix)}
+    # The smallest change keeps the solver, and needs no care in a call without a gradient.
+    names = sorted(
+        fixes,
+        key=lambda name: (
+            fixes[name].interface != layer.interface,
+            BACKWARD_ONLY in fixes[name].settings,
+            _needs_a_recent_diffcp(fixes[name]),
+        ),
+    )
     return [f"{AS_WRITTEN}@{name}" for name in names]
 
 

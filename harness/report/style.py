@@ -28,7 +28,7 @@ _LOOKS = {  # a place in the palette, which from 10 on is darker, and a marker
     "dqp": (5, "p"), "cvxpylayers-lsmr": (6, "<"), "proxsuite": (7, "h"), "cvxpylayers-dense": (8, ">"),
     "kkt": (9, "D"), "osqp": (10, "d"), "lpgd": (12, "*"), "qpax": (13, "H"), "qpth": (18, "8"),
     "cvxpylayers-moreau": (14, (4, 1, 45)), "pounce": (11, (6, 1, 0)), "diffapqp": (15, (3, 1, 0)),
-    "ffolayer": (16, (3, 1, 180)), "cvxpygen": (17, (4, 1, 0)),
+    "ffolayer": (16, (3, 1, 180)), "cvxpygen": (17, (4, 1, 0)), "piqp": (19, "X"),
 }  # fmt: skip
 _VARIANT_DASHES = (":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (8, 2)))
 

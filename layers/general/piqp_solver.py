@@ -44,10 +44,13 @@ class Piqp(ProgramSolver):
         self.pattern, self.entries = G.keep_rows(self.general)
         self.solver: Any = piqp.DenseSolver() if structure.is_dense else piqp.SparseSolver()
         self.is_set_up = False
-        settings = self.solver.settings
+        self._configure(self.solver.settings)
+
+    def _configure(self, settings: Any) -> None:
+        structure = self.structure
         # Its dense stage blocks gain 3x on `quadratic` at N=100, but lose as much where rows add variables to a stage.
         if structure.staged and not structure.is_dense and not self.general.any():
-            settings.kkt_solver = piqp.KKTSolver.sparse_multistage
+            settings.kkt_solver = self.backend.load().KKTSolver.sparse_multistage
         wanted = interior_point_tolerances(self.tol)
         settings.eps_abs = wanted["tol_feas"]
         settings.eps_rel = wanted["tol_gap_abs"]
@@ -73,6 +76,10 @@ class Piqp(ProgramSolver):
         self.is_set_up = True
 
     def solve(self, instance: Instance) -> Answer:
+        return polish(self.structure, instance, *self.follow_path(instance))
+
+    def follow_path(self, instance: Instance) -> tuple[Answer, np.ndarray]:
+        """PIQP's own answer, and the slack of each row of G."""
         signs = np.sign(instance.G[self.structure.G.row_starts[self.single]])
         if not np.array_equal(signs, self.signs):
             self._prepare(signs)
@@ -87,5 +94,4 @@ class Piqp(ProgramSolver):
             weights = np.abs(instance.G[entries])
             z[rows] = duals[columns] / weights
             slack[rows] = slacks[columns] * weights
-        answer = Answer(np.array(result.x), np.array(result.y), z, result.info.iter, solved)
-        return polish(self.structure, instance, answer, slack)
+        return Answer(np.array(result.x), np.array(result.y), z, result.info.iter, solved), slack

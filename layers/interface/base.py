@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ...problems.specs import Spec
 from ...problems.torch_private import transforms_are_active
 from ...problems.validation import require_number
+from . import devices
 from .errors import LayerUnavailableError, SolveStatus
 
 
@@ -69,13 +70,20 @@ class BaseLayer(nn.Module):
         """The solver that the last `solve` used, and its iterations if known."""
         return type(self).__name__, None
 
+    def device_memory(self, device: torch.device) -> devices.DeviceMemory | None:
+        """Of the allocators that it uses on a GPU, or None if one of them cannot be asked."""
+        return devices.torch_memory(device)
+
     def _report(self, residual: Tensor) -> None:
         self.info = checked_info(self.tol, residual, *self.describe_solve())
 
     @contextmanager
-    def _untimed(self) -> Iterator[None]:
+    def _untimed(self, device: torch.device) -> Iterator[None]:
+        """What the device still has to do is the layer's own work on the way in, and ours on the way out."""
+        devices.synchronise(device)
         start = time.perf_counter()
         yield
+        devices.synchronise(device)
         self.untimed_s += time.perf_counter() - start
 
     def _refuse_tracing(self) -> None:

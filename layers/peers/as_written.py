@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -12,35 +12,59 @@ from ..functional import solve_qp
 from ..interface.base import BaseLayer
 from ..interface.errors import LayerUnavailableError
 from ..registry import make_layer
-from .cvxpylayers_layer import CVXPYLAYERS
-from .qpth_layer import QPTH
+from .cvxpylayers_layer import CVXPYLAYERS, DIFFCP, interface_of, solver_args
+from .qpth_layer import QPTH, qpth_settings
+from .set_ups import SET_UPS, SetUp
 
 BROADCAST = "broadcast"
 """Under this key, the call settings of a QP list its shared parts that had a batch axis of one."""
-_TIGHT_SCS = {"eps": 1e-9, "max_iters": 100_000}
-FIXES: dict[Library, dict[str, dict[str, Any]]] = {
-    Library.CVXPYLAYERS: {
-        "tight": _TIGHT_SCS,
-        "clarabel": {"solve_method": "Clarabel", "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
-        "lsmr": _TIGHT_SCS | {"mode": "lsmr"},
-        "dense": _TIGHT_SCS | {"mode": "dense"},
-    },
-    Library.QPTH: {"tight": {"eps": 1e-12, "maxIter": 100, "notImprovedLim": 10}},
-}
-"""By name: a CvxpyLayer's whole `solver_args`, or keywords for QPFunction."""
-BACKWARD_ONLY = "mode"
-"""In a call that needs no gradient, diffcp hands this key of `solver_args` to its solver, which raises."""
+INTERFACE = "interface"
+"""Under this key, those of a CvxpyLayer name what solved for it. Without the key, that was diffcp."""
+_USUAL_TOL = 1e-6
+_NOT_A_SETTING = {"objective_scale", "defaults"}
+
+
+class Fix(NamedTuple):
+    """One of a peer's set-ups, as a script would write it."""
+
+    settings: dict[str, Any]
+    """A CvxpyLayer's whole `solver_args`, or keywords for QPFunction."""
+    interface: str = ""
+    """A CvxpyLayer's `solver`."""
+
+
+def _as_fix(library: Library, set_up: SetUp) -> Fix:
+    tol = float(f"{_USUAL_TOL * set_up.tightening:g}")  # so that it prints without rounding noise
+    if library is Library.QPTH:
+        return Fix(qpth_settings(tol, **set_up.options))
+    return Fix(solver_args(tol, **set_up.options), interface_of(set_up.options.get("solver", "scs")))
+
+
+def fixes_for(library: Library) -> dict[str, Fix]:
+    """By name: the library's set-ups that need no change to the model, after the first, which aims at speed."""
+    set_ups = list(SET_UPS.get(library, {}).items())[1:]
+    return {name: _as_fix(library, set_up) for name, set_up in set_ups if _NOT_A_SETTING.isdisjoint(set_up.options)}
+
+
+def _with_its_interface(origin: Origin) -> Origin:
+    """Our release of cvxpylayers may have another default than the script's had."""
+    if origin.library != Library.CVXPYLAYERS:
+        return origin
+    call_settings = dict(origin.call_settings)
+    interface = call_settings.pop(INTERFACE, DIFFCP)
+    settings = origin.settings | {"solver": origin.settings.get("solver") or interface}
+    return origin._replace(settings=settings, call_settings=call_settings)
 
 
 def _fixed(origin: Origin, name: str) -> Origin:
     library = Library(origin.library)
-    if name not in FIXES.get(library, {}):
+    fix = fixes_for(library).get(name)
+    if fix is None:
         raise LayerUnavailableError(f"{library} has no tighter settings named {name!r}")
-    fix = FIXES[library][name]
     if library is Library.QPTH:
-        return origin._replace(settings=origin.settings | fix)
-    settings = {key: value for key, value in origin.settings.items() if key != "solver_args"}
-    return origin._replace(settings=settings, call_settings={"solver_args": fix})
+        return origin._replace(settings=origin.settings | fix.settings)
+    settings = origin.settings | {"solver": fix.interface, "solver_args": fix.settings}
+    return origin._replace(settings=settings, call_settings={})
 
 
 def _qp_function(origin: Origin) -> Callable[..., Tensor]:
@@ -54,7 +78,7 @@ def _qp_function(origin: Origin) -> Callable[..., Tensor]:
 
 
 class AsWritten(BaseLayer):
-    """It gets the inputs untouched, and `tol` is not passed on. `solver` names one of `FIXES`."""
+    """It gets the inputs untouched, and `tol` is not passed on. `solver` names one of `fixes_for`."""
 
     is_general = True
 
@@ -62,7 +86,7 @@ class AsWritten(BaseLayer):
         super().__init__(spec, tol)
         if not isinstance(spec, Sampled) or spec.origin is None:
             raise LayerUnavailableError("only a problem that `layerbench audit` stored has a layer as written")
-        self.origin = origin = spec.origin if solver is None else _fixed(spec.origin, solver)
+        self.origin = origin = _with_its_interface(spec.origin) if solver is None else _fixed(spec.origin, solver)
         self.shapes = {parameter.name: parameter.shape for parameter in spec.form.parameters}
         if origin.fault:
             raise LayerUnavailableError(origin.fault)

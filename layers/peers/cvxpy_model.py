@@ -53,7 +53,7 @@ def model_of(program: Program, roots: Roots) -> Model:
 
     def build(cp: ModuleType) -> Stated:
         x = cp.Variable(structure.variables)
-        data = {name: parts[name][0].detach().numpy() for name in PARTS}
+        data = {name: parts[name][0].detach().cpu().numpy() for name in PARTS}
         parameters = {name: cp.Parameter(tuple(value.shape[1:]), name=name) for name, value in values.items()}
         given = data | parameters
 

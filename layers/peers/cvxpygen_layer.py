@@ -51,8 +51,8 @@ class CvxpygenLayer(ModelPeer):
     def _solve_one(self, layer: nn.Module, *values: Tensor) -> Sequence[Tensor]:
         """Its backward pass reads the data of the last solve, so this instance is solved again first, off the clock."""
 
-        def solve_again(_: Tensor) -> None:
-            with self._untimed(), torch.no_grad():
+        def solve_again(cotangent: Tensor) -> None:
+            with self._untimed(cotangent.device), torch.no_grad():
                 layer(*values)
 
         outputs = layer(*values)

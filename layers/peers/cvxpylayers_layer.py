@@ -1,6 +1,7 @@
 """CvxpyLayer, on a DPP problem that is compiled once."""
 
 from collections.abc import Sequence
+from importlib import metadata
 from typing import Any
 
 import torch
@@ -11,82 +12,147 @@ from ...problems.problem import Model, Stated
 from ...problems.specs import Spec
 from ..general.clarabel_solver import tuned_settings
 from ..interface.backend import Backend
+from ..interface.devices import DeviceMemory
+from ..interface.errors import require_cones
 from ..interface.qp_layer import require_dense_memory
 from ..interface.tolerances import interior_point_tolerances
-from .moreau_layer import load_moreau
+from .moreau_layer import direct_method, moreau_has_cuda
 from .peer import ModelPeer
 
 CVXPYLAYERS = Backend("cvxpylayers.torch", "cvxpylayers")
-_DIFFCP = "DIFFCP"
+DIFFCP = "DIFFCP"
+MOREAU = "MOREAU"
+BACKWARD_ONLY = "mode"
+"""In a call that needs no gradient, diffcp hands this key of `solver_args` to its solver, which raises."""
+_OF_DIFFCP = ("scs", "clarabel")
+_SCS = Backend("scs", "scs")
+_MOREAU_BY_DEFAULT = (1, 3)  # the release, which is also the first to tell Moreau of semidefinite cones
 _MANY_PARAMETERS = 1000  # entries; cvxpy's default backend then takes memory in proportion to their square
+_TIGHTEST_SCS = 1e-10
+_MOST_SCS_STEPS = 100_000  # its default only from release 3
 
 
-def _canonical_options(model: Model, stated: Stated) -> dict[str, Any]:
-    is_large = sum(parameter.size for parameter in stated[1]) >= _MANY_PARAMETERS
-    return {"gp": model.geometric, "canon_backend": "COO" if is_large else None}
+def release_of(version: str) -> tuple[int, ...]:
+    """The first two numbers of a version."""
+    return tuple(int(number) for number in version.split(".")[:2] if number.isdecimal())
+
+
+def default_interface(version: str) -> str:
+    """What solves for a CvxpyLayer of this version that names no `solver`."""
+    return MOREAU if release_of(version) >= _MOREAU_BY_DEFAULT else DIFFCP
+
+
+def interface_of(solver: str) -> str:
+    return MOREAU if solver == "moreau" else DIFFCP
+
+
+def solver_args(tol: float, solver: str = "scs", mode: str = "lsqr") -> dict[str, Any]:
+    """Those that decide the accuracy. Moreau takes its own only when the layer is built, and diffcp in a call too."""
+    if solver == "moreau":
+        # On a small problem Moreau would choose its active-set method, which cvxpy's uncurved variables lead astray.
+        return {"solver": "ipm", "ipm_settings": interior_point_tolerances(tol)}
+    backward = {} if mode == "lsqr" else {BACKWARD_ONLY: mode}
+    if solver == "clarabel":
+        return {"solve_method": "Clarabel", **interior_point_tolerances(tol), **backward}
+    return {"solve_method": "SCS", "eps": max(tol, _TIGHTEST_SCS), "max_iters": _MOST_SCS_STEPS, **backward}
 
 
 class CvxpyLayersLayer(ModelPeer):
-    """`solver` is "scs" or "clarabel"; `mode` is diffcp's way to differentiate: "lsqr", "lsmr" or "dense"."""
+    """`solver` is "scs" or "clarabel", through diffcp, or "moreau".
+
+    `mode` is diffcp's way to differentiate: "lsqr", "lsmr" or "dense".
+    """
 
     backend = CVXPYLAYERS
-    _interface = _DIFFCP  # the one that the library chose
 
     def __init__(
-        self, spec: Spec, tol: float = 1e-6, solver: str = "scs", mode: str = "lsqr", defaults: bool = False
+        self,
+        spec: Spec,
+        tol: float = 1e-6,
+        solver: str = "scs",
+        mode: str = "lsqr",
+        defaults: bool = False,
+        objective_scale: float = 1.0,
     ) -> None:
-        if solver not in ("scs", "clarabel"):
-            raise ValueError(f"solver must be scs or clarabel for cvxpylayers, got {solver!r}")
+        if solver not in (*_OF_DIFFCP, "moreau"):
+            raise ValueError(f"solver must be scs, clarabel or moreau for cvxpylayers, got {solver!r}")
         if mode not in ("lsqr", "lsmr", "dense"):
             raise ValueError(f"mode must be lsqr, lsmr or dense, got {mode!r}")
-        self.solver, self.mode = ("scs", "lsqr") if defaults else (solver, mode)
-        super().__init__(spec, tol, defaults)
+        if solver == "moreau" and mode != "lsqr":
+            raise ValueError("mode is diffcp's, so it cannot go with Moreau, which has its own backward pass")
+        CVXPYLAYERS.load()
+        has_moreau_by_default = default_interface(metadata.version("cvxpylayers")) == MOREAU
+        if defaults and solver != "moreau":
+            solver = "moreau" if has_moreau_by_default else "scs"
+        self.solver = solver
+        self.mode = "lsqr" if defaults else mode
+        super().__init__(spec, tol, defaults, objective_scale)
+        if solver == "moreau":
+            self.solves_on_host = not moreau_has_cuda()
+            if not has_moreau_by_default:
+                require_cones(self._outline.cones, (SECOND_ORDER, EXPONENTIAL, POWER))
+
+    @property
+    def _names_its_solver(self) -> bool:
+        return not self.defaults
+
+    def device_memory(self, device: torch.device) -> DeviceMemory | None:
+        """Moreau's own allocator keeps no count."""
+        return super().device_memory(device) if self.solves_on_host else None
 
     def _require_memory(self, variables: int, constraints: int, members: int) -> None:
         if self.mode == "dense":
             require_dense_memory("cvxpylayers in dense mode", (2 * members + 4) * (2 * variables + constraints) ** 2)
 
+    def _for_moreau(self, model: Model) -> dict[str, Any]:
+        settings = solver_args(self.tol * model.tightening, self.solver)
+        settings["ipm_settings"]["direct_solve_method"] = direct_method(self._outline, model.device.type)
+        return self.tuned(solver_args=settings)
+
+    def _for_diffcp(self, model: Model) -> dict[str, Any]:
+        tol = self.tol * model.tightening
+        settings = self.tuned(**solver_args(tol, self.solver, self.mode))
+        if self.solver == "clarabel":
+            settings |= tuned_settings(tol, well_scaled=False)
+        elif self._outline.is_staged and hasattr(_SCS.load(), "LinearSolver"):  # older ones have only QDLDL
+            settings |= self.tuned(linear_solver="qdldl")
+        settings["n_jobs_forward"] = torch.get_num_threads()
+        if torch.is_grad_enabled() and any(value.requires_grad for value in model.values):
+            settings["n_jobs_backward"] = torch.get_num_threads()
+        else:
+            settings.pop(BACKWARD_ONLY, None)
+        return settings
+
     def build_layer(self, model: Model, stated: Stated) -> nn.Module:
-        layer = self.library.CvxpyLayer(*stated, **self.tuned(solver=_DIFFCP), **_canonical_options(model, stated))
-        self._interface = str(layer.ctx.solver)
-        return layer
+        is_large = sum(parameter.size for parameter in stated[1]) >= _MANY_PARAMETERS
+        options = {"gp": model.geometric, "canon_backend": "COO" if is_large else None}
+        if self.solver == "moreau":
+            options |= self._for_moreau(model)
+        if self._names_its_solver:
+            options["solver"] = interface_of(self.solver)
+        layer = self.library.CvxpyLayer(*stated, **options)
+        if layer.ctx.solver != DIFFCP:
+            self.solver = layer.ctx.solver.lower()
+        return layer.to(model.device)
 
     def call(self, layer: nn.Module, model: Model) -> Sequence[Tensor]:
-        if self._interface != _DIFFCP:  # the library's default has changed
-            return layer(*model.values)
-        threads = torch.get_num_threads()
-        settings: dict[str, Any] = {"n_jobs_forward": threads}
-        if torch.is_grad_enabled() and any(value.requires_grad for value in model.values):
-            settings |= {"mode": self.mode, "n_jobs_backward": threads}  # otherwise diffcp hands these to the solver
-        if self.solver == "scs":
-            settings |= self.tuned(solve_method="SCS", eps=self.tol)
-        else:
-            settings |= {"solve_method": "Clarabel", **tuned_settings(self.tol, well_scaled=False)}
-        return layer(*model.values, solver_args=settings)
+        if self.solver in _OF_DIFFCP:
+            return layer(*model.values, solver_args=self._for_diffcp(model))
+        return layer(*model.values)
 
     def describe_solve(self) -> tuple[str, Tensor | None]:
-        if self._interface != _DIFFCP:
-            return self._interface.lower(), None
-        return f"{self.solver}+{self.mode}", None
+        return f"{self.solver}+{self.mode}" if self.solver in _OF_DIFFCP else self.solver, None
 
 
-class CvxpyLayersMoreau(ModelPeer):
+class CvxpyLayersMoreau(CvxpyLayersLayer):
     """CvxpyLayer with `solver="MOREAU"`."""
 
-    backend = CVXPYLAYERS
-    takes_cones = (SECOND_ORDER, EXPONENTIAL, POWER)  # it does not tell Moreau of semidefinite ones
+    solver = "moreau"
+    mode = "lsqr"
 
-    def __init__(self, spec: Spec, tol: float = 1e-6, defaults: bool = False) -> None:
-        super().__init__(spec, tol, defaults)
-        load_moreau()
+    def __init__(self, spec: Spec, tol: float = 1e-6, defaults: bool = False, objective_scale: float = 1.0) -> None:
+        super().__init__(spec, tol, self.solver, self.mode, defaults, objective_scale)
 
-    def build_layer(self, model: Model, stated: Stated) -> nn.Module:
-        # On a small problem Moreau would choose its active-set method, which cvxpy's uncurved variables lead astray.
-        method = {"direct_solve_method": "faer-1t", **interior_point_tolerances(self.tol)}
-        settings = {"solver": "ipm", "ipm_settings": method}
-        return self.library.CvxpyLayer(
-            *stated, solver="MOREAU", **_canonical_options(model, stated), **self.tuned(solver_args=settings)
-        )
-
-    def describe_solve(self) -> tuple[str, Tensor | None]:
-        return "moreau", None
+    @property
+    def _names_its_solver(self) -> bool:
+        return True

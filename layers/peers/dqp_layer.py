@@ -49,8 +49,10 @@ class DqpLayer(Peer):
     backend = Backend("dqp.dQP", '".[dqp]"')
     sparse = True
 
-    def __init__(self, spec: Spec, tol: float = 1e-6, solver: str = "osqp", defaults: bool = False) -> None:
-        super().__init__(spec, tol, defaults)
+    def __init__(
+        self, spec: Spec, tol: float = 1e-6, solver: str = "osqp", defaults: bool = False, objective_scale: float = 1.0
+    ) -> None:
+        super().__init__(spec, tol, defaults, objective_scale)
         self.solver = solver
 
     def _settings(self, threads: int) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...problems.specs import Spec
 from ..interface.backend import Backend
 from .peer import Peer, with_an_inequality
 from .qpth_layer import EPS_PER_TOL, QPTH
@@ -13,6 +14,10 @@ class FfoLayer(Peer):
 
     backend = Backend("ffolayer", '".[ffolayer]"')
     _dense_copies = 12
+
+    def __init__(self, spec: Spec, tol: float = 1e-6, defaults: bool = False, objective_scale: float = 1.0) -> None:
+        super().__init__(spec, tol, defaults, objective_scale)
+        self.solves_on_host = defaults  # as Gurobi does
 
     def solve(self, P: Tensor, q: Tensor, G: Tensor, h: Tensor, A: Tensor, b: Tensor) -> Tensor:
         (Backend("dqp.dQP", '".[dqp]"') if self.defaults else QPTH).load()

@@ -8,13 +8,17 @@ import torch
 from torch import Tensor
 
 from ...problems.cones import EXPONENTIAL, SECOND_ORDER, SEMIDEFINITE, lower_triangle_order
+from ...problems.specs import Spec
 from ...problems.standard import Program
+from ...problems.validation import require_number
 from ..general.clarabel_solver import tuned_settings
 from ..general.gradients import part_gradients
 from ..general.pool import in_parallel
 from ..interface.autograd import attach
 from ..interface.backend import Backend
 from .peer import Peer
+
+_STEP_PER_TOL = 10
 
 
 class _Solved(NamedTuple):
@@ -28,11 +32,19 @@ class _Solved(NamedTuple):
 
 
 class LpgdLayer(Peer):
-    """diffcp is called directly, because only so does it take P as it is."""
+    """diffcp is called directly, because only so does it take P as it is.
+
+    `step` is the size of the perturbation, which is ten times `tol` unless it is given.
+    """
 
     backend = Backend("diffcp", "diffcp")
     sparse = True
     takes_cones = (SECOND_ORDER, SEMIDEFINITE, EXPONENTIAL)
+    step: float | None = None
+
+    def __init__(self, spec: Spec, tol: float = 1e-6, defaults: bool = False, step: float | None = None) -> None:
+        super().__init__(spec, tol, defaults)
+        self.step = None if step is None else require_number("step", step, positive=True)
 
     def solve_program(self, program: Program) -> Tensor:
         structure = program.structure
@@ -47,7 +59,7 @@ class LpgdLayer(Peer):
         order = lower_triangle_order(cones["z"] + cones["l"], structure.blocks)
         back = np.argsort(order)
         # The step has no default. It balances the solver's error over the step against the kinks within it.
-        step = {"tau": 10 * self.tol, "rho": 0.0}
+        step = {"tau": self.step or _STEP_PER_TOL * self.tol, "rho": 0.0}
         settings = self.tuned(solve_method="Clarabel", **tuned_settings(self.tol, structure.staged))
         settings.setdefault("solve_method", "SCS")
 

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from ...problems.cones import EXPONENTIAL, KINDS, POWER, SECOND_ORDER, SEMIDEFINITE
+from ...problems.problem import Outline
 from ...problems.specs import Spec
 from ...problems.standard import Program, Structure
 from ..interface.backend import Backend
+from ..interface.devices import DeviceMemory
 from ..interface.tolerances import interior_point_tolerances
 from .peer import Peer
 
@@ -19,6 +21,17 @@ def load_moreau() -> ModuleType:
     # Its pool is Rayon's, which reads this once, when it starts.
     os.environ.setdefault("RAYON_NUM_THREADS", str(torch.get_num_threads()))
     return Backend("moreau", '".[moreau]"').load()
+
+
+def moreau_has_cuda() -> bool:
+    return load_moreau().device_available("cuda")
+
+
+def direct_method(outline: Outline, device: str) -> str:
+    """Moreau's linear solver. On the CPU each takes one thread, since the batch runs in parallel."""
+    if device != "cpu":
+        return "auto"
+    return "qdldl" if outline.is_staged else "faer-1t"  # a chain of stages has no large blocks for faer to gain on
 
 
 def _matrices(program: Program) -> list[Tensor]:
@@ -36,15 +49,26 @@ class MoreauLayer(Peer):
     sparse = True
     takes_cones = KINDS
 
-    def __init__(self, spec: Spec, tol: float = 1e-6, solver: str | None = None, defaults: bool = False) -> None:
+    def __init__(
+        self,
+        spec: Spec,
+        tol: float = 1e-6,
+        solver: str | None = None,
+        defaults: bool = False,
+        objective_scale: float = 1.0,
+    ) -> None:
         if solver not in (None, "ipm", "active_set", "auto"):
             raise ValueError(f"solver must be ipm, active_set or auto for moreau, got {solver!r}")
-        super().__init__(spec, tol, defaults)
+        super().__init__(spec, tol, defaults, objective_scale)
         if defaults:
             solver = "auto"
         self.solver = solver or ("auto" if self._outline.is_dense else "ipm")
-        self.solves_on_host = not load_moreau().device_available("cuda")
+        self.solves_on_host = not moreau_has_cuda()
         self._iterations: Tensor | None = None
+
+    def device_memory(self, device: torch.device) -> DeviceMemory | None:
+        """Moreau's own allocator keeps no count."""
+        return super().device_memory(device) if self.solves_on_host else None
 
     def _signs(self, structure: Structure) -> int:
         """How many rows become a direct cone, which needs no slack variable."""
@@ -63,7 +87,7 @@ class MoreauLayer(Peer):
             power_alphas=[cone.exponent for cone in structure.blocks if cone.kind == POWER],
             dir_cones=direct,
         )
-        method = "faer-1t" if device == "cpu" else "auto"  # one thread each, since the batch runs in parallel
+        method = direct_method(self._outline, device)
         tolerances = moreau.IPMSettings(direct_solve_method=method, **interior_point_tolerances(self.tol))
         active_set = moreau.ActiveSetSettings(primal_tol=self.tol)
         tuned = self.tuned(solver=self.solver, ipm_settings=tolerances, active_set_settings=active_set)

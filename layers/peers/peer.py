@@ -11,6 +11,7 @@ from ...problems.cones import KINDS
 from ...problems.problem import Model, Returned, Stated
 from ...problems.specs import Spec
 from ...problems.standard import Program
+from ...problems.validation import require_number
 from ..general.roots import Roots
 from ..interface.backend import Backend
 from ..interface.errors import LayerUnavailableError
@@ -22,11 +23,24 @@ _RIDGE = 1e-9  # over P's largest entry
 
 
 class Peer(QPLayer):
-    """With `defaults`, the library runs at its own settings, and `tol` is not passed on."""
+    """With `defaults`, the library runs at its own settings, and `tol` is not passed on.
 
-    def __init__(self, spec: Spec, tol: float = 1e-6, defaults: bool = False) -> None:
+    The library gets the objective multiplied by `objective_scale`, which changes no solution.
+    """
+
+    objective_scale = 1.0
+
+    def __init__(self, spec: Spec, tol: float = 1e-6, defaults: bool = False, objective_scale: float = 1.0) -> None:
         super().__init__(spec, tol)
         self.defaults = defaults
+        self.objective_scale = require_number("objective_scale", objective_scale, positive=True)
+        if objective_scale != 1 and self._outline.returns_multipliers:
+            raise LayerUnavailableError("scaling the objective would change the dual variables")
+
+    def _solution(self, program: Program) -> Tensor:
+        if self.objective_scale != 1:
+            program = program._replace(P=self.objective_scale * program.P, q=self.objective_scale * program.q)
+        return super()._solution(program)
 
     @property
     def library(self) -> ModuleType:
@@ -41,14 +55,14 @@ class Peer(QPLayer):
         """For a solver that needs P, or else P + G'G, to be definite. Only a member where it is not gets a ridge."""
         if self.defaults:
             return P
-        with self._untimed(), torch.no_grad():
+        with self._untimed(P.device), torch.no_grad():
             needed = P if G is None else P + G.mT @ G
             factor, failed = torch.linalg.cholesky_ex(needed)
             pivots = factor.diagonal(dim1=1, dim2=2) ** 2
             diagonal = needed.diagonal(dim1=1, dim2=2)
             is_singular = (failed > 0) | (pivots < _RIDGE * diagonal).any(1)
-        if not is_singular.any():
-            return P
+            if not is_singular.any():
+                return P
         sizes = P.detach().abs().amax((1, 2))
         return P + torch.diag_embed((_RIDGE * is_singular * sizes.where(sizes > 0, 1.0))[:, None].expand(P.shape[:2]))
 
@@ -76,7 +90,7 @@ class ModelPeer(Peer):
             checked = problem.check(self.solves_on_host, *inputs, **options)
             if checked.members == 0:
                 return super().forward(*inputs, **options)
-            variables = self._solve_model(problem.model(checked))
+            variables = self._solve_model(problem.model(checked, self.objective_scale))
         residual = problem.model_residual(checked, variables) if self.checks_answers else None
         if residual is not None:
             self._report(residual)
@@ -84,12 +98,13 @@ class ModelPeer(Peer):
 
     def _solve_model(self, model: Model) -> Sequence[Tensor]:
         self._require_memory(self._outline.variables, self._outline.constraints, model.members)
-        if model.key not in self._compiled:
+        key = (model.key, model.device)
+        if key not in self._compiled:
             try:
-                self._compiled[model.key] = self.build_layer(model, model.build(CVXPY.load()))
+                self._compiled[key] = self.build_layer(model, model.build(CVXPY.load()))
             except (ValueError, NotImplementedError) as error:
                 raise LayerUnavailableError(f"its library refuses the model: {error}") from error
-        return self.call(self._compiled[model.key], model)
+        return self.call(self._compiled[key], model)
 
     def solve_program(self, program: Program) -> Tensor:
         if program.structure not in self._compiled:

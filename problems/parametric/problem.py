@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem import Checked, Model, Outline, Problem
+from ..problem import Checked, Model, Outline, Problem, Stated
 from ..standard import Program
 from ..tensors import on_host_in_float64, require_finite, require_one_batch_size, require_tensor
 from ..torch_private import unwrapped
@@ -80,7 +81,14 @@ class ParametricProblem(Problem[list[Tensor]]):
     def has_model(self) -> bool:
         return self.load_statement() is not None
 
-    def model(self, checked: Checked[list[Tensor]]) -> Model:
+    def model(self, checked: Checked[list[Tensor]], objective_scale: float) -> Model:
         statement = self.load_statement()
         assert statement is not None
-        return Model(self.form, checked.values, lambda cp: statement.arguments, checked.members, statement.geometric)
+
+        def build(cp: ModuleType) -> Stated:
+            problem, parameters, variables = statement.arguments
+            if objective_scale != 1:
+                problem = cp.Problem(objective_scale * problem.objective, problem.constraints)
+            return problem, parameters, variables
+
+        return Model(self.form, checked.values, build, checked.members, statement.geometric)

@@ -8,18 +8,33 @@ import torch
 from torch import Tensor
 
 from ..problem import Model, Stated
-from .form import objective_factor
 from .inputs import PortfolioBatch
+from .objective import slope_scale, times_risk
 from .spec import ProblemSpec
 
 if TYPE_CHECKING:
     from cvxpy import Constraint, Expression, Parameter
 
-_RIDGE = 1e-12  # so that a singular covariance has a root
+_RIDGE = 1e-13  # of the slopes' scale, so that a singular covariance has a root
+# diffcp's backward pass does not equilibrate, and errs by order one if the multipliers are far from this size.
+_SCALED_MULTIPLIER = 0.1
+_LEAST_MULTIPLIER = 0.01  # of the slopes' scale, for slopes that cancel at equal weights
+_TIGHTENING = 0.01  # since a solver's tolerances are partly absolute
 
 
-def _parameter_values(problem: PortfolioBatch) -> dict[str, Tensor]:
-    factor = objective_factor(problem)
+@torch.no_grad()
+def objective_factor(problem: PortfolioBatch) -> Tensor:
+    """What each member's objective is multiplied by: (B, 1, 1). Slopes at equal weights stand for the multipliers."""
+    equal = torch.full_like(problem.forecast, problem.spec.budget / problem.spec.n_assets)
+    slopes = times_risk(problem, equal) - problem.forecast
+    spread = (slopes - slopes.mean(-1, keepdim=True)).abs().mean((1, 2), keepdim=True)
+    multiplier = spread + problem.penalty.amax(-1, keepdim=True)
+    return _SCALED_MULTIPLIER / multiplier.maximum(_LEAST_MULTIPLIER * slope_scale(problem))
+
+
+def _parameter_values(problem: PortfolioBatch, objective_scale: float) -> dict[str, Tensor]:
+    factor = objective_scale * objective_factor(problem)
+    ridge = _RIDGE * factor * slope_scale(problem)
     covariance = problem.covariance
     forecast = problem.forecast
     weight = factor * problem.risk_aversion / 2
@@ -32,10 +47,10 @@ def _parameter_values(problem: PortfolioBatch) -> dict[str, Tensor]:
         "penalty": penalty[:, 0] if uniform else penalty,
     }
     if not isinstance(covariance, Tensor):
-        specific = (weight * covariance.specific[:, None] + _RIDGE).sqrt()
+        specific = (weight * covariance.specific[:, None] + ridge).sqrt()
         return values | {"specific": specific, "root 0": (weight + 1e-300).sqrt() * covariance.loadings}
-    ridge = _RIDGE * torch.eye(forecast.shape[-1], dtype=weight.dtype)
-    roots = torch.linalg.cholesky(weight[..., None] * covariance + ridge)
+    identity = torch.eye(forecast.shape[-1], dtype=weight.dtype, device=weight.device)
+    roots = torch.linalg.cholesky(weight[..., None] * covariance + ridge[..., None] * identity)
     return values | {f"root {k}": root for k, root in enumerate(roots.unbind(1))}
 
 
@@ -82,9 +97,9 @@ def _state(cp: ModuleType, spec: ProblemSpec, parameters: dict[str, "Parameter"]
     return cp.Problem(objective, constraints), list(parameters.values()), [weights]
 
 
-def model_of(problem: PortfolioBatch) -> Model:
+def model_of(problem: PortfolioBatch, objective_scale: float) -> Model:
     spec = problem.spec
-    values = _parameter_values(problem)
+    values = _parameter_values(problem, objective_scale)
     shapes = {name: value.shape[1:] for name, value in values.items()}
 
     def build(cp: ModuleType) -> Stated:
@@ -92,4 +107,4 @@ def model_of(problem: PortfolioBatch) -> Model:
         parameters = {name: cp.Parameter(shape, nonneg=name == "penalty") for name, shape in shapes.items()}
         return _state(cp, spec, parameters)
 
-    return Model((spec, *shapes.items()), list(values.values()), build, len(problem.forecast))
+    return Model((spec, *shapes.items()), list(values.values()), build, len(problem.forecast), tightening=_TIGHTENING)

@@ -26,7 +26,8 @@ class PortfolioProblem(Problem[PortfolioBatch]):
         cost_rows = len(self.spec.cost.conic_form.rows)
         variables = 2 * weights if cost_rows else weights
         cones = frozenset() if self.spec.is_quadratic else frozenset([SECOND_ORDER])
-        return Outline(variables, weights * (1 + cost_rows), cones, as_qp="turnover='quadratic' or 'l1'")
+        as_qp = "turnover='quadratic' or 'l1'"
+        return Outline(variables, weights * (1 + cost_rows), cones, as_qp=as_qp, is_staged=True)
 
     def check(  # pyright: ignore[reportIncompatibleMethodOverride]
         self,
@@ -65,8 +66,8 @@ class PortfolioProblem(Problem[PortfolioBatch]):
     def has_model(self) -> bool:
         return True
 
-    def model(self, checked: Checked[PortfolioBatch]) -> Model:
-        return model_of(checked.values)
+    def model(self, checked: Checked[PortfolioBatch], objective_scale: float) -> Model:
+        return model_of(checked.values, objective_scale)
 
     def model_residual(self, checked: Checked[PortfolioBatch], variables: Sequence[Tensor]) -> Tensor:
         (weights,) = variables

@@ -40,18 +40,18 @@ def test_a_script_keeps_its_numbers_and_the_advised_switch_is_confirmed(cli):
     code, out, _ = cli("audit --layers as-written --out out -m switched")
     assert code == 0 and "The layerbench layer at switched.py, line 10" in out and "nothing to change" in out
     audited, plain, after = Path("loss").read_text().splitlines()
-    assert audited == plain != after and after.endswith("float64")
+    assert audited == plain != after and after.split()[-1] == plain.split()[-1]
     assert float(after.split()[0]) == pytest.approx(float(plain.split()[0]), 1e-3)
 
 
 def test_a_wrong_layer_gets_the_smallest_fix_although_the_script_is_interrupted(cli):
     source = SCRIPT.replace("randn(32,", "randn(2,").replace("limit)\n", "limit, solver_args={'eps': 0.1})\n")
-    source = source.replace("range(10)", "range(2)")
+    source = source.replace("range(10)", "range(2)").replace("[shares])", "[shares], solver='DIFFCP')")
     Path("train.py").write_text(source + "raise KeyboardInterrupt")
     code, out, _ = cli("audit --layers as-written --out out --python", sys.executable, "train.py")
     assert code == 1 and statuses() == {"as-written": "inaccurate"}
     assert "was interrupted" in out and "answers are wrong" in out and "for scores" in out
-    assert "The smallest fix is to call it with solver_args={'eps': 1e-09, 'max_iters': 100000}" in out
+    assert "The smallest fix is to call it with solver_args={'solve_method': 'SCS', 'eps': 1e-09, " in out
 
 
 def test_a_script_that_catches_failures_still_does_after_the_switch(tmp_path, capsys):

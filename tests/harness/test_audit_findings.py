@@ -22,7 +22,8 @@ from layerbench.harness.paired.intervals import Interval
 from layerbench.harness.plan.settings import RunSettings
 from layerbench.harness.verdicts.errors import Error, Errors
 from layerbench.harness.verdicts.verdict import Status
-from layerbench.layers.peers.as_written import FIXES
+from layerbench.layers import make_layer
+from layerbench.layers.peers.as_written import fixes_for
 from layerbench.problems.parametric.sampled import Library
 
 CvxpyLayer = pytest.importorskip("cvxpylayers.torch").CvxpyLayer
@@ -30,13 +31,13 @@ pytest.importorskip("qpth")
 
 HABITS = {
     "used twice": """
-x = CvxpyLayer(*model(), solver_args={'eps': 1e-9})(points)[0]
+x = CvxpyLayer(*model(), 'DIFFCP', solver_args={'eps': 1e-9})(points)[0]
 loss = 3 * x.sum() + 100 * points.sum()
 loss.backward(retain_graph=True)
 (5 * loss).backward()
 """,
     "changed in place": """
-x = CvxpyLayer(*model())(points)[0]
+x = CvxpyLayer(*model(), 'DIFFCP')(points)[0]
 x.mul_(2).sum().backward()
 """,
     "reversed": """
@@ -60,7 +61,7 @@ qp.QPFunction()(curvature, costs, -eye, limits, none, none).sum().backward()
 x, value = cp.Variable(2), cp.Parameter(2)
 program = cp.Problem(cp.Maximize(value @ x), [x >= 0, cp.sum(x) <= 1])
 lpgd = {'mode': 'lpgd', 'derivative_kwargs': {'tau': 10.0, 'rho': 0.0}, 'eps': 1e-9}
-CvxpyLayer(program, [value], [x], solver_args=lpgd)(points)[0][0, 0].backward()
+CvxpyLayer(program, [value], [x], solver='DIFFCP', solver_args=lpgd)(points)[0][0, 0].backward()
 """,
     "nearly linear": """
 x = qp.QPFunction(maxIter=2, verbose=-1)(1e-4 * eye, points, torch.cat([eye, -eye]), torch.ones(4), none, none)
@@ -70,14 +71,14 @@ x.sum().backward()
 for cap in (1.0, 2.0, 3.0):
     x, point = cp.Variable(2), cp.Parameter(2)
     capped = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [x <= cap / 4])
-    CvxpyLayer(capped, [point], [x])(points[0], solver_args={'eps': 1e-9})[0].sum().backward()
+    CvxpyLayer(capped, [point], [x], 'DIFFCP')(points[0], solver_args={'eps': 1e-9})[0].sum().backward()
 """,
     "wrong for one model": """
 for cap in (0.25, 0.5, 0.75):
     x, point = cp.Variable(2), cp.Parameter(2)
     capped = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [x <= cap])
     costs = cap / 2 * points.repeat(8, 1)
-    x = CvxpyLayer(capped, [point], [x])(costs, solver_args={'eps': 1e-9})[0]
+    x = CvxpyLayer(capped, [point], [x], 'DIFFCP')(costs, solver_args={'eps': 1e-9})[0]
     spoilt = torch.zeros(8, 2)
     spoilt[5] = float(cap == 0.5)
     x.grad_fn.register_hook(lambda inputs, _, spoilt=spoilt: (inputs[0] + spoilt.view_as(inputs[0]),))
@@ -86,7 +87,7 @@ for cap in (0.25, 0.5, 0.75):
     "fails": """
 x, point, price = cp.Variable(2), cp.Parameter(2), cp.Parameter()
 cost = cp.square(x[0] - point[0]) + price * x[1]
-layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [x >= point]), [point, price], [x])
+layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [x >= point]), [point, price], [x], 'DIFFCP')
 for inputs in ((points * torch.nan, torch.ones(1)), (points.repeat(2, 1), torch.tensor([1.0, -1])), (eye[:, :1], eye)):
     try:
         layer(*inputs)
@@ -106,7 +107,7 @@ with torch.no_grad():
     "two settings": """
 import pickle
 def use(eps):
-    layer = CvxpyLayer(*model(), solver_args={'eps': eps})
+    layer = CvxpyLayer(*model(), 'DIFFCP', solver_args={'eps': eps})
     pickle.loads(pickle.dumps(layer))(points)
     return layer
 loaded = pickle.loads(pickle.dumps([use(1e-3), use(1e-9)][0]))
@@ -215,14 +216,16 @@ def test_no_fix_is_offered_for_an_error_that_does_not_recur(layers):
     assert "did not recur" not in "\n".join(advice(makes_up_answers, 1.0))
 
 
-@pytest.mark.parametrize("name", FIXES[Library.CVXPYLAYERS])
+@pytest.mark.parametrize("name", fixes_for(Library.CVXPYLAYERS))
 def test_a_fix_works_without_a_gradient_or_says_that_it_does_not(rebuilt, name):
     fixed = replace(rebuilt, fixes=[record(f"as-written@{name}", 1.0)[1]])
     is_warned_of = "torch.no_grad()" in "\n".join(advice(fixed, 1.0))
     x, point = cp.Variable(2), cp.Parameter(2)
-    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [x >= 0]), [point], [x])
-    with torch.no_grad(), pytest.raises(TypeError, match="'mode'") if is_warned_of else nullcontext():
-        (nearest,) = layer(torch.tensor([1.0, -2.0]), solver_args=FIXES[Library.CVXPYLAYERS][name])
+    fix = fixes_for(Library.CVXPYLAYERS)[name]
+    model = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [x >= 0])
+    layer = CvxpyLayer(model, [point], [x], solver=fix.interface, solver_args=fix.settings)
+    with torch.no_grad(), pytest.raises((TypeError, AttributeError), match="'mode'") if is_warned_of else nullcontext():
+        (nearest,) = layer(torch.tensor([1.0, -2.0]))
         np.testing.assert_allclose(nearest, [1, 0], atol=1e-4)
 
 
@@ -303,3 +306,34 @@ def test_a_model_that_reads_back_as_another_is_not_judged(layers):
     model = layer.calls[0].model
     with pytest.raises(ValueError, match="reads back as another"):
         Problems(layer).of(type(model)(model.content, model.arrays, [value + 0.01 for value in model.probe]))
+
+
+@pytest.mark.parametrize(
+    "version, solver, interface", [("1.3.0", None, "MOREAU"), ("1.2.0", None, "DIFFCP"), ("1.3.0", "DIFFCP", "DIFFCP")]
+)
+def test_a_layer_is_built_again_with_the_solver_that_the_script_had(rebuilt, version, solver, interface):
+    pytest.importorskip("moreau")
+    origin = rebuilt.layer.origin._replace(settings={"solver": solver}, call_settings={})
+    layer = replace(rebuilt.layer, version=version, origin=origin)
+    assert make_layer("as-written", examination.examine(layer).sample).layer.ctx.solver == interface
+
+
+@pytest.mark.parametrize(
+    "solver, first, change",
+    [
+        ("MOREAU", "moreau", "build it with solver_args={'solver': 'ipm', 'ipm_settings': {"),
+        ("DIFFCP", "tight-scs-lsqr", "call it with solver_args={'solve_method': 'SCS', 'eps': 1e-09,"),
+    ],
+)
+def test_the_smallest_fix_keeps_the_scripts_solver_if_it_can(rebuilt, solver, first, change):
+    layer = replace(rebuilt.layer, origin=rebuilt.layer.origin._replace(settings={"solver": solver}))
+    wrong = replace(rebuilt, layer=layer, settings=RunSettings(max_weight_error=1e-30), records=())
+    names = trials._fixes_to_try(wrong)
+    assert names[0] == f"as-written@{first}" and len(names) == len(fixes_for(Library.CVXPYLAYERS))
+
+    def said(name):
+        return "\n".join(advice(replace(wrong, fixes=[record(f"as-written@{name}", 1.0)[1]]), 1.0))
+
+    assert f"The smallest fix is to {change}" in said(first)
+    other = "clarabel-lsqr" if solver == "MOREAU" else "moreau"
+    assert f"build it with solver={'DIFFCP' if solver == 'MOREAU' else 'MOREAU'!r} and solver_args=" in said(other)

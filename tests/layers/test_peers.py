@@ -24,6 +24,7 @@ PEERS = [
     *((name, turnover, 1e-3) for name in ("bpqp", "mdfp@conic", "cvxpylayers-dense") for turnover in TURNOVERS),
     *((name, turnover, 5e-2) for name in ("cvxpylayers", "cvxpylayers-lsmr", "moreau") for turnover in TURNOVERS),
     *((name, "quadratic", 1e-3) for name in ("proxsuite", "dqp", "kkt@osqp", "kkt@piqp", "bpqp@osqp", "qpth", "qpax")),
+    *(("piqp", turnover, 1e-3) for turnover in ("quadratic", "l1")),
     *((name, "quadratic", 5e-2) for name in ("osqp", "lpgd")),
     ("lpgd", "smooth_l1", 5e-2),
     *(("bpqp@mosek", turnover, 1e-3) for turnover in TURNOVERS),
@@ -266,3 +267,26 @@ def test_a_new_default_of_cvxpylayers_changes_only_the_row_of_its_defaults(monke
     layer = make_layer(name, family)
     layer(*map(torch.from_numpy, family.batch(2).values()))
     assert layer.describe_solve()[0] == ran
+
+
+@pytest.mark.parametrize("risk_aversion", [1.0, 50.0])
+@pytest.mark.parametrize("turnover", TURNOVERS)
+def test_our_scaling_of_a_portfolio_does_not_spoil_diffcps_gradient(risk_aversion, turnover):
+    """At the scale of standard form, three of these err by 15% to 6,000%."""
+    cell = Cell.of("cvxpylayers", horizon=10, turnover=turnover, risk_aversion=risk_aversion, windows=4)
+    skip_if_unavailable(Subject(cell.layer))
+    work = Workload(cell)
+    errors = work.errors(cell_reference(cell), x := work.forward(), work.backward(x))
+    assert errors["weight_error"] < 1e-5 and errors["gradient_error"] < 0.03
+
+
+def test_piqp_differentiates_each_call_although_later_ones_came_between():
+    layer, exact = (make_layer(name, Projection(4)) for name in ("piqp", "kkt"))
+    points = torch.tensor([[[0.5, 0.4, -1, 0.3]], [[2.0, -1, 1.8, 0]], [[-3, 0.2, 0.1, 0.6]]], dtype=torch.float64)
+    layer(points[0])  # leaves an idle solver
+
+    def gradient(solve):
+        leaves = points.clone().requires_grad_()
+        return torch.autograd.grad(sum(solve(point).square().sum() for point in leaves), leaves)[0]
+
+    torch.testing.assert_close(gradient(layer), gradient(exact), atol=1e-6, rtol=0)
