@@ -3,6 +3,7 @@
 import argparse
 import json
 import tempfile
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -12,10 +13,11 @@ import pandas as pd
 
 from ..harness.paired.ratios import read_ratios
 from ..harness.plan.datasets import Requested, resolve
-from ..harness.store.table import summary_of
+from ..harness.report.answers import host_notes
+from ..harness.store.table import as_table, summary_of
 from ..harness.verdicts.verdict import Kind
 from .arguments import family_flags
-from .benchmark import measure, request
+from .benchmark import measure, request, require_some_work
 from .grammar.benchmark import add_run, add_sizes, cell_settings
 
 _LAYERS = ("kkt", "cvxpylayers", "cvxpylayers+defaults", "moreau", "moreau+defaults")
@@ -71,9 +73,12 @@ def benchmark(problem: Requested, layers: Sequence[str] | str | None = None, **f
         folder = arguments.out or Path(scratch)
         records, _ = measure(cells, settings, folder, arguments)
         ratios = read_ratios(folder)
+    require_some_work(cells, records)
     unsolvable = [finding for record in records for finding in record.verdict.of_kind(Kind.NO_SOLUTION)]
     if unsolvable and not any(record.is_timed for record in records):
         raise ValueError(f"the problem has no solution to judge by: {unsolvable[0].detail}")
+    for note in host_notes(as_table(records)):
+        warnings.warn(note, stacklevel=2)
     table = summary_of(records)
     table.attrs["ratios"] = ratios
     return table

@@ -16,7 +16,8 @@ from ..harness.paired.ratios import (
     left_in_doubt,
     measure_ratios,
     read_ratios,
-    with_best_rivals,
+    require_among,
+    with_rivals,
 )
 from ..harness.plan.cell import Cell
 from ..harness.plan.datasets import resolve_problems
@@ -49,6 +50,13 @@ def output_folder(arguments: Namespace, name: str, settings: dict[str, Any]) -> 
     return arguments.out or Path("runs") / f"{name}-{digest([settings, environment.commit()])}"
 
 
+def _tuning_seconds(arguments: Namespace, cells: list[Cell]) -> float:
+    """A sweep of the tolerance asks what a loose one costs, which a tighter set-up would hide."""
+    if arguments.tuning_seconds is not None:
+        return arguments.tuning_seconds
+    return 0.0 if len({cell.tol for cell in cells}) > 1 else arguments.timeout
+
+
 def request(arguments: Namespace, given: dict[str, Any], files: list[Dataset]) -> tuple[list[Cell], RunSettings]:
     require_number("--budget-seconds", arguments.budget_seconds, positive=True)
     cells = expand(arguments.profile, given, files)
@@ -61,6 +69,7 @@ def request(arguments: Namespace, given: dict[str, Any], files: list[Dataset]) -
         sampling=arguments.sample_seconds,
         skips_larger=arguments.skip_larger or arguments.profile in STUDIES,
         oracle_timeout=arguments.oracle_timeout,
+        tuning_seconds=_tuning_seconds(arguments, cells),
     )
     return cells, settings
 
@@ -73,22 +82,41 @@ def _request(arguments: Namespace) -> tuple[list[Cell], RunSettings]:
     return request(arguments, given, files)
 
 
+def _layers_to_pair(cells: list[Cell], arguments: Namespace) -> list[str]:
+    if arguments.intervals and arguments.scheduler:
+        raise ValueError("--intervals pairs layers on this machine, so it cannot go with --scheduler")
+    if not arguments.intervals and (arguments.against or arguments.precision is not None):
+        raise ValueError("--against and --precision are for pairings, so they need --intervals")
+    if arguments.precision is not None:
+        require_number("--precision", arguments.precision, positive=True)
+    require_among(cells, arguments.against or (), "--against")
+    return layers_to_pair(cells, arguments.intervals)
+
+
+def require_some_work(cells: list[Cell], records: list[Record]) -> None:
+    """A run that was meant for a GPU must not pass for one in which nothing ran."""
+    asks_for_a_gpu = any(cell.device != "cpu" for cell in cells)
+    if asks_for_a_gpu and all(record.verdict.status == Status.UNAVAILABLE for record in records):
+        raise ValueError(f"nothing could run: {records[0].columns['reason']}")
+
+
 def measure(
     cells: list[Cell], settings: RunSettings, folder: Path, arguments: Namespace
 ) -> tuple[list[Record], list[str]]:
     """The records, and notes for the user."""
-    if arguments.intervals and arguments.scheduler:
-        raise ValueError("--intervals pairs layers on this machine, so it cannot go with --scheduler")
-    paired_layers = layers_to_pair(cells, arguments.intervals)
+    paired_layers = _layers_to_pair(cells, arguments)
     notes: list[str] = []
     with progress_bar() as update:
         records = run_cells(cells, settings, folder, scheduler=arguments.scheduler, progress=update, tell=notes.append)
         by_cell = dict(zip(cells, records, strict=True))
-        asked = with_best_rivals(paired_layers, by_cell)
-        measure_ratios(asked, by_cell, settings, folder, arguments.budget_seconds, update)
+        asked = with_rivals(paired_layers, arguments.against or (), by_cell)
+        budget = arguments.budget_seconds
+        measure_ratios(
+            asked, by_cell, settings, folder, budget, update, precision=arguments.precision, with_epochs=True
+        )
         if not arguments.scheduler:
             doubts = left_in_doubt(by_cell, read_ratios(folder))
-            measure_ratios(doubts, by_cell, settings, folder, min(arguments.budget_seconds, BRIEF_SECONDS), update)
+            measure_ratios(doubts, by_cell, settings, folder, min(budget, BRIEF_SECONDS), update)
     return records, notes
 
 
@@ -120,11 +148,14 @@ def run(arguments: Namespace) -> None:
     ratios = read_ratios(folder)
     _print_cells(table, explains_unavailable=bool(arguments.layer))
     print_table(answers.file_scores(table))
-    print_table(paired.speed_ups(ratios))
-    print_text(*answers.noise_notes(table), *notes)
+    print_text(*answers.noise_notes(table), *answers.host_notes(table), *notes)
     print_text("", *answers.sentences(table, ratios), "")
     print_text(f"wrote {folder / 'summary.csv'}")
     print_text(*(f"drew {path}" for path in reversed(write_time_figures(table, folder, look))))
+    if ratios:
+        print()
+        print_table(paired.speed_ups(ratios))
+    require_some_work(cells, records)
 
 
 def report(arguments: Namespace) -> None:
@@ -148,7 +179,7 @@ def report(arguments: Namespace) -> None:
         look.require_layers(list(table["layer"]))
         page = write_benchmark_report(table, out, ratios, look)
         print_table(tables.ranking(table, ratios))
-        print_text(*answers.noise_notes(table), *answers.sentences(table, ratios))
+        print_text(*answers.noise_notes(table), *answers.host_notes(table), *answers.sentences(table, ratios))
     print(f"wrote {page}, with tables and figures beside it")
 
 

@@ -22,6 +22,7 @@ from .jobs.folder import claim
 from .jobs.isolate import Outcome
 from .measure.preparation import preparation_for
 from .measure.timing import measure_cell
+from .measure.tuning import Choice, choose_set_up, score_of
 from .oracle import NoSolutionError, OracleError
 from .plan.cell import Cell
 from .plan.lineups import PEERS_AS_THEY_COME
@@ -66,7 +67,9 @@ def _check_conformance(cell: Cell, settings: RunSettings) -> tuple[Verdict, Meas
     return settings.judge(outcome.value), outcome.value
 
 
-def _time_and_judge(cell: Cell, dataset: Dataset, settings: RunSettings) -> tuple[Verdict, Measured]:
+def _time_and_judge(
+    cell: Cell, set_up: str | None, dataset: Dataset, settings: RunSettings
+) -> tuple[Verdict, Measured]:
     preparation = preparation_for(settings)
     warm = preparation.warm(cell)
     data, oracle = preparation.instances(cell, dataset)
@@ -75,7 +78,8 @@ def _time_and_judge(cell: Cell, dataset: Dataset, settings: RunSettings) -> tupl
 
     start = time.time()
     limits = replace(settings.limits, seconds=preparation.time_limits.get(cell.instances, settings.timeout))
-    arguments = (cell, data, oracle.value, settings.sampling, start + _SAMPLING_SHARE * limits.seconds)
+    stop_by = start + _SAMPLING_SHARE * limits.seconds
+    arguments = (cell.in_set_up(set_up), data, oracle.value, settings.sampling, stop_by)
     outcome = warm.server.run(measure_cell, arguments, limits)
     seconds = time.time() - start
     if outcome.status == Status.ERROR and not oracle.returned:  # the problem may be to blame
@@ -90,6 +94,31 @@ def _time_and_judge(cell: Cell, dataset: Dataset, settings: RunSettings) -> tupl
     if not oracle.returned:
         return Verdict(Status.NO_REFERENCE, (why_no_reference(oracle),)), measured
     return settings.judge(measured), measured
+
+
+def _in_its_best_set_up(cell: Cell, dataset: Dataset, settings: RunSettings) -> tuple[Verdict, Measured]:
+    verdict, measured = _time_and_judge(cell, None, dataset, settings)
+    if not cell.set_ups or verdict.status == Status.UNAVAILABLE:
+        return verdict, measured
+    first, *others = cell.set_ups
+    data, oracle = preparation_for(settings).instances(cell, dataset)
+    if verdict.status in (Status.OK, Status.NO_REFERENCE) or not oracle.returned:
+        return verdict, measured | {"set_up": first}
+
+    start = time.monotonic()
+    choice = Choice(first, others)
+    if settings.tuning_seconds:
+        choice = choose_set_up(cell, data, oracle.value, score_of(measured, settings), settings)
+    tuning = {
+        "set_up": choice.set_up,
+        "untried_set_ups": " ".join(choice.untried),
+        "tuning_s": time.monotonic() - start,
+        "tuning_limit_s": settings.tuning_seconds,
+    }
+    if choice.set_up == first:
+        return verdict, measured | tuning
+    verdict, measured = _time_and_judge(cell, choice.set_up, dataset, settings)
+    return verdict, measured | tuning
 
 
 def _outgrown(cell: Cell, finished: Mapping[Cell, Record]) -> Verdict | None:
@@ -112,7 +141,7 @@ def run_cell(cell: Cell, settings: RunSettings, refusal: Verdict | None = None) 
     elif cell.is_stress:
         verdict, measured = _check_conformance(cell, settings)
     else:
-        verdict, measured = _time_and_judge(cell, dataset, settings)
+        verdict, measured = _in_its_best_set_up(cell, dataset, settings)
     preparation.end_times.setdefault(cell.instances, []).append(time.monotonic())
     code = preparation.describe_code(cell, measured.pop("loaded", ()))
     origin = {"timeout_s": settings.timeout, "data": dataset.name, "data_hash": dataset.hash, "code": code}
@@ -159,12 +188,16 @@ def _modules(cells: Sequence[Cell]) -> tuple[str, ...]:
 
 
 def _find_changes(work: tuple[Sequence[Cell], list[Record]], settings: RunSettings) -> list[list[str]]:
-    """For each record, the code that has changed since. A worker also shows here that it can load the cells."""
+    """For each record, what has changed since. A worker also shows here that it can load the cells."""
     cells, records = work
     check_request(cells, settings)
     for cell in {cell.problem: cell for cell in cells}.values():
         _ = cell.family
-    return [preparation_for(settings).code.changes(record.code or {}) for record in records]
+    changes = [preparation_for(settings).code.changes(record.code or {}) for record in records]
+    for record, changed in zip(records, changes, strict=True):
+        if record.columns.get("untried_set_ups") and record.columns["tuning_limit_s"] < settings.tuning_seconds:
+            changed.append("--tuning-seconds")
+    return changes
 
 
 def _still_current(

@@ -49,7 +49,10 @@ for step; do
       layerbench run --profile horizons --horizons 10 "${real[@]}" --sample-seconds 0.2 --timeout 20 --out "$out/$step" \
         --layers moreau,moreau+defaults,cvxpylayers-moreau,cvxpylayers-lsmr,lpgd,pounce ;;
     portfolio)
-      layerbench run --profile horizons "${real[@]}" "${study[@]}" --timeout 400 --out "$out/$step" ;;
+      layerbench run --profile epochs "${real[@]}" --timeout 300 --tuning-seconds 150 --out "$out/$step" \
+        --intervals mdfp --against bpqp,cvxpylayers --precision 0.15 --budget-seconds 400 ;;
+    gpu)
+      make gpu GPU_OUT="$out/$step" GPU_FLAGS="${real[*]}" ;;
     optnet)  # at the paper's batch of 128, no layer finishes 500 variables in time
       layerbench run --profile "$step" --windows 8 "${study[@]}" --out "$out/$step" ;;
     scqpth)  # nor 1,000 at this paper's 32

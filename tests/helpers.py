@@ -15,7 +15,7 @@ from layerbench.problems.portfolio.inputs import as_batch, checked_problem
 ROOT = Path(__file__).resolve().parents[1]
 WITHOUT_MOREAU = ROOT / "tests/without_moreau"
 GOOD = {"P": np.eye(3), "q": [-1.0, -2, -3], "G": [[0, 0, 1.0]], "h": [0.5], "A": [[1.0, 1, 0]], "b": [2.0], "lb": None}
-QUICK = "--epochs 1 --sample-seconds 0 --out out"
+QUICK = "--epochs 1 --sample-seconds 0 --tuning-seconds 0 --out out"
 TURNOVERS = ("smooth_l1", "quadratic")
 
 

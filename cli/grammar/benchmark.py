@@ -31,7 +31,7 @@ def _setting(text: str) -> tuple[str, list[Any]]:
 
 # The flag, the setting of a cell that it replaces, its type, what it is, and its default.
 _CELL_FLAGS: list[tuple[str, str, Any, str, object]] = [
-    ("--layers", "layer", names, "names, name@solver, name+warm, name+defaults or module:Class", _PROFILE),
+    ("--layers", "layer", names, "names, name@solver, name@set-up, name+warm, name+defaults or module:Class", _PROFILE),
     ("--windows", "windows", integers, "instances in a batch", _PROFILE),
     ("--epochs", "epochs", integers, "the fewest timed repeats; 0 times the passes alone, and no epoch", 3),
     ("--device", "device", names, "cpu or cuda", "cpu"),
@@ -111,7 +111,7 @@ def _add_look(parser: Parser) -> None:
 
 def _add_cells(parser: Parser) -> None:
     profiles = (
-        "quick, paper, tolerance, speed, scaling, dense, stress, general, choose, constrained or regimes; "
+        "quick, paper, epochs, gpu, tolerance, speed, scaling, dense, stress, general, choose, constrained or regimes; "
         "or a scaling study: horizons, optnet, cvxpylayers, bpqp, scqpth, dqp, mid-sized or batches"
     )
     add(parser, "--profile", f"a set of cells: {profiles}", default="quick")
@@ -134,6 +134,12 @@ def add_run(parser: Parser) -> None:
     _add_cells(parser)
     about = "then pair these layers, or else ours, each with its best rival, for ratios with intervals"
     add(parser, "--intervals", about, "off", type=names, nargs="?", const=True, default=False, metavar="LAYERS")
+    about = "with --intervals, pair with each of these layers"
+    add(parser, "--against", about, "the best rival", type=names, metavar="LAYERS")
+    about = "end a pairing once its intervals are within this share of their ratios"
+    add(parser, "--precision", about, "about 0.05", type=float, metavar="SHARE")
+    about = "for each cell, to try a peer's other set-ups if its first is not right; 0 keeps the first"
+    add(parser, "--tuning-seconds", about, "--timeout, or 0 if --tol is swept", type=float, metavar="S")
     about = "try no larger size for a layer that has passed --timeout or --memory-mb"
     add(parser, "--skip-larger", about, "on in a scaling study", action="store_true")
     _add_look(parser)
@@ -182,7 +188,7 @@ def add_compare(parser: Parser) -> None:
     )
     add(parser, "--out", "where --paired writes paired.csv and paired.md", "nowhere", type=Path, metavar="DIR")
     _add_cells(parser)
-    parser.set_defaults(skip_larger=False)
+    parser.set_defaults(skip_larger=False, tuning_seconds=0.0)
 
 
 def add_report(parser: Parser) -> None:

@@ -1,12 +1,14 @@
-"""The memory of a cell's process, and the part of it that the layer's passes add."""
+"""The memory of a cell's process and of its GPU, and the part of it that the layer's passes add."""
 
 import ctypes
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import torch
+from torch import nn
 
+from ...layers.interface.base import BaseLayer
+from ...layers.interface.devices import DeviceMemory, torch_memory
 from ..jobs.environment import peak_rss_mb, process_memory_mb
 
 _RESET_THE_PEAK = "5"  # see proc_pid_clear_refs(5)
@@ -43,5 +45,29 @@ class MemoryMeter:
         }
 
 
-def peak_memory(device: torch.device) -> dict[str, Any]:
-    return {} if device.type == "cpu" else {"peak_device_mb": torch.cuda.max_memory_allocated(device) / 2**20}
+class DeviceMemoryMeter:
+    """As `MemoryMeter`. It has no columns on the CPU, or for a layer whose allocator cannot be asked."""
+
+    def __init__(self, layer: nn.Module, device: torch.device) -> None:
+        self._layer = layer
+        self._device = device
+        if device.type != "cpu":
+            torch.cuda.reset_peak_memory_stats(device)
+        self._before = self._read()
+
+    def _read(self) -> DeviceMemory | None:
+        if self._device.type == "cpu":
+            return None
+        if isinstance(self._layer, BaseLayer):
+            return self._layer.device_memory(self._device)
+        return torch_memory(self._device)
+
+    def columns(self) -> dict[str, float]:
+        after = self._read()
+        if self._before is None or after is None:
+            return {}
+        return {
+            "peak_device_mb": after.peak / 2**20,
+            "baseline_device_mb": self._before.in_use / 2**20,
+            "added_device_mb": (after.peak - self._before.in_use) / 2**20,
+        }

@@ -1,4 +1,4 @@
-"""Untimed work that the cells of a run share: compiling and importing for a layer, and the oracle's last answer."""
+"""Untimed work that the cells of a run share: compiling and importing for a layer, and the oracle's last answers."""
 
 import functools
 import time
@@ -20,6 +20,7 @@ from .workload import reference_of
 
 _UNTIMED = Limits(seconds=1800)
 COMPILE_SECONDS = 900.0
+_ANSWERS_KEPT = 2  # to the instances that are timed, and to those on which set-ups are tried
 _ALWAYS_USED = ("numpy", "scipy", "torch")
 
 
@@ -27,6 +28,18 @@ class WarmLayer(NamedTuple):
     server: Server
     compile_s: float | None
     modules: list[str]
+
+
+def preloaded(server: Server, modules: list[str], device: str) -> Server:
+    """A server that has these modules loaded; or this one, if its processes could not then use the device."""
+    warmer = server.with_modules(modules) if modules else server
+    if warmer is server or device == "cpu":
+        return warmer
+    # A library may start the GPU's driver as it loads, which shows only when a forked process needs the GPU.
+    if warmer.run(devices.gpu_name, (device,), _UNTIMED).returned:
+        return warmer
+    warmer.close()
+    return server
 
 
 def _prepared_data(cell: Cell, data: Content) -> Content:
@@ -56,7 +69,7 @@ class Preparation:
         self.settings = settings
         self.code = Code()
         self._layers: dict[tuple[Cell, ...], WarmLayer] = {}
-        self._last: tuple[tuple[Cell, str], Content, Outcome] | None = None
+        self._solved: dict[tuple[Cell, str], tuple[Content, Outcome]] = {}  # the last that was asked for is last
         self.time_limits: dict[Cell, float] = {}
         self.end_times: dict[Cell, list[float]] = {}
         self.gpu_name = functools.cache(self._gpu_name)
@@ -82,9 +95,7 @@ class Preparation:
     def _loaded(self, server: Server, warm: Callable[[Cell], None], cells: tuple[Cell, ...]) -> WarmLayer:
         limits = replace(self.settings.limits, busy_seconds=COMPILE_SECONDS)
         seconds, modules = server.run(loading, (warm, cells), limits).value or (None, [])
-        # A library may start the GPU's driver as it loads, and nothing would show it.
-        can_preload = modules and cells[0].device == "cpu"
-        return WarmLayer(server.with_modules(modules) if can_preload else server, seconds, modules)
+        return WarmLayer(preloaded(server, modules, cells[0].device), seconds, modules)
 
     def _with_family(self, cell: Cell) -> WarmLayer:
         """What a family imports, cvxpy for one, is loaded once for all its layers."""
@@ -111,9 +122,11 @@ class Preparation:
     def instances(self, cell: Cell, dataset: Dataset, server: Server | None = None) -> tuple[Content, Outcome]:
         """What to make the cell's inputs from, and the oracle's answer to them."""
         key = (cell.instances, dataset.hash)
-        if self._last is None or self._last[0] != key:
-            self._last = key, *self._solve(cell, dataset.content, server or self._with_family(cell).server)
-        return self._last[1:]
+        found = self._solved.pop(key, None)
+        self._solved[key] = found or self._solve(cell, dataset.content, server or self._with_family(cell).server)
+        if len(self._solved) > _ANSWERS_KEPT:
+            del self._solved[next(iter(self._solved))]
+        return self._solved[key]
 
     def _solve(self, cell: Cell, data: Content, server: Server) -> tuple[Content, Outcome]:
         with server.fork() as process:

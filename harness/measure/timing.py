@@ -20,7 +20,7 @@ from ..plan.cell import Cell
 from ..verdicts.noise import MOST_LOAD, Quartiles, is_noisy, is_spread
 from .accuracy import describe_instances
 from .convergence import trace_convergence
-from .memory import MemoryMeter, peak_memory
+from .memory import DeviceMemoryMeter, MemoryMeter
 from .workload import Workload
 
 Value = TypeVar("Value")
@@ -146,25 +146,31 @@ def warm_layer(cell: Cell) -> None:
         workload.epoch()
 
 
+def workload_for(cell: Cell, data: Content, reference: Reference | None) -> Workload:
+    """It differentiates the reference's loss, and only where the reference has a gradient."""
+    torch.set_num_threads(cell.threads)
+    if reference is None:
+        return Workload(cell, data)
+    existing = [name for name, gradient in reference.gradients.items() if not np.isnan(gradient).all()]
+    workload = Workload(cell, data, None if cell.family.times_every_gradient else existing)
+    workload.adopt(reference)
+    return workload
+
+
 def measure_cell(
     cell: Cell, data: Content, reference: Reference | None, sampling: float, stop_by: float
 ) -> dict[str, Any]:
     """Repeats go on for `cell.epochs` and `sampling` seconds; but after one, none passes the clock time `stop_by`."""
-    torch.set_num_threads(cell.threads)
     known = set(sys.modules)
-    existing = None
-    if reference is not None and not cell.family.times_every_gradient:
-        existing = [name for name, gradient in reference.gradients.items() if not np.isnan(gradient).all()]
-    construction, workload = _timed(lambda: Workload(cell, data, existing))
-    if reference is not None:
-        workload.adopt(reference)
+    construction, workload = _timed(lambda: workload_for(cell, data, reference))
     memory = MemoryMeter()
+    device_memory = DeviceMemoryMeter(workload.layer, workload.device)
     sampler = _Sampler(workload, reference)
     warm_up, _ = _timed(sampler.warm_up)
     start = time.perf_counter()
     times = sampler.measure_quietly(sampling, stop_by)
     record = {"setup_s": construction, "warm_up_s": warm_up} | memory.columns()
-    record |= peak_memory(workload.device)
+    record |= device_memory.columns()
     record |= times
     record |= {name: error for name, error in sampler.errors.items() if not math.isnan(error)}
     record |= {"checked_windows": 0} if reference is None else describe_instances(reference, workload.family.predicted)

@@ -21,7 +21,7 @@ from ..verdicts.errors import Errors, lost_accuracy
 from ..verdicts.reasons import reason_for
 from ..verdicts.verdict import Change, Finding, Kind, Verdict
 from . import revisions
-from .contest import Contest, Side, SideError, warmed
+from .contest import Contest, Effort, Side, SideError, warmed
 from .contestant import LackingError
 from .intervals import THRESHOLD, Interval, Speed
 
@@ -140,7 +140,7 @@ class Arena:
         return Side(self._servers[key], cell)
 
     def compare(
-        self, entrants: Sequence[Entrant], cell: Cell, phases: Sequence[str], cells: int, budget: float, fewest: int = 1
+        self, entrants: Sequence[Entrant], cell: Cell, phases: Sequence[str], cells: int, effort: Effort
     ) -> Pairing:
         first, second = entrants
         dataset = cell.family.choose_data(self.settings.datasets)
@@ -162,7 +162,7 @@ class Arena:
             sides, data, reference.cotangent, self.settings.limits, phases, comparisons, self.pair_seconds
         )
         try:
-            contest.run(budget, fewest)
+            contest.run(effort)
         except SideError as error:
             return Pairing(described, _failure(entrants, error.outcomes))
         return _judged(contest, reference, described)
@@ -199,4 +199,4 @@ def compare_paired(
         arena = stack.enter_context(closing(Arena(settings)))
         for done, cell in enumerate(cells):
             announce(done, len(cells), str(cell))
-            yield arena.compare(entrants, cell, PHASES, len(cells), budget)
+            yield arena.compare(entrants, cell, PHASES, len(cells), Effort(budget))

@@ -15,13 +15,14 @@ import numpy as np
 
 from ...problems.dataset import Content
 from ..jobs.isolate import Limits, Outcome, Process, Server
-from ..measure.preparation import COMPILE_SECONDS
+from ..measure.preparation import COMPILE_SECONDS, preloaded
 from ..plan.cell import Cell
 from .intervals import Interval, Speed, interval
 
 _CONTESTANT = str(Path(__file__).with_name("contestant.py"))
 _PAUSE_SECONDS = 0.02  # for the idle OpenMP threads of the other process to stop spinning
 _FEWEST_PAIRS = 4
+_FEWEST_PAIRS_FOR_PRECISION = 6  # a wide target is often met by the luck of fewer
 _CALLS_TO_BEGIN = 3
 
 Times = dict[str, float]  # by phase
@@ -37,6 +38,16 @@ class SideError(Exception):
 class Side:
     server: Server
     cell: Cell
+
+
+class Effort(NamedTuple):
+    """How long a comparison goes on."""
+
+    seconds: float
+    fewest_pairs: int = 1
+    """These are taken even if they pass `seconds`."""
+    precision: float | None = None
+    """If given, it ends once every interval is within this share of its ratio, and not by a verdict."""
 
 
 class Reply(NamedTuple):
@@ -112,19 +123,24 @@ class Contest:
         """Forward plus backward."""
         return statistics.median(times[side]["both"] for rounds in self.pairs for times in rounds)
 
-    def run(self, budget: float, fewest: int = 1) -> None:
-        """Until the intervals are settled, or another pair would pass `budget` seconds. Raises SideError."""
+    def _is_decided(self, precision: float | None) -> bool:
+        intervals = self.intervals().values()
+        if precision is not None:
+            return len(self.pairs) >= _FEWEST_PAIRS_FOR_PRECISION and all(one.is_within(precision) for one in intervals)
+        is_lost = any(one.verdict == Speed.SLOWER and one.is_settled for one in intervals)
+        return len(self.pairs) >= _FEWEST_PAIRS and (is_lost or all(one.is_settled for one in intervals))
+
+    def run(self, effort: Effort) -> None:
+        """Until the intervals are settled, or another pair would pass the budget. Raises SideError."""
         start = time.monotonic()
         while True:
             before = time.monotonic()
             self._one_pair()
-            intervals = self.intervals().values()
-            is_lost = any(one.verdict == Speed.SLOWER and one.is_settled for one in intervals)
-            if len(self.pairs) >= _FEWEST_PAIRS and (is_lost or all(one.is_settled for one in intervals)):
+            if self._is_decided(effort.precision):
                 return
             now = time.monotonic()
             end_of_another = now + (now - before)
-            if len(self.pairs) >= fewest and end_of_another - start > budget:
+            if len(self.pairs) >= effort.fewest_pairs and end_of_another - start > effort.seconds:
                 return
 
 
@@ -154,4 +170,4 @@ def warmed(server: Server, cell: Cell, limits: Limits) -> Server:
             begin(process, miniature, None)
         process.start("modules")
         modules = _last_outcome(process, _CALLS_TO_BEGIN * len(miniatures) + 1, limits)
-    return server.with_modules(modules.value) if modules.returned and cell.device == "cpu" else server
+    return preloaded(server, modules.value or [], cell.device)

@@ -7,6 +7,7 @@ from functools import partial
 from ..plan.cell import Cell
 from ..verdicts.verdict import Change, Finding, Kind, Verdict
 from .comparison import Arena, Entrant, Pairing
+from .contest import Effort
 
 PAIR_SECONDS = 0.4
 BOTH_PASSES = "both"
@@ -30,8 +31,8 @@ def _by_the_gates_rule(pairing: Pairing) -> Pairing:
 
 def gate(arena: Arena, entrants: Sequence[Entrant], cell: Cell) -> Pairing:
     """The verdict is worse, no worse, new or skipped. Only a suspect cell is measured at length."""
-    compare = partial(arena.compare, entrants, cell, [BOTH_PASSES], cells=1, budget=0.0)
-    pairing = compare(fewest=_FIRST_PAIRS)
+    compare = partial(arena.compare, entrants, cell, [BOTH_PASSES], cells=1)
+    pairing = compare(effort=Effort(0.0, _FIRST_PAIRS))
     if BOTH_PASSES in pairing.intervals and pairing.intervals[BOTH_PASSES].ratio > _SUSPECT_RATIO:
-        pairing = compare(fewest=_MORE_PAIRS)
+        pairing = compare(effort=Effort(0.0, _MORE_PAIRS))
     return _by_the_gates_rule(pairing)

@@ -43,6 +43,9 @@ class Interval(NamedTuple):
     def inverse(self) -> "Interval":
         return Interval(1 / self.ratio, 1 / self.high, 1 / self.low if self.low else math.inf)
 
+    def is_within(self, share: float) -> bool:
+        return self.high <= self.ratio * (1 + share)
+
     @property
     def is_settled(self) -> bool:
         """Whether more pairs would add little: it is tight, or it is nearly so and has a verdict."""

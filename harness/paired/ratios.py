@@ -13,6 +13,7 @@ from ..store.names import is_rival
 from ..store.records import Record, read_records
 from ..store.table import Row, as_table
 from .comparison import Arena, Entrant
+from .contest import Effort
 from .standings import standings
 
 _FORMAT = "layerbench-ratio"
@@ -25,32 +26,45 @@ _PAIRS_IN_A_BUDGET = 10
 Pair = tuple[Cell, Cell]
 
 
+def require_among(cells: Sequence[Cell], names: Sequence[str], flag: str) -> None:
+    layers = dict.fromkeys(cell.layer for cell in cells)
+    for name in names:
+        if name not in layers:
+            raise ValueError(f"{flag} names {name}, which is not among the layers: {', '.join(layers)}")
+
+
 def layers_to_pair(cells: Sequence[Cell], asked: Sequence[str] | bool | None) -> list[str]:
     """True stands for ours: `mdfp` if it is among the cells, and else `kkt`, and else the first layer."""
     layers = list(dict.fromkeys(cell.layer for cell in cells))
     if asked is True:
         return [next(name for name in ("mdfp", "kkt", *layers) if name in layers)]
-    for name in asked or ():
-        if name not in layers:
-            raise ValueError(f"--intervals names {name}, which is not among the layers: {', '.join(layers)}")
+    require_among(cells, asked or (), "--intervals")
     return list(asked or ())
 
 
-def _best_rival(cell: Cell, records: Mapping[Cell, Record]) -> Cell | None:
-    """The fastest rival that is `ok`, or else the fastest that finished."""
-    rivals = [
+def _twins(cell: Cell, records: Mapping[Cell, Record]) -> list[Cell]:
+    """The other layers' cells that did the same work."""
+    return [
         twin
         for twin, record in records.items()
-        if is_rival(twin.layer, cell.layer)
+        if twin != cell
         and replace(twin, layer=cell.layer) == cell
         and record.has_backward_time
         and record.differentiates_only in (None, records[cell].differentiates_only)
     ]
+
+
+def _best_rival(cell: Cell, records: Mapping[Cell, Record]) -> Cell | None:
+    """The fastest rival that is `ok`, or else the fastest that finished."""
+    rivals = [twin for twin in _twins(cell, records) if is_rival(twin.layer, cell.layer)]
     return min(rivals, key=lambda twin: (not records[twin].is_ok, records[twin].seconds), default=None)
 
 
-def with_best_rivals(layers: Sequence[str], records: Mapping[Cell, Record]) -> list[Pair]:
+def with_rivals(layers: Sequence[str], against: Sequence[str], records: Mapping[Cell, Record]) -> list[Pair]:
+    """Each cell of these layers, with those that it is `against`, or else with its best rival."""
     own = [cell for cell, record in records.items() if cell.layer in layers and record.has_backward_time]
+    if against:
+        return [(cell, twin) for cell in own for twin in _twins(cell, records) if twin.layer in against]
     rivals = {cell: _best_rival(cell, records) for cell in own}
     return [(cell, rival) for cell, rival in rivals.items() if rival is not None]
 
@@ -76,18 +90,28 @@ def measure_ratios(
     folder: Path,
     budget: float,
     progress: Progress,
+    *,
+    precision: float | None = None,
+    with_epochs: bool = False,
 ) -> list[Row]:
-    """What each pairing found. Those that `folder` has are kept, unless the code has changed."""
+    """What each pairing found. Those that `folder` has are kept, unless the code or a set-up has changed."""
+    effort = Effort(budget, _FEWEST_PAIRS, precision)
     rows = []
     with closing(Arena(settings, pair_seconds=min(1.0, budget / _PAIRS_IN_A_BUDGET))) as arena:
         for done, (cell, rival) in enumerate(pairs):
             code = [records[cell].code, records[rival].code]
+            set_ups = {"A_set_up": records[cell].set_up, "B_set_up": records[rival].set_up}
             path = _path(folder, cell, rival)
             row = read_json(path, _FORMAT) if path.exists() else None
-            if row is None or row.get("code", [None, None]) != code:
+            if (
+                row is None
+                or row.get("code", [None, None]) != code
+                or any(row.get(key) != set_ups[key] for key in set_ups)
+            ):
                 progress(done, len(pairs), f"{cell}, paired with {rival.layer}")
-                entrants = [Entrant(name, name) for name in (cell.layer, rival.layer)]
-                row = arena.compare(entrants, cell, ["both"], 1, budget, _FEWEST_PAIRS).as_row() | {"code": code}
+                entrants = [Entrant(side.layer, side.in_set_up(records[side].set_up).layer) for side in (cell, rival)]
+                phases = ["both", "epoch"] if with_epochs and cell.epochs else ["both"]
+                row = arena.compare(entrants, cell, phases, 1, effort).as_row() | set_ups | {"code": code}
                 write_json(path, _FORMAT, row)
             rows.append(row)
     return rows

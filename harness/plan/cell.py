@@ -5,10 +5,11 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from ...compat.records import cell_fields, cell_stem, naming_fields
+from ...layers.peers.set_ups import SET_UPS
 from ...layers.registry import BUILT_IN, DEFAULTS_SUFFIX, outside_module, plain_name
 from ...problems.family import Family
 from ...problems.storage import digest
-from ...problems.validation import require_count, require_number
+from ...problems.validation import require_count, require_device_name, require_number
 from ..jobs.environment import available_cores
 from .families import DEFAULT_PROBLEM, describe_problem
 from .source import ProblemSource
@@ -46,8 +47,7 @@ class Cell:
         require_count("checked", 1 if self.checked is None else self.checked)
         require_number("tol", self.tol, positive=True)
         require_count("windows", self.windows)
-        if not re.fullmatch(r"cpu|cuda(:\d+)?", self.device):
-            raise ValueError(f"device must be cpu, cuda or cuda:N, got {self.device!r}")
+        require_device_name(self.device)
         if self.dtype not in ("float32", "float64"):
             raise ValueError(f"dtype must be float32 or float64, got {self.dtype!r}")
         self.family.require_batch(self.windows)
@@ -95,6 +95,17 @@ class Cell:
     @property
     def is_warm(self) -> bool:
         return self.layer.endswith(WARM_SUFFIX)
+
+    @property
+    def set_ups(self) -> list[str]:
+        """Those that a run may choose among: a peer's, unless the cell's name fixes one."""
+        return list(SET_UPS.get(self.layer, ()))
+
+    def in_set_up(self, name: str | None) -> "Cell":
+        """The cell whose name fixes that set-up. A plain name already builds the first."""
+        if name is None or [name] == self.set_ups[:1]:
+            return self
+        return replace(self, layer=f"{self.layer}@{name}")
 
     @property
     def checked_windows(self) -> int:

@@ -14,7 +14,7 @@ from .lineups import EVERY, FIVE, GENERAL, PEERS_AS_THEY_COME
 from .objects import Grid
 from .portfolio import TRAINED
 from .source import ProblemSource
-from .studies import STUDIES
+from .studies import EPOCHS, GPU, STUDIES
 
 BOTH = ("smooth_l1", "quadratic")
 _FIVE_AND_DEFAULTS = (*FIVE, "bpqp+defaults", "cvxpylayers+defaults")
@@ -117,6 +117,8 @@ PROFILES: dict[str, list[Grid]] = {
             turnover_penalty=paper_grid("daily")["turnover_penalty"],
         )
     ],
+    "epochs": EPOCHS,
+    "gpu": GPU,
     **STUDIES,
 }
 

@@ -17,6 +17,7 @@ from ..verdicts.verdict import Finding, Kind, Status, Verdict
 from .cell import Cell
 
 _MUST_MATCH = ("timeout", "memory_mb", "max_weight_error", "max_gradient_error")
+_MAY_BE_ZERO = ("sampling", "tuning_seconds")
 _MEMORY_SHARE = 0.8
 
 
@@ -39,15 +40,17 @@ class RunSettings:
     """Whether a layer that has passed the limit of time or memory is spared the larger sizes of that problem."""
     oracle_timeout: float | None = None
     """In place of `timeout`, for the oracle."""
+    tuning_seconds: float = 0.0
+    """How long a cell may spend on a peer's other set-ups, if the first is not right."""
     variables: dict[str, str] = field(default_factory=starting_variables)
     """Those of the process that starts the run, which every cell gets, wherever it runs."""
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
     """Tells a worker that the cells of a new run have begun."""
 
     def __post_init__(self) -> None:
-        for name in (*_MUST_MATCH, "sampling", "oracle_timeout"):
+        for name in (*_MUST_MATCH, *_MAY_BE_ZERO, "oracle_timeout"):
             if getattr(self, name) is not None:
-                require_number(name, getattr(self, name), positive=name != "sampling")
+                require_number(name, getattr(self, name), positive=name not in _MAY_BE_ZERO)
 
     @property
     def limits(self) -> Limits:

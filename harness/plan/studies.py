@@ -1,4 +1,4 @@
-"""The scaling studies: profiles that take each problem through five sizes or more, from the smallest up."""
+"""The studies: profiles that take each problem through growing sizes, from the smallest up."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,12 @@ from .objects import Grid
 _PAPER_HORIZONS = (10, 30, 50, 100, 150)
 _PAPER_RISK_AVERSION = 1.0  # the paper gives none, and its mean-variance strategy fits this
 # lpgd and Moreau are the strongest of the other peers that take cones.
-_ON_PORTFOLIOS = ("mdfp", "mdfp-paper", "bpqp", "cvxpylayers", "lpgd", "moreau")
+_ON_PORTFOLIOS = ("mdfp", "mdfp-paper", "bpqp", "cvxpylayers", "cvxpylayers+defaults", "lpgd", "moreau")
+_PAPER_WINDOWS = 250
+_GPU_HORIZONS = (10, 50, 150)
+_GPU_BATCHES = (1, 32, 1024, 16_384)
+_GPU_PEERS_FOR_CONES = ("moreau", "cvxpylayers-moreau")  # with Moreau's CUDA build
+_GPU_PEERS = ("qpth", "qpax", "ffolayer", *_GPU_PEERS_FOR_CONES)
 _EVERY_LAYER = (*GENERAL, "moreau+defaults")  # which is often the fastest peer
 _STRONGEST = ("kkt", "bpqp", "moreau", "moreau+defaults", "cvxpylayers", "cvxpylayers+defaults")
 _BPQP_VARIABLES = (10, 20, 50, 100, 200, 500)
@@ -31,15 +36,43 @@ def _series(problem: str, layers: Sequence[str], **axes: Sequence[object]) -> Gr
     return {"problem": [problem], **axes, "epochs": [0], "layer": layers}
 
 
-def _portfolio(assets: int, windows: int) -> Grid:
-    sizes = {"n_assets": [assets], "horizon": _PAPER_HORIZONS, "risk_aversion": [_PAPER_RISK_AVERSION]}
-    return _series(DEFAULT_PROBLEM, _ON_PORTFOLIOS, **sizes, windows=[windows])
+def _portfolio(
+    assets: int, windows: int, layers: Sequence[str] = _ON_PORTFOLIOS, horizons: Sequence[int] = _PAPER_HORIZONS
+) -> Grid:
+    sizes = {"n_assets": [assets], "horizon": horizons, "risk_aversion": [_PAPER_RISK_AVERSION]}
+    return {"problem": [DEFAULT_PROBLEM], **sizes, "windows": [windows], "epochs": [1], "layer": layers}
+
+
+def _on_a_gpu(grid: Grid) -> Grid:
+    return {**grid, "device": ["cuda"], "checked": [4], "epochs": [1]}
 
 
 def _published(problem: str, variables: Sequence[int], batch: int, layers: Sequence[str] = _EVERY_LAYER) -> Grid:
     return _series(problem, layers, variables=variables, windows=[batch], checked=[2])
 
 
+# The paper's batch wherever a pass over it takes under about 20 s on two cores. mdfp is in every batch, to be paired.
+EPOCHS = [
+    _portfolio(7, _PAPER_WINDOWS, horizons=[10]),
+    _portfolio(7, _PAPER_WINDOWS, [name for name in _ON_PORTFOLIOS if name != "cvxpylayers"]),
+    _portfolio(7, 4, ("mdfp", "cvxpylayers"), _PAPER_HORIZONS[1:]),
+    _portfolio(100, _PAPER_WINDOWS, ("mdfp", "mdfp-paper", "bpqp"), [10]),
+    _portfolio(100, _PAPER_WINDOWS, ["mdfp"]),
+    _portfolio(100, 2, horizons=(10, 30)),
+    _portfolio(100, 2, [name for name in _ON_PORTFOLIOS if name != "cvxpylayers"], [50]),
+    _portfolio(100, 2, [name for name in _ON_PORTFOLIOS if name not in ("cvxpylayers", "moreau")], (100, 150)),
+]
+GPU = [
+    _on_a_gpu(grid)
+    for grid in (
+        _portfolio(7, _PAPER_WINDOWS, ("mdfp", "bpqp", "cvxpylayers+defaults"), _GPU_HORIZONS),
+        _portfolio(100, _PAPER_WINDOWS, ["mdfp"], _GPU_HORIZONS),
+        _portfolio(100, 4, ("mdfp", "bpqp"), _GPU_HORIZONS),
+        {**_portfolio(7, _PAPER_WINDOWS, ("mdfp", "qpth", "qpax"), (10, 50)), "turnover": ["quadratic"]},
+        _series("random-qp", ("kkt", *_GPU_PEERS), variables=[10], windows=_GPU_BATCHES),
+        _series("socp", ("kkt", *_GPU_PEERS_FOR_CONES), windows=_GPU_BATCHES),
+    )
+]
 STUDIES: dict[str, list[Grid]] = {
     "horizons": [_portfolio(7, windows=8), _portfolio(100, windows=2)],
     "optnet": [_published("optnet-qp", (10, 25, 50, 100, 250, 500), batch=128)],

@@ -25,7 +25,7 @@ def on_files(table: pd.DataFrame) -> pd.DataFrame:
 
 def _named(row: Row) -> str:
     only = row.get("differentiates_only")
-    return shown_name(row["layer"]) + (f" (only {only})" if isinstance(only, str) else "")
+    return shown_name(row["layer"], row["set_up"]) + (f" (only {only})" if isinstance(only, str) else "")
 
 
 def _contests(table: pd.DataFrame, ratios: Sequence[Row]) -> Iterator[tuple[Row, Standing]]:
@@ -129,6 +129,19 @@ def noise_notes(table: pd.DataFrame) -> list[str]:
     ]
 
 
+def host_notes(table: pd.DataFrame) -> list[str]:
+    """Which layers only copied their tensors from the GPU and back."""
+    on_a_gpu = table.loc[(table["device"] != "cpu") & table["forward_s"].notna()]
+    copied = on_a_gpu.reindex(columns=["solves_on_host"])["solves_on_host"].eq(True)
+    if not any(copied):
+        return []
+    layers = list(dict.fromkeys(on_a_gpu.loc[copied, "layer"]))
+    note = f"{listed(layers)} copied the tensors to the host and solved there."
+    if all(copied):
+        note = f"Nothing was solved on the GPU: {note} mdfp@torch solves a portfolio there, and qpth a QP."
+    return [note]
+
+
 def _having(table: pd.DataFrame, *kinds: Kind) -> np.ndarray:
     return np.array([verdict.has(*kinds) for verdict in table[VERDICT]], bool)
 
@@ -150,7 +163,7 @@ def file_scores(table: pd.DataFrame) -> pd.DataFrame:
     """The share of the files that each layer solves, and of those with a gradient, the share that it differentiates."""
     rows = [
         {
-            "layer": _named(own.to_dict("records")[0]),
+            "layer": _named(own.to_dict("records")[0] | {"set_up": ""}),  # each file may have had another
             "files": len(own),
             "solved %": 100 * own["solved"].mean(),
             "with a gradient": own["has_gradient"].sum(),

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..verdicts.verdict import Status
-from .lines import add_legend, draw_lines, label_exponents, mark_missing
+from .lines import add_legend, draw_lines, label_exponents, mark_missing, mark_points
 from .look import PLAIN, Look
-from .measures import GRADIENT_ERROR, MEMORY, SMALLEST_ERROR, Measure, time_in, time_of
+from .measures import BOTH_PASSES, EPOCH, GRADIENT_ERROR, MEMORY, SMALLEST_ERROR, Measure, time_in, time_of
 from .style import PALETTE, layer_style, log_axis, panels, themed
 from .sweeps import Sweep
 from .tables import describe_conditions
@@ -39,9 +39,10 @@ def _cells_of(facets: Panels) -> pd.DataFrame:
 def _draw_against_size(axes: Axes, sweep: Sweep, rows: pd.DataFrame, measure: Measure, with_missing: bool) -> None:
     if not _has(rows, measure):
         axes.set_axis_off()
-        axes.text(0.5, 0.5, f"no {measure.label}", transform=axes.transAxes, ha="center", color="0.4")
+        axes.text(0.5, 0.5, f"no {measure.label_for(rows)}", transform=axes.transAxes, ha="center", color="0.4")
         return
     draw_lines(axes, rows, sweep.column, measure)
+    mark_points(axes, rows, sweep.column, measure)
     if with_missing:
         figure: Any = axes.figure
         spec: Any = axes.get_gridspec()
@@ -68,11 +69,13 @@ def against(sweep: Sweep, measure: Measure, look: Look = PLAIN) -> Figure | None
 
 @themed
 def passes(sweep: Sweep, look: Look = PLAIN) -> Figure | None:
-    """A column for each problem: the forward pass, the backward pass, and the gradient's error beneath."""
+    """A column for each problem: an epoch if those were timed, each pass, and the gradient's error beneath."""
     count = len(sweep.panels)
     if count > _MOST_SIDE_BY_SIDE:
         return None
-    measures = (time_in(sweep, ["forward"]), time_in(sweep, ["backward"]), GRADIENT_ERROR)
+    measures = [time_in(sweep, ["forward"]), time_in(sweep, ["backward"]), GRADIENT_ERROR]
+    if _has(_cells_of(sweep.panels), time_in(sweep, EPOCH)):
+        measures.insert(0, time_in(sweep, EPOCH))
     figure, all_axes = panels(len(measures) * count, count, size=(4.8, 2.9))
     look.apply(figure)
     for place, (title, rows) in enumerate(sweep.panels):
@@ -123,15 +126,16 @@ def trade_off(sweep: Sweep, x: Measure, y: Measure, look: Look = PLAIN) -> Figur
 
 
 @themed
-def time_by_layer(facets: Panels, look: Look = PLAIN) -> Figure | None:
+def time_by_layer(facets: Panels, look: Look = PLAIN, phases: Sequence[str] = BOTH_PASSES) -> Figure | None:
     """Bars, for cells that sweep nothing. A hatched bar is of a layer that is not ok."""
+    measure = time_of(phases, per_batch=True)
+    facets = [(title, rows) for title, rows in facets if _has(rows, measure)]
     if not 0 < len(facets) <= _MOST_PANELS:
         return None
     figure, all_axes = panels(len(facets), size=(6.4, 0.9 + 0.26 * max(len(rows) for _, rows in facets)))
     look.apply(figure)
-    measure = time_of(per_batch=True)
     for axes, (title, rows) in zip(all_axes, facets, strict=True):
-        rows = rows.sort_values("layer_s")
+        rows = rows.loc[measure.values(rows).sort_values().index]
         times = measure.values(rows)
         quartiles = [edge(rows) for edge in measure.band or ()]
         start = times.min() / 2
@@ -149,7 +153,7 @@ def time_by_layer(facets: Panels, look: Look = PLAIN) -> Figure | None:
             axes.text(1.1 * np.nanmax([start, time, high]), place, ", ".join(said), va="center", fontsize="small")
         axes.set_xlim(start, times.max() * max(times.max() / start, 8) ** 0.45)
         log_axis(axes.xaxis)
-        axes.set_yticks(range(len(rows)), list(map(look.label, rows["layer"])))
+        axes.set_yticks(range(len(rows)), list(map(look.label, rows["layer"], rows["set_up"])))
         axes.set(xlabel=measure.label, ylim=(len(rows) - 0.4, -0.6))
         axes.grid(axis="y", visible=False)
         axes.set_title(title, fontsize="medium")

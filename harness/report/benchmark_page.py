@@ -8,7 +8,7 @@ from ...compat.figures import keep_released_name
 from . import answers, measures, overview_figures, paired, tables
 from . import benchmark_figures as figures
 from .look import PLAIN, Look
-from .measures import GRADIENT_ERROR, MEMORY, time_in, time_of
+from .measures import EPOCH, GRADIENT_ERROR, MEMORY, time_in, time_of
 from .page import Page, save_figure
 from .sweeps import find_sweeps, unswept
 
@@ -18,12 +18,15 @@ _HOW_TO_READ = (
     f"line's last {measures.FITTED_SIZES} points. A mark in a grey strip is a point that could not be had, and its "
     "letter says why."
 )
+_AN_EPOCH = "An epoch is a predictor, the layer, a loss, the backward pass and a step of Adam."
 
 
 def write_time_figures(table: pd.DataFrame, folder: Path, look: Look = PLAIN) -> list[Path]:
     """Time against each setting that the run sweeps, and bars for the cells that sweep none. The fullest is first."""
     sweeps = find_sweeps(table)
     apart = {f"passes_vs_{sweep.column}": figures.passes(sweep, look) for sweep in sweeps}
+    apart |= {f"epoch_vs_{sweep.column}": figures.against(sweep, time_in(sweep, EPOCH), look) for sweep in sweeps}
+    apart["epoch_by_layer"] = figures.time_by_layer(unswept(table, sweeps), look, EPOCH)
     together = {f"time_vs_{sweep.column}": figures.against(sweep, time_in(sweep), look) for sweep in sweeps}
     together["time_by_layer"] = figures.time_by_layer(unswept(table, sweeps), look)
     paths = {}
@@ -40,11 +43,14 @@ def _add_scaling(page: Page, table: pd.DataFrame, look: Look) -> None:
     page.add_figure("scaling", "Time, error and memory", _HOW_TO_READ, figures.scaling(sweeps, look))
     bars = figures.time_by_layer(unswept(table, sweeps), look)
     page.add_figure("time_by_layer", "Time of each layer", "Medians, with a line between the quartiles.", bars)
+    bars = figures.time_by_layer(unswept(table, sweeps), look, EPOCH)
+    page.add_figure("epoch_by_layer", "An epoch through each layer", _AN_EPOCH, bars)
     for sweep in sweeps:
-        for kind, measure in (("time", time_in(sweep)), ("error", GRADIENT_ERROR), ("memory", MEMORY)):
+        alone = {"time": time_in(sweep), "epoch": time_in(sweep, EPOCH), "error": GRADIENT_ERROR, "memory": MEMORY}
+        for kind, measure in alone.items():
             page.save_figure(f"{kind}_vs_{sweep.column}", figures.against(sweep, measure, look))
         heading = f"Each pass against {sweep.label}"
-        caption = "The forward pass, the backward pass, and the gradient's error beneath."
+        caption = f"An epoch if those were timed, each pass, and the gradient's error beneath. {_AN_EPOCH}"
         page.add_figure(f"passes_vs_{sweep.column}", heading, caption, figures.passes(sweep, look))
         if sweep.column == "tol":
             figure = figures.trade_off(sweep, GRADIENT_ERROR, time_of(), look)
@@ -68,7 +74,7 @@ def write_benchmark_report(table: pd.DataFrame, folder: Path, ratios: paired.Row
     page = Page(
         folder,
         look.title or "layerbench report",
-        [*answers.noise_notes(table), *notes],
+        [*answers.noise_notes(table), *answers.host_notes(table), *notes],
         answers.sentences(table, ratios),
     )
     _add_scaling(page, table, look)
@@ -77,14 +83,15 @@ def write_benchmark_report(table: pd.DataFrame, folder: Path, ratios: paired.Row
         "The fastest layer that is right",
         "Times are of a forward and a backward pass on the whole batch. A layer is right if its solution and its "
         "gradients agree with a certified reference. A general layer is one that was not made for this problem alone. "
-        "A tuned layer runs with our settings for it, and one named +defaults with its library's own. "
+        "A tuned layer runs in the best of our set-ups for it, and one named +defaults with its library's own. "
         "Layers tie if noise could explain the difference between their times.",
         answers.fastest(table, ratios),
     )
     page.add_table(
         "ratios",
-        "Speed-ups over the best rival",
-        "The two layers took turns, so that both met the same noise. Times are of forward plus backward.",
+        "Speed-ups over rivals",
+        "The two layers took turns, so that both met the same noise. Times are of forward plus backward, "
+        "and the last column is of a whole epoch if those were paired too.",
         paired.ratios(ratios),
     )
     page.add_table(

@@ -1,6 +1,7 @@
 """One panel with a line for each layer, and the legend that explains its marks."""
 
 import math
+from string import ascii_lowercase
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -10,6 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Transform, offset_copy
 
+from ...layers.peers.set_ups import SET_UPS
+from ..store.names import unlabelled
 from ..store.table import VERDICT, Row
 from ..verdicts.verdict import Kind, Status
 from .look import Look
@@ -34,6 +37,8 @@ _MOST_OF_THE_PANEL = 0.5
 _X_MARGIN = 0.09
 _CROWDED_TICKS = 0.1  # of the axis, between two neighbours
 _SLANT_DEGREES = 60
+_BESIDE_A_POINT = (5, 2)  # points
+_SMALLER_BATCH = "smaller batch"  # the id of such a mark
 
 
 class _Mark(NamedTuple):
@@ -53,6 +58,7 @@ _LETTERS = {  # by the status of one that was not
     Status.UNAVAILABLE: _Mark("R", "refused this size"),
 }
 _NOT_TRIED = _Mark("N", "not tried, after T or M")
+_CUT_SHORT = _Mark("*", "not every set-up was tried")
 
 
 def _why_missing(row: Row) -> _Mark:
@@ -103,7 +109,7 @@ def draw_lines(axes: Axes, rows: pd.DataFrame, column: str, y: Measure, x: Measu
         margin = (max(rows[column]) / min(rows[column])) ** _X_MARGIN
         axes.set_xlim(min(rows[column]) / margin, max(rows[column]) * margin)
         _slant_crowded_ticks(axes, set(rows[column]))
-    axes.set_ylabel(y.label)
+    axes.set_ylabel(y.label_for(rows))
 
 
 class _Gap(NamedTuple):
@@ -175,11 +181,52 @@ def label_exponents(axes: Axes, rows: pd.DataFrame, column: str, measure: Measur
     axes.text(1.015, 1.025, "slope", **options)
 
 
+def _letter(layer: str, set_up: str) -> str:
+    """By its place in the peer's list, so that it is the same in every figure. A first set-up has none."""
+    names = list(SET_UPS.get(unlabelled(layer), ()))
+    if set_up not in names:
+        return "?" if set_up else ""
+    return ["", *ascii_lowercase][names.index(set_up)]
+
+
+def mark_points(axes: Axes, rows: pd.DataFrame, column: str, measure: Measure) -> None:
+    """Beside a point: its batch, if that is smaller than the panel's largest, and the letter of its set-up."""
+    largest = max(rows["windows"])
+    for row, height in zip(rows.to_dict("records"), measure.values(rows), strict=True):
+        text = _letter(row["layer"], row["set_up"])
+        if row["untried_set_ups"]:
+            text += _CUT_SHORT.symbol
+        has_fewer = column != "windows" and row["windows"] < largest
+        if has_fewer:
+            text = f"{row['windows']}{text}"
+        if text and height > 0:
+            style = {
+                "color": layer_style(row["layer"])["color"],
+                "size": 7,
+                "gid": _SMALLER_BATCH if has_fewer else None,
+            }
+            axes.annotate(text, (row[column], height), _BESIDE_A_POINT, textcoords="offset points", **style)
+
+
+def _note(words: str) -> tuple[Line2D, str]:
+    return Line2D([], [], linestyle=""), words
+
+
+def _entries_of(layer: str, rows: pd.DataFrame, look: Look) -> list[tuple[Line2D, str]]:
+    """A layer's line, named by its first set-up, and then the letter of each other that ran."""
+    letters = {name: _letter(layer, name) for name in rows["set_up"]}
+    first = next((name for name, letter in letters.items() if name and not letter), "")
+    line = Line2D([], [], markersize=_MARKER_POINTS, **layer_style(layer))
+    others = sorted(f"    {letter}: {name}" for name, letter in letters.items() if letter)
+    return [(line, look.label(layer, first)), *map(_note, others)]
+
+
 def add_legend(figure: Figure, table: pd.DataFrame, look: Look, with_missing: bool) -> None:
-    entries = [
-        (Line2D([], [], markersize=_MARKER_POINTS, **layer_style(name)), look.label(name))
-        for name in table["layer"].unique()
-    ]
+    entries = [entry for (layer,), rows in groups(table, ["layer"]) for entry in _entries_of(layer, rows, look)]
+    if any(table["untried_set_ups"] != ""):
+        entries.append(_note(f"{_CUT_SHORT.symbol}: {_CUT_SHORT.meaning}"))
+    if any(text.get_gid() == _SMALLER_BATCH for axes in figure.axes for text in axes.texts):
+        entries.append(_note("a number: a smaller batch"))
     statuses = set(table["status"])
     fills = [fill for status, fill in _FILLS.items() if status in statuses]
     if fills != [_FILLS[Status.OK]]:
@@ -187,7 +234,7 @@ def add_legend(figure: Figure, table: pd.DataFrame, look: Look, with_missing: bo
         entries += [(Line2D([], [], **_marker(grey, fill.symbol)), fill.meaning) for fill in fills]
     if with_missing:
         for mark in sorted({_why_missing(row) for row in _missing(table).to_dict("records")}, reverse=True):
-            entries.append((Line2D([], [], linestyle=""), f"{mark.symbol}: {mark.meaning}"))
+            entries.append(_note(f"{mark.symbol}: {mark.meaning}"))
     handles, labels = zip(*entries, strict=True)
     entry_inches = _HANDLE_INCHES + _CHARACTER_INCHES * max(map(len, labels))
     columns = max(int(figure.get_figwidth() / entry_inches), 1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from matplotlib.figure import Figure
 
+from ...layers.peers.set_ups import STANDARD
 from ..store.names import shown_name, unlabelled
 
 _LEAST_INCHES = 2
@@ -32,14 +33,13 @@ class Look:
             if name not in names and name not in layers:
                 raise ValueError(f"--label names {name}, which is not among the layers: {', '.join(names)}")
 
-    def label(self, layer: str) -> str:
-        """A layer that several runs measured keeps the name of its run."""
-        if layer in self.labels:
-            return self.labels[layer]
-        name = unlabelled(layer)
-        if name in self.labels:
-            return self.labels[name] + layer.removeprefix(name)
-        return shown_name(layer)
+    def label(self, layer: str, set_up: str = "") -> str:
+        """A layer that several runs measured keeps the name of its run, and a peer that of a chosen set-up."""
+        name = layer if layer in self.labels else unlabelled(layer)
+        if name not in self.labels:
+            return shown_name(layer, set_up)
+        label = self.labels[name] + layer.removeprefix(name)
+        return label if set_up in ("", STANDARD) else f"{label} ({set_up})"
 
     def apply(self, figure: Figure) -> Figure:
         if self.size is not None:

@@ -17,7 +17,8 @@ _LARGEST_ERROR = 1e3
 _LEAST_MB = 0.1  # less is lost in the allocator's own movements
 FITTED_SIZES = 3
 """An exponent is of the largest sizes alone, since a fixed cost hides the growth at the smallest."""
-_BOTH_PASSES = ("forward", "backward")
+BOTH_PASSES = ("forward", "backward")
+EPOCH = ("epoch",)
 
 Values = Callable[[pd.DataFrame], Any]  # a series, with NaN where a cell has no value
 
@@ -28,6 +29,10 @@ class Measure(NamedTuple):
     band: tuple[Values, Values] | None = None
     grows: bool = True
     """Whether an exponent means anything."""
+    label_on_a_gpu: str | None = None
+
+    def label_for(self, rows: pd.DataFrame) -> str:
+        return self.label if all(rows["device"] == "cpu") else self.label_on_a_gpu or self.label
 
 
 def _milliseconds(phases: Sequence[str], suffix: str, per_batch: bool, rows: pd.DataFrame) -> Any:
@@ -35,13 +40,13 @@ def _milliseconds(phases: Sequence[str], suffix: str, per_batch: bool, rows: pd.
     return 1e3 * seconds if per_batch else 1e3 * seconds / rows["windows"]
 
 
-def time_of(phases: Sequence[str] = _BOTH_PASSES, per_batch: bool = False) -> Measure:
+def time_of(phases: Sequence[str] = BOTH_PASSES, per_batch: bool = False) -> Measure:
     """The median, with a band between the quartiles."""
     median, low, high = (partial(_milliseconds, phases, suffix, per_batch) for suffix in ("_s", "_q25_s", "_q75_s"))
     return Measure(f"{' + '.join(phases)}, ms per {'batch' if per_batch else 'instance'}", median, (low, high))
 
 
-def time_in(sweep: Sweep, phases: Sequence[str] = _BOTH_PASSES) -> Measure:
+def time_in(sweep: Sweep, phases: Sequence[str] = BOTH_PASSES) -> Measure:
     return time_of(phases, per_batch=sweep.column == "windows")
 
 
@@ -50,13 +55,16 @@ def _error(column: str, rows: pd.DataFrame) -> Any:
 
 
 def _added_memory(rows: pd.DataFrame) -> Any:
-    """Records of releases before 0.3.0 have only the two peaks."""
+    """The GPU's, for a cell on one. Records of releases before 0.3.0 have only the two peaks."""
     between_peaks = rows["peak_rss_mb"] - rows["baseline_rss_mb"]
-    return rows.loc[:, "added_rss_mb"].fillna(between_peaks).clip(lower=_LEAST_MB)
+    of_the_host = rows.loc[:, "added_rss_mb"].fillna(between_peaks)
+    return of_the_host.where(rows["device"] == "cpu", rows["added_device_mb"]).clip(lower=_LEAST_MB)
 
 
 GRADIENT_ERROR = Measure("relative gradient error", partial(_error, "gradient_error"), grows=False)
-MEMORY = Measure("peak memory above the baseline, MB", _added_memory)
+MEMORY = Measure(
+    "peak memory above the baseline, MB", _added_memory, label_on_a_gpu="GPU memory above the baseline, MB"
+)
 
 
 def fitted_cells(rows: pd.DataFrame, column: str, measure: Measure) -> pd.DataFrame:

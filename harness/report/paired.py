@@ -58,20 +58,26 @@ def _by_size(row: dict[str, Any]) -> tuple[list[str | int], int]:
     return [int(part) if part.isdecimal() else part for part in parts], row["windows"]
 
 
+def _side(row: dict[str, Any], side: str) -> str:
+    return shown_name(row[side], row.get(f"{side}_set_up"))
+
+
 def ratios(rows: Rows) -> pd.DataFrame:
     """The pairings of a run."""
+    has_epochs = any("epoch_ratio" in row for row in rows)
     return pd.DataFrame(
-        {"problem": problem_of(row), "batch size": row["windows"], "layer": shown_name(row["A"])}
+        {"problem": problem_of(row), "batch size": row["windows"], "layer": _side(row, "A")}
         | {"time in ms": 1e3 * row.get("A_s", float("nan")), "gradient error": row.get("A_gradient_error")}
-        | {"best rival": shown_name(row["B"]), "rival's gradient error": row.get("B_gradient_error")}
+        | {"rival": _side(row, "B"), "rival's gradient error": row.get("B_gradient_error")}
         | {"speed-up (95% interval)": _speed_up(row)}
+        | ({"of an epoch": _ratio(row, "epoch")} if has_epochs else {})
         for row in sorted(map(as_row, rows), key=_by_size)
     )
 
 
 def speed_ups(rows: Rows) -> pd.DataFrame:
     """`ratios`, narrow enough for a terminal that has already shown each cell."""
-    return ratios(rows).drop(columns=["time in ms", "gradient error", "rival's gradient error"], errors="ignore")
+    return ratios(rows).drop(columns=["time in ms", "gradient error"], errors="ignore")
 
 
 def require_free(folder: Path | None) -> None:

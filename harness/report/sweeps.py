@@ -31,6 +31,18 @@ def _of_layers_that_apply(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.loc[rows["layer"].isin(rows.loc[rows["status"] != Status.UNAVAILABLE, "layer"])]
 
 
+def _sweeps_the_batch_too(rows: pd.DataFrame, column: str) -> bool:
+    """Whether every layer has several batches at some size, and not only those that are paired with a slower one."""
+    batches = rows.drop_duplicates(["layer", column, "windows"])
+    return set(batches.loc[batches.duplicated(["layer", column]), "layer"]) == set(rows["layer"])
+
+
+def _at_the_largest_batch(rows: pd.DataFrame, column: str) -> pd.DataFrame:
+    """Slow layers and large problems often get smaller batches. They share a panel, of times for one instance."""
+    in_order = rows.assign(is_timed=rows["forward_s"].notna()).sort_values(["is_timed", "windows"])
+    return rows.loc[rows.index.isin(in_order.drop_duplicates(["layer", column], keep="last").index)]
+
+
 def _panels(table: pd.DataFrame, name: str, column: str) -> list[tuple[str, pd.DataFrame]]:
     values = pd.to_numeric(table[column].map(lambda value: None if isinstance(value, bool | str) else value))
     table = table.assign(**{column: values}).loc[lambda rows: rows[column].between(1e-300, 1e300)]
@@ -41,12 +53,13 @@ def _panels(table: pd.DataFrame, name: str, column: str) -> list[tuple[str, pd.D
         rows = _of_layers_that_apply(comparable)
         if rows.empty:
             continue
-        # Larger problems often get smaller batches. They share a line, since its times are for one instance.
-        if name == "windows" or max(rows.groupby(column)["windows"].nunique()) == 1:
-            batches = ", ".join(map(str, rows.sort_values(column)["windows"].unique()))
-            found.append((title if name == "windows" else f"{title}, batch {batches}", rows))
-        else:
+        if name == "windows":
+            found.append((title, rows))
+        elif _sweeps_the_batch_too(rows, column):
             found += [(f"{title}, batch {size}", own) for size, own in rows.groupby("windows")]
+        else:
+            rows = _at_the_largest_batch(rows, column)
+            found.append((f"{title}, batch {max(rows['windows'])}", rows))
     return [
         (textwrap.fill(" ".join(title.split()), 52), rows)
         for title, rows in found

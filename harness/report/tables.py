@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...layers.peers.set_ups import SET_UPS
 from ..paired.standings import standings
 from ..plan.cell import Cell
 from ..plan.families import describe_problem, labelled_sizes
-from ..store.names import is_peer, shown_name, unlabelled
+from ..store.names import is_peer, is_tuned, unlabelled
 from ..store.records import CONDITIONS
 from ..store.table import VERDICT, Row, size_column
 from ..verdicts.reasons import name_of_error
@@ -18,7 +19,8 @@ from ..verdicts.verdict import Kind, Status, Verdict
 from ..words import listed
 
 RANKING_SHIFT_S = 0.01
-_NOT_ON_A_TERMINAL = ("set-up", "epoch IQR %", "peak MB", "added MB")
+_UNTRIED = "set-ups not tried"
+_NOT_ON_A_TERMINAL = ("set-up", _UNTRIED, "epoch IQR %", "peak MB", "added MB", "peak_device_mb", "added_device_mb")
 _CONDITIONS = [name for name in CONDITIONS if name not in ("problem", "sizes", "data_hash")]
 
 
@@ -88,13 +90,15 @@ def cells(table: pd.DataFrame) -> pd.DataFrame:
     shown = table.loc[:, ["layer", *_distinguishing(table), "status"]].assign(
         **milliseconds, **measures, **{"peak MB": table["peak_rss_mb"], "added MB": table["added_rss_mb"]}
     )
-    tuned = table["layer"].map(shown_name) != table["layer"]
+    tuned = table["layer"].map(is_tuned)
     if any(tuned):
-        shown.insert(1, "set-up", np.where(tuned, "tuned", ""))
+        shown.insert(1, "set-up", table["set_up"].mask(tuned & (table["set_up"] == ""), "tuned"))
+    if any(table["untried_set_ups"] != ""):
+        shown = shown.assign(**{_UNTRIED: table["untried_set_ups"]})
     if any(table["noisy"]):
         shown = shown.assign(noise=np.where(table["noisy"], "noisy", ""))
     if any(table["device"] != "cpu"):
-        shown = shown.join(table.reindex(columns=["peak_device_mb", "solves_on_host"]))
+        shown = shown.join(table.reindex(columns=["peak_device_mb", "added_device_mb", "solves_on_host"]))
     if "differentiates_only" in table and any(table["differentiates_only"].notna()):
         shown = shown.assign(**{"differentiates only": table["differentiates_only"]})
     return shown
@@ -190,6 +194,12 @@ def stress_scores(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def _with_its_choice(layer: str, set_up: str) -> str:
+    """The name that builds what ran."""
+    first = next(iter(SET_UPS.get(layer, ())), "")
+    return layer if set_up in ("", first) else f"{layer}@{set_up}"
+
+
 def terminal_tables(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     """One narrow table for each set of conditions, with its heading."""
     if timed(table).empty:
@@ -202,9 +212,12 @@ def terminal_tables(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
         "weight error": "error",
     }
     shown = []
-    for title, rows in describe_conditions(table, ["horizon"]):
+    for title, rows in describe_conditions(timed(table), ["horizon"]):
         titled = [name for name in _distinguishing(rows) if name != "horizon"]
         narrow = cells(rows).drop(columns=[*titled, *_NOT_ON_A_TERMINAL], errors="ignore")
+        narrow["layer"] = [
+            _with_its_choice(layer, set_up) for layer, set_up in zip(rows["layer"], rows["set_up"], strict=True)
+        ]
         if "noise" in narrow:
             narrow["status"] = (narrow["status"] + " " + narrow.pop("noise")).str.strip()
         shown.append((title.replace("\n", " "), narrow.dropna(axis=1, how="all").rename(columns=short)))
@@ -233,7 +246,11 @@ def failure_lines(table: pd.DataFrame) -> list[str]:
     table = timed(table)
     lines = []
     for (layer,), rows in groups(table.loc[table["status"] == Status.INACCURATE], ["layer"]):
-        lines.append(f"{layer}: inaccurate in {len(rows)} cell(s): {_worst_errors(list(rows[VERDICT]))}")
+        line = f"{layer}: inaccurate in {len(rows)} cell(s): {_worst_errors(list(rows[VERDICT]))}"
+        cut_short = sum(rows["untried_set_ups"] != "")
+        if cut_short:
+            line += f". In {cut_short}, --tuning-seconds left some of its set-ups untried, and one may be right"
+        lines.append(line)
     failed = table.loc[~table["status"].isin([Status.OK, Status.INACCURATE])]
     return lines + [
         f"{', '.join(dict.fromkeys(rows['layer']))}: {status} in {len(rows)} cell(s): {reason}"

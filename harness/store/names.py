@@ -1,5 +1,6 @@
 """What a layer's name says of it in a table: whether it is ours, a rival, or in our tuned set-up."""
 
+from ...layers.peers.set_ups import STANDARD
 from ...layers.registry import BUILT_IN, DEFAULTS_SUFFIX, plain_name
 from ..plan.cell import WARM_SUFFIX
 
@@ -23,7 +24,13 @@ def is_rival(other: str, layer: str) -> bool:
     return differs and (is_peer(other) or is_peer(layer)) and not other.endswith(WARM_SUFFIX)
 
 
-def shown_name(layer: str) -> str:
-    """A peer runs in our tuned set-up unless its name ends in +defaults, and the reader is told so."""
-    is_tuned = plain_name(unlabelled(layer)) in BUILT_IN and is_peer(layer) and DEFAULTS_SUFFIX not in layer
-    return f"{layer} (tuned)" if is_tuned else layer
+def is_tuned(layer: str) -> bool:
+    """A peer runs with our settings for it unless its name ends in +defaults."""
+    return plain_name(unlabelled(layer)) in BUILT_IN and is_peer(layer) and DEFAULTS_SUFFIX not in layer
+
+
+def shown_name(layer: str, set_up: str | None = None) -> str:
+    """It tells the reader that a peer is tuned, and in which set-up if that is not the standard one."""
+    if set_up and set_up != STANDARD:
+        return f"{layer} (tuned: {set_up})"
+    return f"{layer} (tuned)" if is_tuned(layer) else layer

@@ -84,6 +84,11 @@ class Record:
         return self.columns.get("differentiates_only")
 
     @property
+    def set_up(self) -> str | None:
+        """Which of a peer's set-ups ran, if the run could choose."""
+        return self.columns.get("set_up")
+
+    @property
     def code(self) -> dict[str, str] | None:
         """The stamps of the code that made it. The first two releases kept none."""
         return self.columns.get("code")

@@ -20,8 +20,14 @@ VERDICT = "_verdict"
 _HEADLINE = ["forward_s", "backward_s", "epoch_s", "weight_error", "gradient_error", "peak_rss_mb"]
 _LEADING = ["layer", "n_assets", "horizon", "turnover", "device", "windows", "status", *_HEADLINE, "reason"]
 _QUARTILES = [f"{phase}_{quartile}_s" for phase in ("forward", "backward", "epoch") for quartile in ("q25", "q75")]
-_MEASURES = [*_HEADLINE, *_QUARTILES, "baseline_rss_mb", "added_rss_mb", "gradient_error_median"]
-_TAKEN = {*_MEASURES, *CONDITIONS, *"size status reason solver iterations residual converged general run noisy".split()}
+_MEASURES = [*_HEADLINE, *_QUARTILES, "baseline_rss_mb", "added_rss_mb", "added_device_mb", "gradient_error_median"]
+_OF_TUNING = ["set_up", "untried_set_ups"]
+_TAKEN = {
+    *_MEASURES,
+    *_OF_TUNING,
+    *CONDITIONS,
+    *"size status reason solver iterations residual converged general run noisy".split(),
+}
 _NOT_SUMMARISED = [VERDICT, *"sizes code samples versions convergence checks position variables_set habits".split()]
 
 
@@ -47,7 +53,8 @@ def as_table(records: Sequence[Record]) -> pd.DataFrame:
     rows = [as_row(record.columns) | {VERDICT: record.verdict, "noisy": is_noisy(record.columns)} for record in records]
     table = pd.DataFrame(rows)
     standard = [*_LEADING, "problem", "size", *_MEASURES, *BLANK_PORTFOLIO]
-    table = table.reindex(columns=list(dict.fromkeys([*standard, *table.columns, "general"])))
+    table = table.reindex(columns=list(dict.fromkeys([*standard, *table.columns, *_OF_TUNING, "general"])))
+    table[_OF_TUNING] = table[_OF_TUNING].astype(object).fillna("")
     table["general"] = table["general"].astype(object).where(table["general"].notna(), table["layer"].map(was_general))
     return table.astype(dict.fromkeys(_MEASURES, float) | {"general": bool}).copy()  # in one piece, or pandas warns
 

@@ -8,9 +8,11 @@ from matplotlib.image import imread
 from runs import record, write_run
 
 from layerbench.cli.terminal import print_table
+from layerbench.harness.plan.cell import Cell
 from layerbench.harness.plan.profiles import expand
 from layerbench.harness.plan.studies import STUDIES
 from layerbench.harness.report import answers, benchmark_figures, measures
+from layerbench.harness.report.benchmark_page import write_time_figures
 from layerbench.harness.report.look import Look
 from layerbench.harness.report.sweeps import find_sweeps
 from layerbench.harness.store.sources import load_results
@@ -37,10 +39,65 @@ def test_an_exponent_is_of_the_largest_sizes_and_of_memory_above_the_baseline():
     assert (row["exponent of time"], row["exponent of memory"], row["fitted over"]) == (2, 1, "horizon H 100 to 400")
 
 
-def test_the_passes_are_drawn_apart_with_the_error_beneath():
-    cells = [record("mdfp", 0.8, horizon, backward_s=0.08, gradient_error=1e-9) for horizon in (10, 20)]
+@pytest.mark.parametrize("epoch, drawn", [(1.6, [200, 100, 10, 1e-9]), (None, [100, 10, 1e-9])])
+def test_the_passes_are_drawn_apart_with_an_epoch_above_and_the_error_beneath(epoch, drawn):
+    measured = {"backward_s": 0.08, "gradient_error": 1e-9, "epoch_s": epoch}
+    cells = [record("mdfp", 0.8, horizon, **measured) for horizon in (10, 20)]
     figure = benchmark_figures.passes(*find_sweeps(table_of(*cells)))
-    assert [axes.lines[0].get_ydata()[0] for axes in figure.axes] == pytest.approx([100, 10, 1e-9])  # for each of 8
+    assert [axes.lines[0].get_ydata()[0] for axes in figure.axes] == pytest.approx(drawn)  # for each of 8
+
+
+def test_epochs_get_a_figure_of_their_own_only_if_they_were_timed(tmp_path):
+    def drawn(horizons, **measured):
+        table = table_of(*(record("mdfp", 0.8, horizon, **measured) for horizon in horizons))
+        return {path.stem for path in write_time_figures(table, tmp_path) if "epoch" in path.stem}
+
+    assert drawn([10, 20]) == {"epoch_vs_horizon"} and drawn([10]) == {"epoch_by_layer"}
+    assert not drawn([10, 20], epoch_s=None)
+
+
+def at_batch(layer, horizon, windows, seconds, **measured):
+    return record(layer, seconds, cell=Cell.of(layer, horizon=horizon, windows=windows, threads=2), **measured)
+
+
+def test_a_layer_is_drawn_at_its_largest_batch_and_a_smaller_one_is_marked():
+    ours = [at_batch("mdfp", horizon, windows, 1.0) for horizon in (10, 20) for windows in (250, 2)]
+    theirs = [at_batch("bpqp", 10, 250, 5.0), at_batch("bpqp", 20, 250, None, status="timeout")]
+    sweep = find_sweeps(table_of(*ours, *theirs, at_batch("bpqp", 20, 2, 4.0), at_batch("lpgd", 10, 250, 9.0)))[0]
+    figure = benchmark_figures.against(sweep, measures.time_of(["forward"]))
+    (axes,) = figure.axes
+    lines = [list(line.get_ydata()) for line in axes.lines if line.get_marker() == ""]
+    assert lines == [[4, 4], [20, 2000], [36]] and axes.get_title().endswith("batch 250")
+    assert [(text.get_text(), text.xy) for text in axes.texts if hasattr(text, "xy")] == [("2", (20, 2000))]
+    assert "a number: a smaller batch" in legend_of(figure)
+
+
+def test_the_legend_says_which_set_up_ran_at_each_point():
+    table = table_of(
+        record("cvxpylayers", 1.0, 10, set_up="scs-lsqr"),
+        record("cvxpylayers", 2.0, 20, set_up="clarabel-lsmr"),
+        record("cvxpylayers", 3.0, 30, "inaccurate", set_up="moreau", untried_set_ups="defaults"),
+    )
+    figure = benchmark_figures.against(*find_sweeps(table), measures.time_of(), Look(labels={"cvxpylayers": "CL"}))
+    marks = {text.xy[0]: text.get_text() for text in figure.axes[0].texts if hasattr(text, "xy")}
+    assert marks == {20: "b", 30: "a*"}
+    words = [text.strip() for text in legend_of(figure)]
+    assert words[:4] == ["CL (scs-lsqr)", "a: moreau", "b: clarabel-lsmr", "*: not every set-up was tried"]
+
+
+def test_the_memory_of_a_cell_on_a_gpu_is_the_gpus():
+    on_gpu = {"device": "cuda", "added_rss_mb": 900.0}
+    table = table_of(*(record("qpth", 1.0, horizon, added_device_mb=horizon / 2, **on_gpu) for horizon in (10, 20)))
+    (axes,) = benchmark_figures.against(*find_sweeps(table), measures.MEMORY).axes
+    assert list(axes.lines[0].get_ydata()) == [5, 10] and axes.get_ylabel().startswith("GPU memory")
+
+
+def test_layers_that_only_copied_their_tensors_from_the_gpu_are_named():
+    copies = record("mdfp", 1.0, device="cuda", solves_on_host=True)
+    stays = record("qpth", 1.0, device="cuda", solves_on_host=False)
+    assert answers.host_notes(table_of(copies))[0].startswith("Nothing was solved on the GPU: mdfp copied")
+    assert answers.host_notes(table_of(copies, stays)) == ["mdfp copied the tensors to the host and solved there."]
+    assert not answers.host_notes(table_of(stays, record("mdfp", 1.0, solves_on_host=True)))
 
 
 def test_wrong_answers_and_each_kind_of_missing_point_are_told_apart():

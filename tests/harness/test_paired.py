@@ -93,7 +93,7 @@ def test_a_run_pairs_mdfp_with_its_best_peer(cli):
     )
     assert cli(command)[0] == 0 and cli("report out")[0] == 0
     (row,) = pd.read_csv("out/report/tables/ratios.csv").to_dict("records")
-    assert row["best rival"] == "bpqp (tuned)" and " to " in row["speed-up (95% interval)"]
+    assert row["rival"] == "bpqp (tuned)" and " to " in row["speed-up (95% interval)"]
 
 
 @pytest.mark.parametrize("folder", [".", "src"])

@@ -81,7 +81,7 @@ def test_a_report_is_whole_and_keeps_names_as_text(cli):
     assert cli("report run --out out")[0] == 0
     page = Path("out/report.html").read_text()
     assert "<script>" not in page and "&lt;script&gt;" in page
-    drawn = {f"{kind}_vs_{axis}" for kind in ("time", "error", "memory") for axis in ("horizon", "tol")}
+    drawn = {f"{kind}_vs_{axis}" for kind in ("time", "epoch", "error", "memory") for axis in ("horizon", "tol")}
     shown = {"scaling", "passes_vs_horizon", "passes_vs_tol", "time_vs_error", "convergence"}
     drawn |= {"forward_vs_backward", *shown}
     assert page.count("<img") == len(shown) and set(re.findall(r'src="(.{5})', page)) == {"data:"}

@@ -94,7 +94,7 @@ def test_a_full_disk_keeps_finished_cells(cli, monkeypatch):
 
 def test_resuming_with_other_settings_or_data_is_refused(cli):
     command = f"run {SMALL} --layers mdfp --device cuda:99 --out out --data {write_prices(Path('p.csv'))}"
-    assert cli(command)[0] == 0
+    assert "nothing could run" in cli(command)[2]
     assert "(tol, combinations)" in cli(command, "--tol", 1e-3)[2]
     write_prices(Path("p.csv"), seed=1)
     assert "(data)" in cli(command)[2]
@@ -201,8 +201,24 @@ def test_a_module_that_starts_threads_is_not_preloaded(tmp_path, monkeypatch):
 
 def test_a_folder_may_gain_layers_but_not_lose_them(cli):
     command = f"run {SMALL} --device cuda:99 --out out --layers"
-    assert cli(command, "bpqp")[0] == 0 and "1 of 4 cells were already" in cli(command, "kkt,bpqp,mdfp,moreau")[1]
+    assert "were already" not in cli(command, "bpqp")[1]
+    assert "1 of 4 cells were already" in cli(command, "kkt,bpqp,mdfp,moreau")[1]
     assert "(layer, combinations)" in cli(command, "bpqp")[2]
+
+
+def test_a_run_for_a_gpu_fails_if_nothing_can_run(cli):
+    code, _, err = cli(f"run {SMALL} --layers mdfp --device cuda:99 --out none")
+    assert code == 2 and "nothing could run: no " in err
+    assert pd.read_csv("none/summary.csv")["status"].tolist() == ["unavailable"]
+    assert cli(f"run {SMALL} --layers mdfp --device cpu,cuda:99 --out some")[0] == 0
+
+
+@pytest.mark.parametrize("command", ["backtest --data p.csv", "tune --data p.csv", "curves", "planted"])
+@pytest.mark.parametrize("device, cause", [("cuda:99", "device"), ("tpu", "device must be cpu, cuda or cuda:N")])
+def test_a_study_refuses_a_device_that_is_not_there(cli, command, device, cause):
+    write_prices(Path("p.csv"))
+    code, _, err = cli(command, "--device", device, "--out", "out")
+    assert code == 2 and cause in err and not Path("out").exists()
 
 
 def test_a_cuda_profile_has_our_layers_both_ways():

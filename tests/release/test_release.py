@@ -36,14 +36,14 @@ def promised(release, part):
 def resume(cli):
     """Repeats a command of a release on a copy of its folder, and checks that what was finished is kept."""
 
-    def run(release, name):
+    def run(release, name, exit_code=0):
         shutil.copytree(release / "folders" / name, name)
         shutil.copy(HERE / "files" / "synthetic_returns.csv", "returns.csv")
         shutil.copy(HERE / "files" / "small_qp.npz", ".")
         parts = ("records", "backtests", "ratios")
         finished = {path: path.read_bytes() for part in parts for path in Path(name, part).glob("*")}
         code, out, err = cli(json.loads((release / "folders" / "commands.json").read_text())[name], "--out", name)
-        assert code == 0, err
+        assert code == exit_code, err
         assert finished and all(path.read_bytes() == content for path, content in finished.items())
         return out
 
@@ -194,7 +194,7 @@ def test_an_unfinished_run_resumes(resume):
 
 
 def test_an_unfinished_profile_resumes(resume):
-    assert "2 of " in resume(FIRST, "profile-unfinished")
+    assert "2 of " in resume(FIRST, "profile-unfinished", exit_code=2)  # its device is absent, so nothing can run
 
 
 def test_a_tuning_opens_with_its_figures_and_its_choice(resume, cli):
