@@ -1,6 +1,7 @@
 """`layerbench backtest`, `tune`, `curves` and `planted`."""
 
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,15 @@ from ..harness.studies import backtests
 from ..harness.studies.curves import curves_table, describe_curves, run_curves
 from ..harness.studies.planted import Schedule, describe_planted, run_planted
 from ..harness.studies.significance import significance_table
+from ..harness.words import listed
 from ..ipmo import BacktestConfig, BacktestResult
 from ..ipmo.config import paper_grid, paper_preset
-from ..problems import load_market_caps
+from ..layers import make_layer
+from ..layers.interface import devices
+from ..problems import ProblemSpec, load_market_caps
 from ..problems.market.planted import PlantedMarket
 from ..problems.storage import write_csv
-from ..problems.validation import require_count, require_number
+from ..problems.validation import require_count, require_device_name, require_number
 from .benchmark import load_datasets, output_folder
 from .data import read_options, read_returns
 from .terminal import print_table, progress_bar
@@ -43,9 +47,21 @@ def _configs(arguments: Namespace, grid: dict[str, Any], seeds: int) -> list[Bac
     return backtests.expand_configs(given, varied | {"seed": range(first_seed, first_seed + seeds)})
 
 
+def _check_device(device: str, layers: Sequence[str]) -> None:
+    """Refuses one that is absent, and says which layers will not solve on it."""
+    if devices.require_device(require_device_name(device)).type == "cpu":
+        return
+    spec = ProblemSpec(1, 1, turnover="quadratic")
+    on_host = [name for name in layers if getattr(make_layer(name, spec), "solves_on_host", False)]
+    if on_host:
+        print(f"The tensors go to the host for the solves of {listed(on_host)}. mdfp@torch solves on the GPU.")
+
+
 def _run(
     arguments: Namespace, command: str, configs: list[BacktestConfig]
 ) -> tuple[Path, backtests.Market, list[BacktestResult]]:
+    if not arguments.scheduler:  # or only the workers need the device
+        _check_device(arguments.device, [configs[0].layer])
     options = read_options(arguments)
     caps = None
     if arguments.market_caps:
@@ -105,8 +121,10 @@ def tune(arguments: Namespace) -> None:
 
 def curves(arguments: Namespace) -> None:
     shared = {"windows": arguments.windows, "epochs": arguments.epochs, "seed": arguments.seed}
+    shared["device"] = arguments.device
     sizes = {"n_assets": arguments.assets, "horizon": arguments.horizon}
     cells = [Cell.of(layer, **sizes, **shared) for layer in dict.fromkeys(arguments.layers)]
+    _check_device(arguments.device, [cell.layer_name for cell in cells])
     settings = RunSettings(load_datasets(arguments), timeout=arguments.seconds)
     rate = require_number("--learning-rate", arguments.learning_rate, positive=True)
     folder = output_folder(arguments, "curves", describe_curves(cells, settings, rate))
@@ -128,8 +146,9 @@ def planted(arguments: Namespace) -> None:
     markets = [
         PlantedMarket(arguments.assets, arguments.horizon, name, arguments.strength) for name in arguments.signal
     ]
-    schedule = Schedule(arguments.steps, arguments.windows, arguments.learning_rate)
+    schedule = Schedule(arguments.steps, arguments.windows, arguments.learning_rate, arguments.device)
     seeds = require_count("--seeds", arguments.seeds, most=10_000)
+    _check_device(arguments.device, arguments.layers)
     folder = output_folder(arguments, "planted", describe_planted(markets, schedule))
     with progress_bar() as update:
         summary = run_planted(markets, arguments.layers, schedule, seeds, folder, update)

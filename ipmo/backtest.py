@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from ..compat.backtests import as_first_released, check_gain_mark, gain_mark
 from ..layers import Layer, make_layer
+from ..layers.interface import devices
 from ..layers.registry import import_object
 from ..problems import DataWarning
 from ..problems.market.options import some_of
@@ -45,18 +46,22 @@ class _Backtest:
         self.timeline = timeline
         self.config = config
         self.spec = config.spec(timeline.assets.shape[1])
-        self.layer = make_layer(config.layer, self.spec)
+        self.device = devices.require_device(config.device)
+        self.layer = make_layer(config.layer, self.spec).to(self.device)
         self.with_empty_columns = WithEmptyColumns(config.layer, self.spec)
         self.model = None
         if config.learns:
             torch.manual_seed(config.seed)
             self.build = find_predictor(config.predictor) if model is None else lambda *_: copy.deepcopy(model)
-            self.model = self.build(len(timeline.names), config.horizon)
+            self.model = self.new_model()
         count = len(timeline.starts) - timeline.first
         self.weights = np.zeros((count, len(timeline.names)))
         self.ledger = np.full((count, len(LEDGER_COLUMNS)), np.nan)
         self.done = 0
         self.gain_collapsed = False
+
+    def new_model(self) -> nn.Module:
+        return self.build(len(self.timeline.names), self.config.horizon).to(self.device)
 
     def layer_for(self, batch: Batch) -> nn.Module:
         return self.layer if batch.assets is None or self.spec.region.is_simplex else self.with_empty_columns
@@ -66,8 +71,8 @@ class _Backtest:
         config = self.config
         torch.manual_seed(config.seed * 1_000_003 + decision)  # a resumed run draws what a whole one would
         if config.refit == "restart":
-            model = self.model = self.build(len(self.timeline.names), config.horizon)
-        batch = self.timeline.batch(self.timeline.training_periods(decision), config.horizon)
+            model = self.model = self.new_model()
+        batch = self.timeline.batch(self.timeline.training_periods(decision), config.horizon).to(self.device)
         trainer = Trainer(
             model,
             self.spec,
@@ -104,7 +109,7 @@ class _Backtest:
         """Column weights as weights of all assets, exactly within their bounds and budget."""
         full = np.zeros(len(self.timeline.names))
         spec = self.spec
-        own = weights.numpy()[assets >= 0]
+        own = weights.cpu().numpy()[assets >= 0]
         if spec.region.is_simplex:
             full[assets[assets >= 0]] = own.clip(min=0)
             return full / full.sum()
@@ -120,8 +125,8 @@ class _Backtest:
         forecast = predict(self.model.eval(), batch)
         errors = (forecast - batch.future).square().mean(1)
         if batch.assets is None:
-            return forecast, errors.mean(1).numpy()
-        return forecast, errors.where(batch.assets >= 0, torch.nan).nanmean(1).numpy()
+            return forecast, errors.mean(1).cpu().numpy()
+        return forecast, errors.where(batch.assets >= 0, torch.nan).nanmean(1).cpu().numpy()
 
     @torch.no_grad()
     def trade(self, most: int) -> None:
@@ -129,7 +134,7 @@ class _Backtest:
         together = self.model is None or type(self.model) in PREDICTORS.values()
         first = self.timeline.first + self.done
         periods = range(first, first + min(most, _WINDOWS_AT_ONCE if together else 1))
-        batch = self.timeline.batch(periods, self.spec.horizon)
+        batch = self.timeline.batch(periods, self.spec.horizon).to(self.device)
         forecast, errors = self.forecasts(batch)
         forecast = without_empty_columns(self.spec, forecast, batch)
         layer = self.layer_for(batch)
@@ -139,7 +144,7 @@ class _Backtest:
             held = self.drifted(plan, assets)
             if self.config.strategy != "ew":
                 risk = apply(lambda part, b=b: part[b : b + 1], batch.covariance)
-                holdings = torch.from_numpy(np.where(assets >= 0, held[assets], 0.0))
+                holdings = torch.from_numpy(np.where(assets >= 0, held[assets], 0.0)).to(self.device)
                 plan = layer(forecast[b : b + 1], risk, holdings[None])[0, 0]
             self._execute(period, plan, held, errors[b])
             if self.ledger[self.done - 1, 0] <= -1:
@@ -210,7 +215,7 @@ def run_backtest(
     warn_of_untraded(timeline)
     caps = None if market_caps is None else fingerprint(market_caps)
     identity = {**config.settings, "data": fingerprint(returns), "market_caps": caps}
-    with torch.random.fork_rng(devices=[]):
+    with devices.forked_rng(config.device):
         test = _Backtest(timeline, model)
         if checkpoint is not None and Path(checkpoint).exists():
             test.restore(Path(checkpoint), identity, returns)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ..compat.backtests import stored_config
 from ..problems import ProblemSpec
 from ..problems.portfolio.windows import LOOKBACK
-from ..problems.validation import require_count, require_number
+from ..problems.validation import require_count, require_device_name, require_number
 
 STRATEGIES = ("ipmo", "two-stage", "mv", "ew")
 
@@ -31,7 +31,8 @@ class BacktestConfig:
     `universe` is how many of the largest assets are traded where market caps are given. `factors` makes the
     covariance a factor model. `periods_per_year` is inferred from the dates unless it is given. A `refit` may
     continue from the last one's parameters, or restart from new ones as the paper's Algorithm 1 does. With
-    `patience`, it ends before its `epochs` once the loss has levelled off over so many.
+    `patience`, it ends before its `epochs` once the loss has levelled off over so many. The predictor and the
+    layer's tensors are on `device`.
     """
 
     strategy: str = "ipmo"
@@ -60,6 +61,7 @@ class BacktestConfig:
     periods_per_year: float | None = None
     refit: str = "continue"
     patience: int | None = None
+    device: str = "cpu"
 
     def __post_init__(self) -> None:
         choices = {
@@ -74,6 +76,7 @@ class BacktestConfig:
         for name in ("epochs", "universe", "training_windows", "refit_every", "patience"):
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name))
+        require_device_name(self.device)
         require_count("seed", self.seed, least=0, most=2**32)
         require_number("learning_rate", self.learning_rate, positive=True)
         require_number("l2", self.l2)

@@ -57,5 +57,5 @@ class WithEmptyColumns(nn.Module):
         plans = []
         for b, columns in enumerate(present):
             risk = apply(lambda part, b=b: part[b], covariance)
-            plans.append(self._layer(columns.numpy())(forecast[b].where(columns, 0.0), risk, holdings[b]))
+            plans.append(self._layer(columns.cpu().numpy())(forecast[b].where(columns, 0.0), risk, holdings[b]))
         return torch.stack(plans)

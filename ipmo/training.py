@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
 from ..layers import solve_chain
 from ..problems import ProblemSpec
-from ..problems.portfolio.covariance import Covariance, times, variances
+from ..problems.portfolio.covariance import Covariance, apply, times, variances
 from ..problems.portfolio.objective import mean_variance_cost
 from .predictors import AVERAGED_DAYS, RevIN, RLinear, Standardised, standardise
 
@@ -32,6 +32,16 @@ class Batch:
     def carried(self) -> Tensor | None:
         """(B, N): true where a column holds the same asset as in the window before."""
         return None if self.assets is None else self.assets == self.assets.roll(1, 0)
+
+    def to(self, device: torch.device) -> "Batch":
+        return replace(
+            self,
+            history=self.history.to(device),
+            future=self.future.to(device),
+            covariance=apply(lambda part: part.to(device), self.covariance),
+            holdings=self.holdings.to(device),
+            assets=None if self.assets is None else self.assets.to(device),
+        )
 
 
 def _by_stage(covariance: Covariance) -> Covariance:

@@ -6,6 +6,10 @@ from . import shared
 from .shared import Parser, add, integers, names, numbers
 
 
+def _add_device(parser: Parser) -> None:
+    add(parser, "--device", "of the predictor and the layer's tensors: cpu or cuda", default="cpu")
+
+
 def _add_backtest_options(parser: Parser, strategies: list[str], searched: bool) -> None:
     def unless_searched(default: object) -> object:
         return "the paper's grid" if searched else default
@@ -41,6 +45,7 @@ def _add_backtest_options(parser: Parser, strategies: list[str], searched: bool)
     add(parser, "--budget", "what the weights sum to; the rest is cash", 1, type=float, metavar="X")
     add(parser, "--factors", "of the covariance; 0 makes it dense", 0, type=int, metavar="K")
     add(parser, "--periods-per-year", "for annual figures", "inferred from the dates", type=float, metavar="X")
+    _add_device(parser)
     add(parser, "--layer", "that solves the problems", "mdfp")
     add(
         parser,
@@ -91,6 +96,7 @@ def add_curves(parser: Parser) -> None:
         add(parser, flag, about, type=int, default=default)
     add(parser, "--learning-rate", "of Adam", type=float, default=0.005)
     add(parser, "--seconds", "the most training time for a layer", type=float, default=60.0)
+    _add_device(parser)
     shared.add_output(parser, cluster=False)
     shared.add_data_files(parser)
 
@@ -110,4 +116,5 @@ def add_planted(parser: Parser) -> None:
     ):
         add(parser, flag, about, type=int, default=default)
     add(parser, "--learning-rate", "at the first step; it falls to zero", type=float, default=0.02, metavar="X")
+    _add_device(parser)
     shared.add_output(parser, cluster=False)

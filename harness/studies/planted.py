@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...ipmo import Batch, RLinear, Trainer, decision_loss
 from ...layers import make_layer
+from ...layers.interface import devices
 from ...problems import ProblemSpec
 from ...problems.market.planted import PlantedMarket
 from ...problems.storage import digest, read_json, write_csv, write_json
@@ -34,6 +35,7 @@ class Schedule:
     steps: int = 1000
     windows: int = 128
     learning_rate: float = 0.02
+    device: str = "cpu"
 
     def __post_init__(self) -> None:
         require_count("steps", self.steps)
@@ -41,10 +43,11 @@ class Schedule:
         require_number("learning_rate", self.learning_rate, positive=True)
 
 
-def _draw(market: PlantedMarket, count: int, rng: np.random.Generator) -> tuple[Batch, Tensor]:
+def _draw(market: PlantedMarket, count: int, rng: np.random.Generator, device: torch.device) -> tuple[Batch, Tensor]:
     history, expected, future = map(torch.from_numpy, market.episodes(count, rng))
     holdings = history.new_full((count, market.n_assets), 1 / market.n_assets)
-    return Batch(history, future, torch.from_numpy(market.covariance).expand(count, -1, -1), holdings), expected
+    covariance = torch.from_numpy(market.covariance).expand(count, -1, -1)
+    return Batch(history, future, covariance, holdings).to(device), expected.to(device)
 
 
 def _gradient(layer: torch.nn.Module, spec: ProblemSpec, forecast: Tensor, batch: Batch) -> Tensor:
@@ -61,16 +64,17 @@ def learn(market: PlantedMarket, method: str, schedule: Schedule, seed: int) -> 
     """
     spec = ProblemSpec(market.n_assets, market.horizon)
     rng = np.random.default_rng(seed)
-    layer = None if method == TWO_STAGE else make_layer(method, spec)
+    device = devices.require_device(schedule.device)
+    layer = None if method == TWO_STAGE else make_layer(method, spec).to(device)
     exact = make_layer("kkt", spec)
-    (test, expected) = _draw(market, _TEST_EPISODES, rng)
-    (probe, _) = _draw(market, _GRADIENT_EPISODES, rng)
-    with torch.random.fork_rng(devices=[]):
+    (test, expected) = _draw(market, _TEST_EPISODES, rng, device)
+    (probe, _) = _draw(market, _GRADIENT_EPISODES, rng, device)
+    with devices.forked_rng(schedule.device):
         torch.manual_seed(seed)
-        model = RLinear(market.n_assets, market.horizon).double()
+        model = RLinear(market.n_assets, market.horizon).double().to(device)
     trainer = Trainer(model, spec, layer, probe, holdings="fixed")
     for step in range(schedule.steps):
-        trainer.batch = _draw(market, schedule.windows, rng)[0]
+        trainer.batch = _draw(market, schedule.windows, rng, device)[0]
         trainer.optimiser.param_groups[0]["lr"] = schedule.learning_rate * (1 - step / schedule.steps)
         trainer.epoch()
 
@@ -90,7 +94,11 @@ def learn(market: PlantedMarket, method: str, schedule: Schedule, seed: int) -> 
 
 def describe_planted(markets: Sequence[PlantedMarket], schedule: Schedule) -> dict[str, Any]:
     """What must stay the same for a run to resume. Signals, layers and seeds may be added."""
-    return {name: value for name, value in asdict(markets[0]).items() if name != "signal"} | asdict(schedule)
+    described = asdict(markets[0]) | asdict(schedule)
+    del described["signal"]
+    if schedule.device == "cpu":  # as in a folder that names no device
+        del described["device"]
+    return described
 
 
 def run_planted(

@@ -5,15 +5,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from layerbench.harness.conformance import CHECKS, CONSTRAINED, Subject
 from layerbench.harness.conformance.sampled import constrained_case
-from layerbench.harness.plan.cell import Cell
-from layerbench.harness.plan.settings import RunSettings
-from layerbench.harness.run import run_cell
 from layerbench.layers import make_layer, solve_chain
 from layerbench.layers.portfolio.parts import Solution
 from layerbench.layers.portfolio.tensor import active_set, adjoint, forward, interior, neumann, reduction, systems
 from layerbench.layers.portfolio.tensor.setting import make_setting
 
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 QUICK_CHECKS = [name for name in CHECKS if name != "steady_memory"]
 
 
@@ -35,9 +31,8 @@ class Watcher(TorchDispatchMode):
 
 @pytest.mark.parametrize("check", QUICK_CHECKS)
 @pytest.mark.parametrize("name, turnover", [("mdfp@torch", "smooth_l1"), ("kkt@torch", "quadratic")])
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_gpu)])
-def test_it_conforms(device, name, turnover, check):
-    CHECKS[check](Subject(name, turnover, device=device, max_weight_error=1e-7, max_gradient_error=1e-5))
+def test_it_conforms(name, turnover, check):
+    CHECKS[check](Subject(name, turnover, max_weight_error=1e-7, max_gradient_error=1e-5))
 
 
 @pytest.mark.parametrize("check", CONSTRAINED)
@@ -121,18 +116,6 @@ def test_a_whole_solve_synchronises_rarely():
         layer(*leaves).backward(case.cotangent)
     steps = layer.info.iterations.max() + layer.backward_info.iterations.max()
     assert 0 < watcher.reads < 12 + steps / 8
-
-
-def test_a_cuda_cell_runs_or_says_why_not():
-    record = run_cell(Cell.of("mdfp@torch", n_assets=7, horizon=5, device="cuda", windows=2, epochs=1), RunSettings())
-    if torch.cuda.is_available():
-        assert (
-            record.columns["status"] == "ok"
-            and record.columns["peak_device_mb"] > 0
-            and record.columns["solver"] == "torch"
-        )
-    else:
-        assert record.columns["status"] == "unavailable" and "no CUDA device" in record.columns["reason"]
 
 
 @pytest.mark.parametrize(

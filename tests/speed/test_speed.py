@@ -16,3 +16,16 @@ def test_portfolio(time_layer, layer, n_assets, horizon, windows):
 
 def test_small_qps(time_layer):
     time_layer("kkt", "random-qp", variables=10, windows=128, checked=8, max_gradient_error=1e-6)
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("layer", ["mdfp", "mdfp@torch"])
+def test_portfolio_on_a_gpu(time_layer, layer):
+    time_layer(
+        layer, "portfolio", n_assets=7, horizon=10, windows=250, checked=8, device="cuda", max_gradient_error=1e-5
+    )
+
+
+@pytest.mark.cuda
+def test_small_qps_on_a_gpu(time_layer):
+    time_layer("kkt", "random-qp", variables=10, windows=1024, checked=8, device="cuda", max_gradient_error=1e-6)

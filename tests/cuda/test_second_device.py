@@ -13,7 +13,7 @@ def test_the_cuda_paths_on_a_simulated_device():
         "--tb=short",
         "-p",
         "no:cacheprovider",
-        "tests/layers/on_second_device.py",
+        "tests/cuda/on_second_device.py",
     ]
     finished = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stdout[-5000:]
