@@ -7,7 +7,7 @@ BIN := .venv/bin
 
 bench: .venv/core
 	$(BIN)/layerbench run --profile quick --layers mdfp,bpqp,cvxpylayers,cvxpylayers+defaults --sample-seconds 0.5 \
-	  --intervals mdfp --against bpqp,cvxpylayers,cvxpylayers+defaults --budget-seconds 3
+	  --intervals mdfp --against bpqp,cvxpylayers,cvxpylayers+defaults --budget-seconds 3 --tuning-seconds 30
 
 plot: .venv/core
 	$(BIN)/layerbench run --profile horizons --sample-seconds 0.2 --timeout 15 --oracle-timeout 120

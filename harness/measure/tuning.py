@@ -25,6 +25,9 @@ _SEED_OFFSET = 1_000_003
 _TRIAL_SHARE = 0.6  # of the time; the rest is for the cell's own instances
 _SHARE_OF_ONE_TRIAL = 0.5  # of what is left for trials, so that one that hangs does not end them
 _TIMING_SECONDS = 0.1
+# A trial that takes this many times as long as a right one, and some time to load its solver, cannot be the fastest.
+_PATIENCE = 2
+_SECONDS_TO_LOAD = 3.0
 
 
 class _Instances(NamedTuple):
@@ -120,10 +123,13 @@ class _Tuner:
 
     def ranked(self, instances: _Instances, set_ups: Sequence[str], deadline: float) -> list[str]:
         scores = {}
+        patience = math.inf
         for name in set_ups:
-            now = time.monotonic()
-            own_deadline = now + _SHARE_OF_ONE_TRIAL * (deadline - now)
-            scores[name] = self.judged_and_timed(instances, name, own_deadline) or _NO_ANSWER
+            start = time.monotonic()
+            allowed = min(_SHARE_OF_ONE_TRIAL * (deadline - start), patience)
+            scores[name] = self.judged_and_timed(instances, name, start + allowed) or _NO_ANSWER
+            if scores[name].is_right:
+                patience = min(patience, _PATIENCE * (time.monotonic() - start) + _SECONDS_TO_LOAD)
         return sorted(set_ups, key=scores.__getitem__)
 
 

@@ -118,7 +118,8 @@ class CvxpyLayersLayer(ModelPeer):
             settings |= self.tuned(linear_solver="qdldl")
         settings["n_jobs_forward"] = torch.get_num_threads()
         if torch.is_grad_enabled() and any(value.requires_grad for value in model.values):
-            settings["n_jobs_backward"] = torch.get_num_threads()
+            # LSMR runs in Python, where threads only wait for each other.
+            settings["n_jobs_backward"] = 1 if self.mode == "lsmr" else torch.get_num_threads()
         else:
             settings.pop(BACKWARD_ONLY, None)
         return settings
