@@ -73,10 +73,13 @@ for step; do
       claim bpqp-qp bpqp+defaults qpth --problem bpqp-qp --variables 100 --windows 1
       claim bpqp-lp bpqp+defaults qpth --problem bpqp-lp --variables 500 --windows 1
       claim scqpth osqp qpth --problem scqpth-qp --variables 500 --windows 4
-      claim dqp dqp@piqp qpth --problem dqp-simplex --variables 1000 --windows 1
-      claim mdfp-bpqp mdfp-paper bpqp --profile horizons "${real[@]}" --horizons 150
-      claim mdfp-cvxpylayers-7 mdfp-paper cvxpylayers --profile horizons "${real[@]}" --assets 7 --horizons 150
-      claim mdfp-cvxpylayers-100 mdfp-paper cvxpylayers --profile horizons "${real[@]}" --assets 100 --horizons 10 ;;
+      claim dqp dqp@piqp qpth --problem dqp-simplex --variables 1000 --windows 1 ;;
+    paper-claims)  # the set-up is the one that `portfolio` chose most often
+      paired=(--profile horizons "${real[@]}" --windows 2 --checked 2 --precision 0.15 --budget-seconds 120)
+      rivals=cvxpylayers@SETUP,cvxpylayers+defaults
+      claim mdfp-bpqp mdfp-paper bpqp "${paired[@]}" --horizons 150
+      claim mdfp-cvxpylayers-7 mdfp-paper "$rivals" "${paired[@]}" --against "$rivals" --assets 7 --horizons 150
+      claim mdfp-cvxpylayers-100 mdfp-paper "$rivals" "${paired[@]}" --against "$rivals" --assets 100 --horizons 10 ;;
     convergence)  # after `portfolio`, whose records hold the traces
       layerbench report "$out/portfolio" --out "$out/reports/$step"
       cp "$out/reports/$step/figures/$step".{png,pdf} "$results/portfolio" ;;
