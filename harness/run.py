@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -97,10 +97,13 @@ def _time_and_judge(
 
 
 def _in_its_best_set_up(cell: Cell, dataset: Dataset, settings: RunSettings) -> tuple[Verdict, Measured]:
-    verdict, measured = _time_and_judge(cell, None, dataset, settings)
-    if not cell.set_ups or verdict.status == Status.UNAVAILABLE:
-        return verdict, measured
+    if not cell.set_ups:
+        return _time_and_judge(cell, None, dataset, settings)
+    measure = cache(partial(_time_and_judge, cell, dataset=dataset, settings=settings))
     first, *others = cell.set_ups
+    verdict, measured = measure(first)
+    if verdict.status == Status.UNAVAILABLE:
+        return verdict, measured
     data, oracle = preparation_for(settings).instances(cell, dataset)
     if verdict.status in (Status.OK, Status.NO_REFERENCE) or not oracle.returned:
         return verdict, measured | {"set_up": first}
@@ -108,17 +111,14 @@ def _in_its_best_set_up(cell: Cell, dataset: Dataset, settings: RunSettings) -> 
     start = time.monotonic()
     choice = Choice(first, others)
     if settings.tuning_seconds:
-        choice = choose_set_up(cell, data, oracle.value, score_of(measured, settings), settings)
-    tuning = {
+        choice = choose_set_up(cell, data, oracle.value, lambda name: score_of(measure(name)[1], settings), settings)
+    verdict, measured = measure(choice.set_up)
+    return verdict, measured | {
         "set_up": choice.set_up,
         "untried_set_ups": " ".join(choice.untried),
         "tuning_s": time.monotonic() - start,
         "tuning_limit_s": settings.tuning_seconds,
     }
-    if choice.set_up == first:
-        return verdict, measured | tuning
-    verdict, measured = _time_and_judge(cell, choice.set_up, dataset, settings)
-    return verdict, measured | tuning
 
 
 def _outgrown(cell: Cell, finished: Mapping[Cell, Record]) -> Verdict | None:

@@ -7,7 +7,7 @@ error. The first in that order that is also right on the cell's own instances is
 import math
 import statistics
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -142,22 +142,25 @@ def _other_instances(cell: Cell, settings: RunSettings) -> _Instances | None:
     return _Instances(other, data, oracle.value) if oracle.returned else None
 
 
-def choose_set_up(cell: Cell, data: Content, reference: Reference, first: Score, settings: RunSettings) -> Choice:
-    """`first` is how the cell's first set-up did. It takes at most `settings.tuning_seconds`, beside the oracle's."""
+def choose_set_up(
+    cell: Cell, data: Content, reference: Reference, measure: Callable[[str], Score], settings: RunSettings
+) -> Choice:
+    """`measure` times the cell in a set-up. No other work goes on past `settings.tuning_seconds` but the oracle's."""
     tuner = _Tuner(preparation_for(settings).warm(cell).server, settings)
-    first_name, *others = cell.set_ups
+    first, *others = cell.set_ups
     for_trials = _other_instances(cell, settings)
     start = time.monotonic()
     if for_trials is not None:
         others = tuner.ranked(for_trials, others, start + _TRIAL_SHARE * settings.tuning_seconds)
 
     deadline = start + settings.tuning_seconds
-    scores = {first_name: first}
+    scores = {first: measure(first)}
     for name in others:
         score = tuner.judged(_Instances(cell, data, reference), name, deadline)
         if score is None:
             break
-        if score.is_right:
+        # A solver that is reused may be right in one pass, and not after the epochs that come between timed ones.
+        scores[name] = measure(name) if score.is_right else score
+        if scores[name].is_right:
             return Choice(name)
-        scores[name] = score
     return Choice(min(scores, key=scores.__getitem__), [name for name in others if name not in scores])

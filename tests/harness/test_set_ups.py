@@ -82,23 +82,25 @@ WRONG = tuning.Score(5.0)
 
 
 @pytest.mark.parametrize(
-    "on_timed, choice",
+    "on_timed, when_timed, choice",
     [
-        ({"osqp": RIGHT, "tight": RIGHT, "clarabel": RIGHT}, ("osqp", ())),
-        ({"osqp": WRONG, "tight": RIGHT, "clarabel": RIGHT}, ("tight", ())),
-        ({"osqp": WRONG, "tight": WRONG, "clarabel": RIGHT}, ("clarabel", ())),
-        ({"osqp": WRONG, "tight": tuning.Score(2.0), "clarabel": WRONG}, ("tight", [])),
-        ({"osqp": WRONG, "tight": WRONG, "clarabel": WRONG}, ("standard", [])),
-        ({"osqp": WRONG, "tight": None}, ("standard", ["tight", "clarabel"])),
+        ({"osqp": RIGHT, "tight": RIGHT, "clarabel": RIGHT}, {}, ("osqp", ())),
+        ({"osqp": WRONG, "tight": RIGHT, "clarabel": RIGHT}, {}, ("tight", ())),
+        ({"osqp": RIGHT, "tight": RIGHT, "clarabel": RIGHT}, {"osqp": WRONG}, ("tight", ())),
+        ({"osqp": WRONG, "tight": WRONG, "clarabel": RIGHT}, {}, ("clarabel", ())),
+        ({"osqp": WRONG, "tight": tuning.Score(2.0), "clarabel": WRONG}, {}, ("tight", [])),
+        ({"osqp": WRONG, "tight": WRONG, "clarabel": WRONG}, {}, ("standard", [])),
+        ({"osqp": WRONG, "tight": None}, {}, ("standard", ["tight", "clarabel"])),
     ],
 )
-def test_the_fastest_that_is_right_is_kept_or_else_the_least_wrong(on_timed, choice, monkeypatch):
+def test_the_fastest_that_is_right_is_kept_or_else_the_least_wrong(on_timed, when_timed, choice, monkeypatch):
     on_trial = {"tight": tuning.Score(0.0, 2.0), "clarabel": tuning.Score(1.5), "osqp": tuning.Score(0.0, 1.0)}
     monkeypatch.setattr(Scripted, "on_trial", on_trial)
     monkeypatch.setattr(Scripted, "on_timed", on_timed)
     monkeypatch.setattr(tuning, "_Tuner", Scripted)
     cell = Cell.of("bpqp", "projection", variables=3, windows=1)
-    assert tuning.choose_set_up(cell, None, None, tuning.Score(3.0), RunSettings(tuning_seconds=60)) == choice
+    measured = {"standard": tuning.Score(3.0), "osqp": RIGHT, "tight": RIGHT, "clarabel": RIGHT} | when_timed
+    assert tuning.choose_set_up(cell, None, None, measured.get, RunSettings(tuning_seconds=60)) == choice
 
 
 def test_a_run_finds_a_set_up_that_is_right_and_says_which_and_pairs_it(cli):
