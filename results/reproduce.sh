@@ -76,16 +76,21 @@ for step; do
       claim dqp dqp@piqp qpth --problem dqp-simplex --variables 1000 --windows 1 ;;
     paper-claims)  # the set-up is the one that `portfolio` chose most often
       paired=(--profile horizons "${real[@]}" --windows 2 --checked 2 --precision 0.15 --budget-seconds 120)
-      rivals=cvxpylayers@SETUP,cvxpylayers+defaults
+      rivals=cvxpylayers@small-clarabel-lsmr,cvxpylayers+defaults
       claim mdfp-bpqp mdfp-paper bpqp "${paired[@]}" --horizons 150
       claim mdfp-cvxpylayers-7 mdfp-paper "$rivals" "${paired[@]}" --against "$rivals" --assets 7 --horizons 150
       claim mdfp-cvxpylayers-100 mdfp-paper "$rivals" "${paired[@]}" --against "$rivals" --assets 100 --horizons 10 ;;
     convergence)  # after `portfolio`, whose records hold the traces
       layerbench report "$out/portfolio" --out "$out/reports/$step"
       cp "$out/reports/$step/figures/$step".{png,pdf} "$results/portfolio" ;;
-    portfolio-figure)
-      draw portfolio passes_vs_horizon --label mdfp=MDFP --label "mdfp-paper=MDFP as in its paper" --label bpqp=BPQP \
-        --label cvxpylayers=CvxpyLayer --label lpgd=LPGD --label moreau=Moreau ;;
+    portfolio-figure)  # with the same problem on the GPU beside it
+      grep -v ,quadratic, "$results/gpu/summary.csv" > "$out/on-a-gpu.csv"
+      layerbench report "$results/portfolio" "$out/on-a-gpu.csv" --out "$out/reports/portfolio" \
+        --layers mdfp,mdfp@torch,mdfp-paper,bpqp,cvxpylayers,cvxpylayers+defaults,lpgd,moreau \
+        --label mdfp=MDFP --label "mdfp@torch=MDFP, solved on the GPU" --label "mdfp-paper=MDFP as in its paper" \
+        --label bpqp=BPQP --label "cvxpylayers=CvxpyLayer, tuned" --label "cvxpylayers+defaults=CvxpyLayer at its defaults" \
+        --label lpgd=LPGD --label moreau=Moreau
+      cp "$out/reports/portfolio/figures/passes_vs_horizon".{png,pdf} "$out/reports/portfolio/tables/growth.csv" "$results/portfolio" ;;
     *-figure)
       draw "${step%-figure}" scaling ;;
     noise)
