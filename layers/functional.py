@@ -1,21 +1,68 @@
 """`solve_qp`: any general layer, called as qpth's QPFunction is."""
 
 import functools
-from typing import Any
+import threading
+from typing import Any, Literal, overload
 
+import torch
 from torch import Tensor, nn
 
 from ..problems.qp.dense import DenseQP, with_batch_axes
-from .interface.base import BaseLayer
+from .interface.base import BaseLayer, SolveInfo
+from .interface.errors import LayerUnavailableError
 from .registry import make_layer
 
 
 @functools.lru_cache(maxsize=16)
-def _layer(name: str, tol: float, variables: int, inequalities: int, equalities: int, **options: Any) -> nn.Module:
-    layer = make_layer(name, DenseQP.of(variables, inequalities, equalities), tol, **options)
+def _layer(name: str, tol: float, sizes: tuple[int, ...], reader: int | None, **options: Any) -> nn.Module:
+    """`reader` is the thread that will read its `info`, if any. Each has a layer of its own, so it reads its own."""
+    layer = make_layer(name, DenseQP.of(*sizes), tol, **options)
     if isinstance(layer, BaseLayer):
-        layer.checks_answers = False  # no caller sees its `info`
+        layer.checks_answers = reader is not None
     return layer
+
+
+def _info_of(layer: nn.Module, name: str, x: Tensor) -> SolveInfo:
+    if len(x) == 0:
+        return SolveInfo(name, None, x.new_empty(0), x.new_empty(0, dtype=torch.bool))
+    info = getattr(layer, "info", None)
+    if not isinstance(info, SolveInfo):
+        raise LayerUnavailableError(f"{name} does not say how its solves went, so it cannot go with return_info")
+    return info
+
+
+@overload
+def solve_qp(
+    P: Tensor,
+    q: Tensor,
+    G: Tensor | None = ...,
+    h: Tensor | None = ...,
+    A: Tensor | None = ...,
+    b: Tensor | None = ...,
+    layer: str = ...,
+    tol: float = ...,
+    on_failure: str = ...,
+    smoothing: float = ...,
+    *,
+    return_info: Literal[False] = ...,
+) -> Tensor: ...
+
+
+@overload
+def solve_qp(
+    P: Tensor,
+    q: Tensor,
+    G: Tensor | None = ...,
+    h: Tensor | None = ...,
+    A: Tensor | None = ...,
+    b: Tensor | None = ...,
+    layer: str = ...,
+    tol: float = ...,
+    on_failure: str = ...,
+    smoothing: float = ...,
+    *,
+    return_info: Literal[True],
+) -> tuple[Tensor, SolveInfo]: ...
 
 
 def solve_qp(
@@ -29,18 +76,23 @@ def solve_qp(
     tol: float = 1e-6,
     on_failure: str = "raise",
     smoothing: float = 0.0,
-) -> Tensor:
+    *,
+    return_info: bool = False,
+) -> Tensor | tuple[Tensor, SolveInfo]:
     """The x, (B, n), that minimises x'Px / 2 + q'x subject to Gx <= h and Ax = b, differentiably.
 
     Each part has a batch axis or is shared; if all are shared, B is 1. None or an empty tensor is an absent
     constraint. Only P's symmetric part counts. `layer` is any general layer, whose set-up is kept between calls.
-    `on_failure` and `smoothing` are those of `kkt`.
+    `on_failure` and `smoothing` are those of `kkt`. With `return_info` it returns x and a `SolveInfo`, whose `status`
+    says which members were solved.
     """
     parts = with_batch_axes(P, q, G, h, A, b)
-    sizes = (parts[name].shape[1] for name in ("q", "h", "b"))
+    sizes = tuple(parts[name].shape[1] for name in ("q", "h", "b"))
     options: dict[str, Any] = {}  # other layers take neither
     if on_failure != "raise":
         options["on_failure"] = on_failure
     if smoothing != 0:
         options["smoothing"] = smoothing
-    return _layer(layer, tol, *sizes, **options)(*parts.values())
+    built = _layer(layer, tol, sizes, threading.get_ident() if return_info else None, **options)
+    x = built(*parts.values())
+    return (x, _info_of(built, layer, x)) if return_info else x

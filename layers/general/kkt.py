@@ -249,7 +249,10 @@ class KktLayer(QPLayer):
             raise ConvergenceError(cause, status=self._described(batch).status)
         if not self._has_warned:
             self._has_warned = True
-            advice = "It gets zeros and passes no gradient back, as later ones will without a warning; see info.status"
+            advice = (
+                "It gets zeros and passes no gradient back, as later ones will without a warning; "
+                "see info.status, which solve_qp gives with return_info=True"
+            )
             warnings.warn(f"{cause}. {advice}", RuntimeWarning, stacklevel=2)
 
     @property

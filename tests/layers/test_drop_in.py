@@ -200,3 +200,14 @@ def test_a_checkpoint_with_a_cvxpylayer_loads_after_the_switch():
     assert "1.A" in saved and torch.equal(after[0].weight, before[0].weight)
     with pytest.raises(RuntimeError, match="Unexpected key"):
         after.load_state_dict(saved | {"1.other": torch.ones(1)})
+
+
+@pytest.mark.filterwarnings("ignore:.*gets zeros")
+def test_solve_qp_says_which_members_failed_in_each_call():
+    P, q, G = torch.eye(1), torch.ones(2, 1), torch.tensor([[1.0], [-1.0]])
+    first = solve_qp(P, q, G, torch.tensor([[1.0, 1], [-1, -1]]), on_failure="skip", return_info=True)
+    second = solve_qp(P, q, G, torch.tensor([[-2.0, 1], [3, 0.5]]), on_failure="skip", return_info=True)
+    assert (first[0].flatten().tolist(), first[1].status) == ([-1, 0], ("solved", "infeasible"))
+    assert (second[0].flatten().tolist(), second[1].status) == ([0, -0.5], ("infeasible", "solved"))
+    assert solve_qp(P, q[:0], G, torch.ones(0, 2), on_failure="skip", return_info=True)[1].status == ()
+    assert solve_qp(P, q, G, torch.ones(2), layer="piqp", return_info=True)[1].status == ("solved", "solved")
