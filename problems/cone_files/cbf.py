@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -10,6 +11,7 @@ from scipy import sparse
 
 from ..cones import EXPONENTIAL, POWER, SECOND_ORDER, Cone, triangle
 from ..limits import require_size
+from ..market.options import DataWarning
 from ..standard import Matrix
 from .program import ConeProgram, affine_rows, require_within, triangle_rows
 
@@ -83,6 +85,9 @@ def _read_sections(text: list[str]) -> _Sections:
     sections = _Sections()
     seen = []
     for name, *_ in lines:
+        if name == "CHANGE":
+            warnings.warn("only the first instance of a CBF file is read, up to CHANGE", DataWarning, stacklevel=2)
+            break
         if name in seen:
             raise ValueError(f"it has the section {name} twice")
         seen.append(name)

@@ -1,6 +1,8 @@
 """SDPA's sparse format: minimise c'x subject to x_1 F_1 + ... + x_n F_n - F_0 being positive semidefinite."""
 
+import itertools
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,12 +11,15 @@ from ..limits import require_size
 from .program import ConeProgram, affine_rows, require_within, triangle_rows
 
 _NUMBERS_IN_AN_ENTRY = 5
+_MOST_SHOWN = 60  # characters of a line
+# SCIP-SDP writes these sections as comments. Either changes the problem.
+_EXTENSIONS = {"INTEGER": "integer variables", "RANK1": "matrices of rank one"}
 
 
 def _numbers(line: str) -> list[float]:
-    """Punctuation counts as space, and words after the numbers are a remark."""
+    """Punctuation counts as space. What follows an equals sign, or a word that is no number, is a remark."""
     found = []
-    for word in re.sub(r"[,(){}=]", " ", line).split():
+    for word in re.sub(r"[,(){}]", " ", line.partition("=")[0]).split():
         try:
             found.append(float(word.lower().replace("d", "e")))  # Fortran writes 1D+00
         except ValueError:
@@ -22,14 +27,52 @@ def _numbers(line: str) -> list[float]:
     return found
 
 
-def read_sdpa(lines: list[str]) -> ConeProgram:
-    numbers = np.array([number for line in lines if not line.startswith(('"', "*")) for number in _numbers(line)])
-    if len(numbers) < 3 or not (numbers[:2] >= 1).all() or len(numbers) < 2 + numbers[:2].sum():
-        raise ValueError("it must start with the numbers of variables and of blocks, the blocks' sizes, and the costs")
-    n = int(numbers[0])
-    sizes, costs, entries = np.split(numbers[2:], [int(numbers[1]), int(numbers[1]) + n])
-    if len(entries) % _NUMBERS_IN_AN_ENTRY:
-        raise ValueError("an entry lacks some of its five numbers, so the file may be cut short")
+def _refuse_extensions(lines: list[str]) -> None:
+    for line, following in itertools.pairwise(lines):
+        needs = _EXTENSIONS.get(line.strip("* ").upper())
+        if needs and line.startswith("*") and re.fullmatch(r"\*\s*\d+", following):
+            raise ValueError(f"its section {line} asks for {needs}, and such a problem has no gradient")
+
+
+def _read_count(lines: Iterator[str]) -> int:
+    """The format ignores the rest of the line."""
+    numbers = _numbers(next(lines, ""))
+    if not numbers or numbers[0] < 1 or not numbers[0].is_integer():
+        raise ValueError("it must start with a line for the number of variables, and one for the number of blocks")
+    return int(numbers[0])
+
+
+def _read_vector(lines: Iterator[str], count: int, what: str) -> np.ndarray:
+    """It may take several lines."""
+    found = []
+    for line in lines:
+        numbers = _numbers(line)
+        found += numbers
+        if len(found) == count:
+            return np.array(found)
+        if len(found) > count or (not numbers and line.strip("(){} ")):
+            break
+    raise ValueError(f"it must list {count:,} {what}, and {len(found):,} were read, so it may be garbled or cut short")
+
+
+def _read_entries(lines: Iterator[str]) -> np.ndarray:
+    found = []
+    for line in lines:
+        numbers = _numbers(line)
+        if line.strip("(){} ") and (not numbers or len(numbers) % _NUMBERS_IN_AN_ENTRY):
+            raise ValueError(f"the entry {line[:_MOST_SHOWN]!r} is not five numbers, so it may be garbled or cut short")
+        found += numbers
+    return np.array(found)
+
+
+def read_sdpa(text: list[str]) -> ConeProgram:
+    written = [line.strip() for line in text if line.strip()]
+    _refuse_extensions(written)
+    lines = (line for line in written if not line.startswith(('"', "*")))
+    n = _read_count(lines)
+    sizes = _read_vector(lines, _read_count(lines), "sizes of blocks")
+    costs = _read_vector(lines, n, "costs")
+    entries = _read_entries(lines)
     orders = np.abs(sizes)
     is_diagonal = sizes < 0
     heights = np.where(is_diagonal, orders, orders * (orders + 1) / 2)

@@ -66,8 +66,20 @@ def _read_content(path: Path, is_lp: bool) -> bytes:
     return content
 
 
+def _is_maximised(content: bytes, by_highs: bool) -> bool:
+    """PuLP states the sense of an MPS file only in a comment, which HiGHS passes over."""
+    comment = re.search(rb"(?im)^\*\s*SENSE\s*:\s*(max|min)", content)
+    if comment is None:
+        return by_highs
+    by_comment = comment[1].lower() == b"max"
+    if by_comment != by_highs and re.search(rb"(?im)^OBJSENSE", content):
+        raise ValueError("its comment *SENSE and its section OBJSENSE disagree on whether to maximise")
+    return by_comment
+
+
 def read_text(path: Path, is_lp: bool) -> Ranges:
-    model = _read_model(_read_content(path, is_lp), ".lp" if is_lp else ".mps")
+    content = _read_content(path, is_lp)
+    model = _read_model(content, ".lp" if is_lp else ".mps")
     lp = model.lp_
     hessian = model.hessian_
     n = lp.num_col_
@@ -77,7 +89,7 @@ def read_text(path: Path, is_lp: bool) -> Ranges:
             f"it has {len(discrete)} integer or semi-continuous variables, such as {lp.col_names_[discrete[0]]}, "
             "and such a problem has no gradient"
         )
-    sign = -1.0 if lp.sense_.name == "kMaximize" else 1.0
+    sign = -1.0 if _is_maximised(content, lp.sense_.name == "kMaximize") else 1.0
     matrix = lp.a_matrix_
     P = (
         sparse.csc_matrix((hessian.value_, hessian.index_, hessian.start_), (n, n))

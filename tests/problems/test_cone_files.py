@@ -10,6 +10,7 @@ import torch
 from layerbench.harness.plan.datasets import load_qps
 from layerbench.harness.trial import Trial
 from layerbench.layers import make_layer
+from layerbench.problems import DataWarning
 from layerbench.problems.cone_files import read_cone_program
 
 
@@ -72,6 +73,11 @@ FILES = {
         LARGEST_EIGENVALUE,
     ),
     "blocks.dat-s": (SDPA, LARGEST_EIGENVALUE),
+    "remarks.dat-s": (
+        SDPA.replace("= mDIM", "= 1 matrix").replace("= nBLOCK", "2nd line").replace("-1}", "-1} = 2 blocks")
+        + "*INTEGER",
+        LARGEST_EIGENVALUE,
+    ),
 }
 
 
@@ -84,6 +90,12 @@ def test_the_optimum_of_each_kind_of_cone(name, tmp_path):
     (x,) = make_layer("kkt", problem)(*map(torch.from_numpy, problem.calls[0]))
     assert program.value_at(x.numpy()) == pytest.approx(optimum, rel=1e-9)
     assert Trial("kkt", tmp_path / name).errors["weight_error"] < 1e-8
+
+
+def test_a_cbf_file_of_several_instances_gives_its_first_and_says_so(tmp_path):
+    (tmp_path / "a.cbf").write_text(cbf("VAR/1 1/L+ 1", "OBJACOORD/1/0 1", "CHANGE", "OBJACOORD/1/0 2"))
+    with pytest.warns(DataWarning, match="only the first instance"):
+        assert read_cone_program(tmp_path / "a.cbf").objective.tolist() == [1, 0]
 
 
 def test_a_folder_of_files_as_people_save_them(tmp_path):
@@ -108,12 +120,18 @@ def test_a_folder_of_files_as_people_save_them(tmp_path):
         ("a.cbf", cbf("VAR/1 1/F 1", "OBJACOORD/1/0 nan"), "NaN"),
         ("a.cbf", cbf("VAR/3 1/SVECPSD 3"), "the cone SVECPSD of size 3 is not read"),
         ("a.cbf", cbf("POWCONES/1 3/3/1/1/1", "VAR/4 1/@0:POW 4"), "three entries and two positive weights"),
-        ("a.cbf", cbf("VAR/1 1/F 1", "CHANGE"), "in CHANGE, no such section"),
+        ("a.cbf", cbf("VAR/1 1/F 1", "OTHER"), "in OTHER, no such section"),
         ("a.cbf", cbf("PSDVAR/1/100000"), "over the limit"),
         ("a.cbf", "", "lacks the section VER"),
         ("a.dat-s", SDPA[:-4], "cut short"),
         ("a.dat-s", SDPA + "1 1 3 1 1", "entry 8 has a row that is out of range"),
         ("a.dat-s", SDPA + "0 1 2 1 2", "an entry twice"),
+        ("a.dat-s", SDPA + "*INTEGER\n*1\n", "integer variables"),
+        ("a.dat-s", SDPA + "*RANK1\n*1\n", "rank one"),
+        ("a.dat-s", SDPA.replace("0 1 1 2 2", "O 1 1 2 2"), "'O 1 1 2 2' is not five numbers"),
+        ("a.dat-s", SDPA.replace("0 1 1 2 2", "0 1 1 2 2,5"), "is not five numbers"),
+        ("a.dat-s", SDPA.replace("1.0D+00", "l.0"), "must list 1 costs, and 0 were read"),
+        ("a.dat-s", SDPA.replace("{2, -1}", "2"), "must list 1 costs, and 5 were read"),
         ("a.dat-s", "hello", "must start with"),
     ],
     ids=lambda value: value[-20:].replace("\n", " "),

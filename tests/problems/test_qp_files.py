@@ -111,6 +111,7 @@ def test_text_formats(name, text, tmp_path):
         ("a.mps", MPS.replace("x2 sum 1", "x2 sum 1e-14"), "cannot read all of it"),
         ("a.mps", MPS.replace("x2 sum 1", "x2 total 1"), "cannot read all of it"),
         ("a.mps", MPS.replace("ENDATA", "QCMATRIX sum\n x0 x0 1\nENDATA"), "only linear constraints"),
+        ("a.mps", "*SENSE:Maximize\n" + MPS.replace("ROWS", "OBJSENSE\n MIN\nROWS"), "disagree"),
         ("a.lp", "hello\nEnd\n", "HiGHS"),
     ],
 )
@@ -118,6 +119,15 @@ def test_a_bad_text_file_is_named(name, text, message, tmp_path):
     (tmp_path / name).write_text(text)
     with pytest.raises(ValueError, match=message):
         read_qp(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    "opening, sign",
+    [("", 1), ("*SENSE:Minimize\n", 1), ("*SENSE:Maximize\r\n", -1), ("*SENSE:Maximize\nOBJSENSE\n MAX\n", -1)],
+)
+def test_the_sense_that_pulp_writes_in_a_comment_is_read(opening, sign, tmp_path):
+    (tmp_path / "a.mps").write_text(opening + MPS.partition("QUADOBJ")[0] + "ENDATA\n")
+    assert read_qp(tmp_path / "a.mps").instance.q.tolist() == [sign * cost for cost in q]
 
 
 def test_a_batch_on_some_arrays(cli):
