@@ -9,7 +9,7 @@ import torch
 from ...problems.cones import SECOND_ORDER
 from ...problems.standard import Instance
 from ..interface.backend import Backend
-from ..interface.errors import LayerUnavailableError
+from ..interface.errors import LayerUnavailableError, SolveStatus
 from ..interface.tolerances import interior_point_tolerances
 from .pool import Answer, ProgramSolver
 from .roots import Roots
@@ -90,30 +90,38 @@ class Mosek(ProgramSolver):
         mosek = self.backend.load()
         wanted = interior_point_tolerances(self.tol)
         task.putintparam(mosek.iparam.num_threads, 1)  # the batch is what runs in parallel
-        for family in ("co", "qo"):
+        task.putintparam(mosek.iparam.intpnt_basis, mosek.basindtype.never)  # only the interior solution is read
+        for optimizer in ("intpnt", "intpnt_qo", "intpnt_co"):  # of linear, quadratic and cone programs
             for measure, source in (("pfeas", "tol_feas"), ("dfeas", "tol_feas"), ("rel_gap", "tol_gap_abs")):
-                task.putdouparam(getattr(mosek.dparam, f"intpnt_{family}_tol_{measure}"), wanted[source])
+                task.putdouparam(getattr(mosek.dparam, f"{optimizer}_tol_{measure}"), wanted[source])
 
-    def solve(self, instance: Instance) -> Answer:
+    def read_answer(self, task: Task, instance: Instance) -> Answer:
+        """If there is no solution, MOSEK leaves its certificate in the same vectors."""
         mosek = self.backend.load()
         structure = self.structure
-        with mosek.Task() as task:
+        interior = mosek.soltype.itr
+        multipliers = -np.array(task.gety(interior))  # MOSEK's have the other sign
+        y, z = np.split(multipliers, [len(instance.b)])
+        on_signs = np.array(task.getslx(interior))[structure.G.columns[: structure.nonnegative]]
+        conic_rows = len(instance.h) - structure.linear_rows
+        on_cones = np.array(task.getaccdotys(interior))[:conic_rows] if structure.cones else []
+        status = task.getsolsta(interior)
+        no_solution = {
+            mosek.solsta.prim_infeas_cer: SolveStatus.INFEASIBLE,
+            mosek.solsta.dual_infeas_cer: SolveStatus.UNBOUNDED,
+        }
+        return Answer(
+            np.array(task.getxx(interior))[: structure.variables],
+            y,
+            np.concatenate([on_signs, z, on_cones]),
+            task.getintinf(mosek.iinfitem.intpnt_iter),
+            status == mosek.solsta.optimal,
+            no_solution.get(status),
+        )
+
+    def solve(self, instance: Instance) -> Answer:
+        with self.backend.load().Task() as task:
             self.build_task(task, instance)
             self.set_parameters(task)
             task.optimize()
-            interior = mosek.soltype.itr
-            multipliers = -np.array(task.gety(interior))  # MOSEK's have the other sign
-            y, z = np.split(multipliers, [len(instance.b)])
-            on_signs = np.array(task.getslx(interior))[structure.G.columns[: structure.nonnegative]]
-            on_cones = (
-                np.array(task.getaccdotys(interior))[: len(instance.h) - structure.linear_rows]
-                if structure.cones
-                else []
-            )
-            return Answer(
-                np.array(task.getxx(interior))[: structure.variables],
-                y,
-                np.concatenate([on_signs, z, on_cones]),
-                task.getintinf(mosek.iinfitem.intpnt_iter),
-                task.getsolsta(interior) == mosek.solsta.optimal,
-            )
+            return self.read_answer(task, instance)

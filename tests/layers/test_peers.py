@@ -1,5 +1,6 @@
 import functools
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from layerbench.harness.measure.workload import Workload, cell_reference
 from layerbench.harness.plan import profiles
 from layerbench.harness.plan.cell import Cell
 from layerbench.layers import LayerUnavailableError, make_layer, solve_qp
-from layerbench.layers.general import mosek_solver
+from layerbench.layers.general import certificates, mosek_solver
 from layerbench.layers.general.roots import Roots
 from layerbench.problems import ProblemSpec
 from layerbench.problems.portfolio.form import form_of, to_program
@@ -203,6 +204,30 @@ def test_the_model_given_to_mosek_is_our_problem(turnover, options):
         found = torch.from_numpy(solve_task_with_cvxpy(task)[None, : program.structure.variables])
     expected = make_layer("kkt", case.spec)(case.forecast, case.covariance, case.holdings)
     torch.testing.assert_close(form_of(problem_of(case)).weights(found), expected, atol=2e-4, rtol=0)
+
+
+def test_tol_reaches_each_of_moseks_optimizers():
+    mosek = pytest.importorskip("mosek")
+    with mosek.Task() as task:
+        mosek_solver.Mosek(Projection(2).structure, 1e-7).set_parameters(task)
+        gaps = [task.getdouparam(getattr(mosek.dparam, f"intpnt{kind}_tol_rel_gap")) for kind in ("", "_qo", "_co")]
+    assert gaps == pytest.approx([1e-10] * 3, abs=0)
+
+
+def test_moseks_certificate_of_infeasibility_is_named_and_passes_our_check():
+    """x >= 0 and sum(x) = -1. In MOSEK's signs, A'y + slx = 0 and b'y > 0."""
+    mosek = pytest.importorskip("mosek")
+    program = Projection(2).program(torch.zeros(1, 2, dtype=torch.float64))
+    (instance,) = program._replace(b=-program.b).instances()
+    solved = SimpleNamespace(
+        gety=lambda _: [-1.0],
+        getslx=lambda _: [1.0, 1.0],
+        getxx=lambda _: [0.0, 0.0],
+        getintinf=lambda _: 3,
+        getsolsta=lambda _: mosek.solsta.prim_infeas_cer,
+    )
+    answer = mosek_solver.Mosek(program.structure, 1e-6).read_answer(solved, instance)
+    assert answer.status == "infeasible" and certificates.proves_no_solution(program.structure, instance, answer)
 
 
 def test_a_root_keeps_the_stages_apart():
