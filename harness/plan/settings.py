@@ -5,8 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import psutil
-
+from ...layers.interface.memory import machine_bytes
 from ...problems.dataset import Dataset
 from ...problems.validation import require_number
 from ..jobs.environment import starting_variables
@@ -23,7 +22,7 @@ _MEMORY_SHARE = 0.8
 
 @dataclass(frozen=True)
 class RunSettings:
-    """`memory_mb` of None means 80% of the memory of the machine that runs the cell."""
+    """`memory_mb` of None means 80% of the memory of the machine or the container that runs the cell."""
 
     datasets: Sequence[Dataset] = field(default=())
     timeout: float = 120.0
@@ -54,7 +53,7 @@ class RunSettings:
 
     @property
     def limits(self) -> Limits:
-        return Limits(self.timeout, self.memory_mb or _MEMORY_SHARE * psutil.virtual_memory().total / 2**20)
+        return Limits(self.timeout, self.memory_mb or _MEMORY_SHARE * machine_bytes() / 2**20)
 
     @property
     def oracle_limits(self) -> Limits:

@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 
 from ..interface.errors import LayerUnavailableError
+from ..interface.memory import allowed_bytes
 from ..runtime import LANES
 from .records import BLOCK, CHUNK, PANEL, REPORT_COLUMNS, Cones, Elimination, Group, Layout, Member, Tail
 
@@ -14,15 +14,11 @@ _DAQP_SLOTS = 32
 _VECTOR_BYTES = 8 * LANES
 
 
-def allowed_bytes() -> float:
-    return psutil.virtual_memory().total / 2
-
-
 def require_memory(needed: float) -> None:
     if needed > allowed_bytes():
         raise LayerUnavailableError(
             f"kkt needs at least {needed / 1e9:.1f} GB for this problem's KKT system and its factor, "
-            f"and half of this machine's memory is {allowed_bytes() / 1e9:.1f} GB"
+            f"and half of the memory that this process may use is {allowed_bytes() / 1e9:.1f} GB"
         )
 
 

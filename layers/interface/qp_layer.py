@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, cast
 
-import psutil
 import torch
 from torch import Tensor
 
@@ -17,6 +16,7 @@ from ...problems.standard import PARTS, Program
 from .backend import Backend
 from .base import BaseLayer
 from .errors import LayerUnavailableError, require_cones
+from .memory import allowed_bytes
 
 _MATRICES_OF_CVXPYLAYER = ("P", "q", "A")
 # From its release 1.3, it keeps each a second time, in three arrays.
@@ -31,13 +31,13 @@ def _carries_derivative(tensor: Tensor) -> bool:
 
 
 def require_dense_memory(layer: str, entries: float) -> None:
-    """Refuse if this many float64 numbers would take over half the machine's memory."""
+    """Refuse if this many float64 numbers would take more than a layer may."""
     needed = 8 * entries
-    allowed = psutil.virtual_memory().total / 2
+    allowed = allowed_bytes()
     if needed > allowed:
         raise LayerUnavailableError(
             f"{layer} is dense: it needs {needed / 1e9:.0f} GB, "
-            f"and half of this machine's memory is {allowed / 1e9:.0f} GB"
+            f"and half of the memory that this process may use is {allowed / 1e9:.0f} GB"
         )
 
 
