@@ -9,14 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ...problems.standard import Program, Structure
+from ..interface.memory import allowed_bytes
 from ..runtime import LANES, load_kernels, threads
 from ..runtime.records import Packed
 from .elimination import analyse
 from .entries import Bundles, MatrixVariable, layout_of, matrix_variables, scratch_rows
-from .memory import Blueprint, allowed_bytes, require_memory
+from .memory import Blueprint, require_memory
 from .records import Job
 
 _WORK_FOR_A_THREAD = 6000  # rows of a group, times the members; a smaller batch is done before a second thread wakes
+_LONG_WORK = 1e7  # likewise; it takes some tenths of a second, so the start of new threads does not count
+_NEXT_GROUP = 1  # its place among a job's counters
 _BYTES_FOR_AN_ENTRY = 150  # a SIMD vector, and the indices that analysing it takes
 _MOST_DAQP_ENTRIES = 2.5e6
 _DENSE_SHARE = 0.25  # of DAQP's matrices; its work is that of dense ones
@@ -93,8 +96,14 @@ class Plan:
         workers, group_size = self._shapes[key]
         workspaces = [self._borrow(group_size) for _ in range(workers)]
         groups = np.array([workspace.group.address for workspace in workspaces])
-        packed = Packed(job._replace(group_size=group_size, groups=groups, counters=np.zeros(2, np.int64)))
-        threads.run(self._run_job, packed.address, workers)
+        counters = np.zeros(2, np.int64)
+        packed = Packed(job._replace(group_size=group_size, groups=groups, counters=counters))
+        is_long = len(job.members) > workers * group_size and len(job.members) * self._work > _LONG_WORK
+        if is_long:
+            empty_queue = functools.partial(counters.put, _NEXT_GROUP, len(job.members))
+            threads.run_interruptibly(self._run_job, packed.address, workers, empty_queue)
+        else:
+            threads.run(self._run_job, packed.address, workers)
         self._idle += workspaces
 
 

@@ -97,3 +97,16 @@ def run(function: "CFunc", argument: int, threads: int) -> None:
         return
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(function.ctypes, [argument] * threads))
+
+
+def run_interruptibly(function: "CFunc", argument: int, threads: int, empty_queue: Callable[[], None]) -> None:
+    """As `run`, for long work. Python handles Ctrl-C only in its own code, so this thread waits for the others.
+
+    They end once `empty_queue` has been called and they have finished the members that they hold.
+    """
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            list(pool.map(function.ctypes, [argument] * threads))
+        except BaseException:
+            empty_queue()
+            raise

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from numba.core.ccallback import CFunc
 _LARGEST_SCREENED = 300  # beyond this the matrix leaves the cache, and LAPACK's blocking wins
 _LARGEST_KEPT = 2**26  # doubles; fresh memory costs a page fault for each page that a solve touches
+_LONG_WORK = 4e6  # weights; they take some tenths of a second, so the start of new threads does not count
 _FEWEST_INTERLEAVED = 4
 _RUN_LENGTHS = (16, 128)  # the least and the most members in one run of a chain
 _COST_CODES = {COSTS[name]: code for code, name in enumerate(job.KERNEL_COSTS)}
@@ -44,7 +45,11 @@ def require_kernel(spec: ProblemSpec) -> None:
 
 def _launch(task: Job, count: int) -> None:
     record = np.array(task, np.int64)
-    threads.run(_entry_point(), record.ctypes.data, count)
+    if task.members * task.horizon * task.n > _LONG_WORK:
+        empty_queue = functools.partial(record.put, Job._fields.index("next_member"), task.members)
+        threads.run_interruptibly(_entry_point(), record.ctypes.data, count, empty_queue)
+    else:
+        threads.run(_entry_point(), record.ctypes.data, count)
 
 
 @functools.lru_cache(maxsize=16)
