@@ -1,5 +1,6 @@
 """A batch in the general kernels: the arrays in which they keep its answers, and the tasks that they do on it."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,12 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...problems.standard import Program
-from ..interface.errors import SolveStatus
+from ...problems.standard import Instance, Program
+from ..interface.errors import ConvergenceError, SolveStatus
+from . import pivoted
+from .gradients import part_gradients
 from .plan import Plan
-from .records import DIFFERENTIATE, DOUBT, POLISH, PREPARE, REPORT_COLUMNS, RESIDUAL, SOLVE, Job
+from .records import DIFFERENTIATE, DOUBT, NO_SLACK, POLISH, PREPARE, REPORT_COLUMNS, RESIDUAL, SOLVE, Job
 
 _SLIGHT_DOUBT = 1e-10
+_GRADIENT_ERROR = 1e-4  # the most that is accepted of a pivoted solve
+# A matrix's product with a null vector, over the size of its terms.
+_ROUNDING_OF_SINGLES = 1e-6
+_ROUNDING_OF_DOUBLES = 1e-14
 _NO_NUMBERS = np.zeros((0, 0))
 _NO_COUNTS = np.zeros(0, np.int64)
 
@@ -21,6 +28,7 @@ class Accuracy(NamedTuple):
     enough: float  # a residual at which to stop
     tolerable: float  # a residual that is accepted once nothing has improved it
     rounding: float  # how inconsistent the precision of the inputs may have left the data
+    is_single: bool  # whether an input was float32
 
 
 def _fill_members(gradients: Sequence[Tensor | None], members: Tensor | list[int], value: float) -> None:
@@ -30,9 +38,10 @@ def _fill_members(gradients: Sequence[Tensor | None], members: Tensor | list[int
 
 
 class Batch:
-    def __init__(self, plan: Plan, program: Program, accuracy: Accuracy) -> None:
+    def __init__(self, plan: Plan, program: Program, accuracy: Accuracy, skips_failures: bool) -> None:
         self.program = program
         self.accuracy = accuracy
+        self.skips_failures = skips_failures
         self.outside_solvers: list[str] = []  # those that members have been handed to
         self.failures: dict[int, SolveStatus] = {}  # the members that have been given up
         self._plan = plan
@@ -87,13 +96,49 @@ class Batch:
         """The members whose cones may be too uneven for a good answer, and for a good gradient."""
         return np.flatnonzero(self.report[:, DOUBT] > _SLIGHT_DOUBT)
 
+    def _differentiate_with_pivoting(self, member: int, cotangent: np.ndarray, found: Sequence[Tensor | None]) -> None:
+        """Replaces the member's gradients, unless its solution is not unique."""
+        structure = self.program.structure
+        n = structure.variables
+        instance = Instance(*(part.detach().numpy()[member] for part in self._parts))
+        binds = self._job.state[member, n:] <= NO_SLACK
+        binds[: len(instance.b)] = True
+        has_rounded_matrices = self.accuracy.is_single and not set("PGA").isdisjoint(structure.varying)
+        rounding = _ROUNDING_OF_SINGLES if has_rounded_matrices else _ROUNDING_OF_DOUBLES
+        move = pivoted.solve_adjoint(
+            structure, instance, self.units[member], binds, cotangent, rounding=rounding, tol=_GRADIENT_ERROR
+        )
+        if move is pivoted.Failure.NOT_UNIQUE:
+            return
+        if move is pivoted.Failure.NOT_CONVERGED:
+            self._give_up_on_gradient(member, found)
+            return
+        x, dual = torch.from_numpy(self.solution[member : member + 1]).tensor_split([n], 1)
+        u, w = torch.from_numpy(move[None]).tensor_split([n], 1)
+        wanted = [gradient is not None for gradient in found]
+        for gradient, own in zip(found, part_gradients(structure, wanted, x, dual, u, w), strict=True):
+            if gradient is not None and own is not None:
+                gradient[member] = own[0]
+
+    def _give_up_on_gradient(self, member: int, found: Sequence[Tensor | None]) -> None:
+        cause = f"the gradient at batch index {member} has not converged: the problem is too nearly flat for float64"
+        if not self.skips_failures:
+            raise ConvergenceError(cause)
+        warnings.warn(f"{cause}. That member passes no gradient back", RuntimeWarning, stacklevel=2)
+        _fill_members(found, [member], 0.0)
+
     def gradients(self, cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
         pairs = zip(self._parts, wanted, strict=True)
         found = [part.new_empty(part.shape) if is_wanted else None for part, is_wanted in pairs]
         given = np.zeros_like(self.solution)
         given[:, : cotangent.shape[1]] = cotangent.numpy()
         addresses = np.array([0 if gradient is None else gradient.data_ptr() for gradient in found], np.int64)
-        self._plan.run(self._job._replace(task=DIFFERENTIATE, given=given, gradients=addresses))
+        report = np.zeros_like(self.report)
+        self._plan.run(self._job._replace(task=DIFFERENTIATE, given=given, gradients=addresses, report=report))
+        if not self.program.structure.cones:
+            for member in np.flatnonzero(report[:, RESIDUAL]).tolist():
+                if member not in self.failures and np.isfinite(given[member]).all():
+                    self._differentiate_with_pivoting(member, given[member], found)
         if self.failures:
             _fill_members(found, list(self.failures), 0.0)
         # Like any PyTorch operation, pass a non-finite cotangent on: loss scalers rely on it.

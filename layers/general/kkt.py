@@ -164,7 +164,8 @@ class KktLayer(QPLayer):
     def _accuracy(self) -> Accuracy:
         is_single = _has_single_inputs.get()
         enough = max(_RESIDUAL_PER_TOL * self.tol, _SINGLE_RESIDUAL if is_single else _DOUBLE_RESIDUAL)
-        return Accuracy(enough, max(self.tol, enough), _SINGLE_ROUNDING if is_single else _DOUBLE_ROUNDING)
+        rounding = _SINGLE_ROUNDING if is_single else _DOUBLE_ROUNDING
+        return Accuracy(enough, max(self.tol, enough), rounding, is_single)
 
     def _smoothed(self, accuracy: Accuracy, with_multipliers: bool, program: Program) -> Solved:
         if not self.smoothing or not program.h.shape[1]:
@@ -197,7 +198,7 @@ class KktLayer(QPLayer):
         plans = self._compiled.get("plans")
         if plans is None or plans.structure is not program.structure:
             plans = self._compiled["plans"] = Plans(program.structure)
-        batch = Batch(plans.suited_to(program), program, accuracy)
+        batch = Batch(plans.suited_to(program), program, accuracy, self.on_failure is OnFailure.SKIP)
         if self._named is None:
             batch.solve()
         else:

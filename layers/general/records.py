@@ -150,6 +150,10 @@ class Group(NamedTuple):
     argument: PerLane  # of a cone's operation, and its result
 
 
+NO_SLACK = 1e-12
+"""A row with less is held in the backward pass."""
+
+
 class Job(NamedTuple):
     """A call. Arrays of the batch have one row for each of its members."""
 

@@ -4,11 +4,10 @@ import numpy as np
 
 from ...runtime.pointers import array_at
 from ...runtime.simd import above, bits, get, kernel, load, merged, put, splat, store, where
-from ..records import Group, Job
+from ..records import NO_SLACK, RESIDUAL, Group, Job
 from . import residual, system
 from .rows import add_rows, copy_lanes
 
-_NO_SLACK = 1e-12
 _SOLVED = 1e-10  # a relative residual
 _NEARLY_SOLVED = 1e-7
 _CONSISTENT = 1e-4
@@ -22,7 +21,7 @@ def _mark_tight_rows(group: Group) -> None:
     layout = group.layout
     for node in range(layout.n + layout.equalities, layout.n + layout.linear):
         v = get(group.iterate, node)
-        put(group.iterate, node, where(above(v, _NO_SLACK) + above(0.0, v), v, -_NO_SLACK))
+        put(group.iterate, node, where(above(v, NO_SLACK) + above(0.0, v), v, -NO_SLACK))
 
 
 @kernel
@@ -48,14 +47,18 @@ def _attempt(group: Group, shift: float, enough: float, drops_unmet: bool) -> No
 
 @kernel
 def solve(group: Group, shift: float) -> None:
-    """From the solution in `iterate` and the cotangent in `residual`, to (u, w) in `best`."""
+    """From the solution in `iterate` and the cotangent in `residual`, to (u, w) in `best`.
+
+    The report's residual is 1 for a member whose system was not met, and otherwise 0.
+    """
     store(group.active, 0, load(group.pending, 0))
     _mark_tight_rows(group)
     residual.project(group)
     _attempt(group, shift, _SOLVED, np.bool_(False))
     for share in _SMALLER_SHIFTS:  # for a nearly singular system
         _attempt(group, share * shift, _NEARLY_SOLVED, np.bool_(False))
-    # The solution is not unique. What cannot be met is left out, so the gradient stays finite.
+    put(group.report, RESIDUAL, load(group.pending, 0))
+    # The solution may not be unique. What cannot be met is left out, so the gradient stays finite.
     _attempt(group, shift, _CONSISTENT, np.bool_(True))
 
 
@@ -106,6 +109,7 @@ def write_gradients(group: Group, job: Job, lane: int, b: int) -> None:
     n = layout.n
     m = layout.m
     split = layout.equalities
+    job.report[b, RESIDUAL] = group.report[RESIDUAL, lane]
     units = job.units[b]
     u = group.member.vector[:n]
     w = group.member.vector[n:]
