@@ -3,8 +3,8 @@
 import pytest
 
 pytestmark = pytest.mark.benchmark(max_time=0.5, min_rounds=3)
-# diffcp's LSQR takes no tolerance, so CvxpyLayer's gradient is held only to twice the error that it has at N=7.
-GRADIENT_ERRORS = {"mdfp": 1e-5, "bpqp": 1e-3, "cvxpylayers": 0.3}
+# diffcp's LSQR takes no tolerance and errs by 3e-4 at N=7, so its limit leaves room for another machine's rounding.
+GRADIENT_ERRORS = {"mdfp": 1e-5, "bpqp": 1e-3, "cvxpylayers": 3e-3}
 
 
 @pytest.mark.parametrize("layer", GRADIENT_ERRORS)
