@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from ...compat.records import cell_fields, cell_stem, naming_fields
-from ...layers.peers.set_ups import SET_UPS
+from ...layers.peers.set_ups import SET_UPS, name_in_set_up
 from ...layers.registry import BUILT_IN, DEFAULTS_SUFFIX, outside_module, plain_name
 from ...problems.family import Family
 from ...problems.storage import digest
@@ -102,10 +102,9 @@ class Cell:
         return list(SET_UPS.get(self.layer, ()))
 
     def in_set_up(self, name: str | None) -> "Cell":
-        """The cell whose name fixes that set-up. A plain name already builds the first."""
-        if name is None or [name] == self.set_ups[:1]:
-            return self
-        return replace(self, layer=f"{self.layer}@{name}")
+        """The cell whose name fixes that set-up."""
+        layer = name_in_set_up(self.layer, name)
+        return self if layer == self.layer else replace(self, layer=layer)
 
     @property
     def checked_windows(self) -> int:

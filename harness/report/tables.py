@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...layers.peers.set_ups import SET_UPS
+from ...layers.peers.set_ups import name_in_set_up
 from ..paired.standings import standings
 from ..plan.cell import Cell
 from ..plan.families import describe_problem, labelled_sizes
@@ -194,12 +194,6 @@ def stress_scores(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _with_its_choice(layer: str, set_up: str) -> str:
-    """The name that builds what ran."""
-    first = next(iter(SET_UPS.get(layer, ())), "")
-    return layer if set_up in ("", first) else f"{layer}@{set_up}"
-
-
 def terminal_tables(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     """One narrow table for each set of conditions, with its heading."""
     if timed(table).empty:
@@ -216,7 +210,7 @@ def terminal_tables(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
         titled = [name for name in _distinguishing(rows) if name != "horizon"]
         narrow = cells(rows).drop(columns=[*titled, *_NOT_ON_A_TERMINAL], errors="ignore")
         narrow["layer"] = [
-            _with_its_choice(layer, set_up) for layer, set_up in zip(rows["layer"], rows["set_up"], strict=True)
+            name_in_set_up(layer, set_up) for layer, set_up in zip(rows["layer"], rows["set_up"], strict=True)
         ]
         if "noise" in narrow:
             narrow["status"] = (narrow["status"] + " " + narrow.pop("noise")).str.strip()

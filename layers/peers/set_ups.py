@@ -69,3 +69,11 @@ SET_UPS: dict[str, dict[str, SetUp]] = {
     "qpth": _COMMON | {"tight": SetUp({"patient": True})} | _DEFAULTS,
     **dict.fromkeys(("piqp", "proxsuite", "qpax", "pounce", "diffapqp", "ffolayer", "cvxpygen"), _COMMON | _DEFAULTS),
 }
+
+
+def name_in_set_up(layer: str, set_up: str | None) -> str:
+    """The name that builds the layer in that set-up. A plain name already builds the first."""
+    first = next(iter(SET_UPS.get(layer, ())), None)
+    if not set_up or set_up == first:
+        return layer
+    return f"{layer}@{set_up}"
