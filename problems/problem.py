@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -79,6 +80,11 @@ class Problem(ABC, Generic[Values]):
     @property
     @abstractmethod
     def outline(self) -> Outline: ...
+
+    @property
+    def sources(self) -> np.ndarray | None:
+        """The entries of x and the multipliers that its outputs are made from, or None if that is all of x."""
+        return None
 
     @abstractmethod
     def check(self, on_host: bool, /, *inputs: Any, **options: Any) -> Checked[Values]:

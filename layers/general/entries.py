@@ -48,6 +48,25 @@ def scratch_rows(structure: Structure) -> int:
     return 3 * max(sizes, default=0)
 
 
+def _partners(structure: Structure) -> np.ndarray:
+    C = structure.constraints
+    partners = np.arange(C.shape[0])
+    first = structure.A.shape[0] + structure.linear_rows
+    for cone in structure.blocks:
+        if cone.kind == SECOND_ORDER and cone.rows > 2:
+            start, middle, stop = C.row_starts[first : first + 3]
+            if np.array_equal(C.columns[start:middle], C.columns[middle:stop]):
+                partners[first : first + 2] = first + 1, first
+        first += cone.rows
+    return partners
+
+
+def _free_rows(cone: Cone, is_product: bool) -> int:
+    if cone.kind == SECOND_ORDER:
+        return 2 if is_product else 0
+    return 0 if cone.kind == SEMIDEFINITE else cone.rows
+
+
 def layout_of(structure: Structure) -> Layout:
     P = structure.P
     C = structure.constraints
@@ -66,6 +85,7 @@ def layout_of(structure: Structure) -> Layout:
         C_columns=indices(C.columns),
         lower_starts=indices(starts_of(counts)),
         lower_columns=indices(np.append(P.columns[is_lower], C.columns)),
+        partners=_partners(structure),
     )
 
 
@@ -179,11 +199,15 @@ class Bundles:
 
     def cones(self) -> Cones:
         blocks = self._structure.blocks
+        firsts = self._rows[:-1]
+        are_products = self._layout.partners[firsts] != firsts
         return Cones(
             kinds=_kinds(self._structure),
             start_size=1.0 if self._structure.kinds <= {SECOND_ORDER, SEMIDEFINITE} else _START_IF_NONSYMMETRIC,
             rows=self._rows,
             exponents=np.array([cone.exponent for cone in blocks], np.float64),
+            degrees=np.array([_degree(cone) for cone in blocks], np.int64),
+            free_rows=np.array(list(map(_free_rows, blocks, are_products)), np.int64),
             are_variables=self._are_variables,
             scaling=starts_of([_scaling_rows(cone) for cone in blocks]),
             entries=len(self._seconds) + starts_of(self._added),

@@ -7,7 +7,7 @@ import torch
 
 from ...problems.standard import Program
 from ..interface.errors import SolveStatus
-from . import certificates
+from . import certificates, stages
 from .batch import Batch
 from .clarabel_solver import Clarabel
 from .pool import Pool
@@ -46,7 +46,8 @@ def hand_over(batch: Batch, members: np.ndarray, pool: Pool, tol: float, reach: 
     """Returns the members that are proved to have no solution. With no reach, the solver gets the data as it is."""
     structure = batch.program.structure
     equalities, n = structure.A.shape
-    sizes = np.ones_like(batch.units[members]) if reach is None else reach * batch.units[members]
+    own = batch.units[members, :-1]
+    sizes = np.ones_like(own) if reach is None else reach * own
     units = _Units(*np.split(sizes, [n, -1], axis=1))
     program = _in_units(batch.program, members, units)
     answers = pool.solve(tol, program)
@@ -57,7 +58,7 @@ def hand_over(batch: Batch, members: np.ndarray, pool: Pool, tol: float, reach: 
     slack = np.zeros_like(y)
     slack[:, equalities:] = program.h - structure.G.times(program.G, torch.from_numpy(x))
     batch.report[members, STEPS] += [answer.iterations for answer in answers]
-    batch.polish(members, np.hstack([x * units.x, y * units.objective / units.rows, slack * units.rows]))
+    stages.polish(batch, members, np.hstack([x * units.x, y * units.objective / units.rows, slack * units.rows]))
 
     proofs = zip(members.tolist(), program.instances(), answers, strict=True)
     return {
@@ -67,15 +68,24 @@ def hand_over(batch: Batch, members: np.ndarray, pool: Pool, tol: float, reach: 
     }
 
 
-def fall_back(batch: Batch) -> dict[int, SolveStatus]:
-    """Gives Clarabel the members that are not solved. Returns those that are proved to have no solution."""
+def _to_clarabel(batch: Batch, members: np.ndarray, reach: float | None) -> dict[int, SolveStatus]:
     pool = Pool(Clarabel, keeps=False, iterative_refinement_enable=True)
-    proved: dict[int, SolveStatus] = {}
+    return hand_over(batch, members, pool, _FALLBACK_TOL, reach) if len(members) else {}
+
+
+def complete(batch: Batch) -> dict[int, SolveStatus]:
+    """Tries all the means for the members that are not settled, and Clarabel last. Returns those that have failed.
+
+    A member that is far from solved goes to Clarabel sooner, so that one with no solution is found out quickly.
+    """
+    stages.rescale(batch)
+    if batch.is_settled:
+        return {}
+    proved = _to_clarabel(batch, stages.far_from_solved(batch), _REACHES[0])
+    stages.persevere(batch, np.delete(batch.everyone, list(proved)))
     for reach in (_REACHES[0], None, *_REACHES[1:]):
         # On a nearly flat objective, a tolerable residual can hide the wrong face. So it does not end the first tries.
         is_far = reach is not None and reach > _REACHES[0]
-        short = batch.short_of(batch.accuracy.tolerable if is_far else batch.accuracy.enough)
-        members = np.setdiff1d(short, list(proved))
-        if len(members):
-            proved |= hand_over(batch, members, pool, _FALLBACK_TOL, reach)
-    return proved
+        short = batch.unsolved(batch.everyone) if is_far else batch.unsettled(batch.everyone)
+        proved |= _to_clarabel(batch, short[~np.isin(short, list(proved))], reach)
+    return dict.fromkeys(batch.unsolved(batch.everyone).tolist(), SolveStatus.NOT_CONVERGED) | proved

@@ -1,10 +1,11 @@
 """The general `kkt`: an interior-point method, Newton steps that finish its answer, and one adjoint solve."""
 
 import warnings
+from collections.abc import Collection, Sequence
 from contextvars import ContextVar
 from enum import StrEnum
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,32 +22,33 @@ from ..interface import autograd
 from ..interface.base import SolveInfo
 from ..interface.errors import ConvergenceError, SolveStatus
 from ..interface.qp_layer import QPLayer
-from . import handover, make_pool
-from .balancing import Balancing
+from . import handover, make_pool, stages
+from .backward import differentiate
 from .barrier import Barrier
-from .batch import Accuracy, Batch
+from .batch import Batch
 from .plan import Plans
-from .records import DOUBT, FROM_DAQP, FROM_PATH, NOT_CONVEX, RESIDUAL, START, STEPS
+from .records import ERROR, FROM_DAQP, FROM_PATH, RESIDUAL, START, STEPS, Goals
 from .rule import ProgramRule, Solved
 
-_RESIDUAL_PER_TOL = 1e-4  # errors exceed the residual by the problem's condition, so the residual is held lower
-_SINGLE_RESIDUAL = 1e-6  # rounding to float32 can leave dependent equations this inconsistent
-_DOUBLE_RESIDUAL = 1e-13
-_SINGLE_ROUNDING = 1e-7
-_DOUBLE_ROUNDING = 1e-10
+_RESIDUAL_PER_TOL = 1e-4
+_ERROR_PER_TOL = 1e-2  # an estimate is a sample, and a user's variable may be smaller than the others
+_LEAST_RESIDUAL = 1e-13
+_LEAST_ERROR = 1e-11
+_INCONSISTENCY = 1e-6  # rounding to float32 can leave dependent equations this far apart
+_ROUNDING = 1e-14
 _ONLY_ROUNDING = 1e-13  # of a typical limit
-_BALANCING_ROUNDS = 3
 _has_single_inputs = ContextVar("has_single_inputs", default=False)  # of this thread's call
 
 
-def _without_rounding(program: Program, members: np.ndarray) -> Program | None:
-    """Zero for each limit that is only rounding, as in 0 x <= -1e-17. None if these members have no such limit."""
+def _without_rounding(program: Program, members: list[int]) -> Program | None:
+    """Zero for each linear limit that is only rounding, as in 0 x <= -1e-17. None if these members have none."""
     limits = torch.cat([program.h, program.b], 1).detach()
     sizes = limits[members].abs()
     if not sizes.numel():
         return None
     typical = sizes.where(sizes > 0, torch.nan).nanmedian(1, keepdim=True).values
     is_rounding = (sizes > 0) & (sizes < _ONLY_ROUNDING * typical)
+    is_rounding[:, program.structure.linear_rows : program.h.shape[1]] = False  # a cone's may carry a gradient
     if not is_rounding.any():
         return None
     limits[members] = limits[members].where(~is_rounding, 0.0)
@@ -54,10 +56,9 @@ def _without_rounding(program: Program, members: np.ndarray) -> Program | None:
     return program._replace(h=h, b=b)
 
 
-def _require_convex(batch: Batch) -> None:
-    refused = np.flatnonzero(batch.report[:, START] == NOT_CONVEX)
-    if len(refused):
-        raise ValueError(f"the problem at batch index {refused[0]} is not convex: P has a negative eigenvalue")
+class _Request(NamedTuple):
+    sources: np.ndarray  # the entries of x and the multipliers that are asked for
+    is_single: bool  # whether an input was float32
 
 
 class OnFailure(StrEnum):
@@ -71,20 +72,22 @@ def _cause(batch: Batch, tol: float) -> str:
     residual = batch.report[member, RESIDUAL]
     if batch.failures[member] != SolveStatus.NOT_CONVERGED:
         cause = f"is {batch.failures[member]}"
-    elif residual > batch.accuracy.tolerable:
+    elif residual > tol:
         cause = f"has not converged: its scaled KKT residual is {residual:.2g}, above tol={tol:g}"
     else:
+        error = batch.report[member, ERROR]
+        amount = f"{error:.0e}" if error < np.inf else "any amount"
         cause = (
-            f"has not converged: it is so nearly flat, or so badly scaled, that its answer may be off by "
-            f"{batch.report[member, DOUBT]:.0e}, above tol={tol:g}"
+            f"has not converged: it is so nearly flat, or so badly scaled, that its answer may be off by {amount}, "
+            f"above tol={tol:g}"
         )
     return f"the problem at batch index {member} {cause}"
 
 
-def _converged(batch: Batch) -> Tensor:
-    converged = torch.ones(len(batch.report), dtype=torch.bool)
-    if batch.failures:
-        converged[list(batch.failures)] = False
+def _converged(members: int, failed: Collection[int]) -> Tensor:
+    converged = torch.ones(members, dtype=torch.bool)
+    if failed:
+        converged[list(failed)] = False
     return converged
 
 
@@ -139,21 +142,21 @@ class KktLayer(QPLayer):
         if not program.q.is_cpu:
             raise ValueError(f"kkt solves on the host, and q is on {program.q.device}")
         program = checked_program(program, program.q, "the caller of solve_program")
-        x = self._solution(program)[:, : program.structure.variables]
+        x = self._solution(program, np.arange(program.structure.variables))[:, : program.structure.variables]
         return x if self.on_failure is OnFailure.RAISE else _zero_where_failed(x)
 
-    def _solution(self, program: Program) -> Tensor:
+    def _solution(self, program: Program, sources: np.ndarray | None = None) -> Tensor:
         """A member that has failed has NaN, since the outputs that follow from a zero need not be zero."""
         if len(program.q) == 0:
             return super()._solution(program)
-        accuracy = self._accuracy()
+        request = _Request(self._sources(program) if sources is None else sources, _has_single_inputs.get())
         wants_multipliers = self._outline.returns_multipliers
         if is_transforming():
-            rule = ProgramRule(program.structure, partial(self._smoothed, accuracy, True))
+            rule = ProgramRule(program.structure, partial(self._smoothed, request, True))
             solution = autograd.solve(rule, *program.parts)
             batch = rule.batch
         else:
-            solution, batch = self._smoothed(accuracy, wants_multipliers, program)
+            solution, batch = self._smoothed(request, wants_multipliers, program)
         if self.checks_answers:
             self.info = self._described(batch)
         if batch.failures:
@@ -161,75 +164,67 @@ class KktLayer(QPLayer):
         is_as_wanted = wants_multipliers or solution.shape == program.q.shape
         return solution if is_as_wanted else solution[:, : program.q.shape[1]]
 
-    def _accuracy(self) -> Accuracy:
-        is_single = _has_single_inputs.get()
-        enough = max(_RESIDUAL_PER_TOL * self.tol, _SINGLE_RESIDUAL if is_single else _DOUBLE_RESIDUAL)
-        rounding = _SINGLE_ROUNDING if is_single else _DOUBLE_ROUNDING
-        return Accuracy(enough, max(self.tol, enough), rounding, is_single)
+    def _sources(self, program: Program) -> np.ndarray:
+        sources = None if self._general_problem is None else self._general_problem.sources
+        return np.arange(program.structure.variables) if sources is None else np.ascontiguousarray(sources, np.int64)
 
-    def _smoothed(self, accuracy: Accuracy, with_multipliers: bool, program: Program) -> Solved:
+    def _goals(self, is_single: bool) -> Goals:
+        enough = max(_RESIDUAL_PER_TOL * self.tol, _LEAST_RESIDUAL)
+        error = max(_ERROR_PER_TOL * self.tol, _LEAST_ERROR)
+        inconsistency = _INCONSISTENCY if is_single else min(self.tol, _INCONSISTENCY)
+        return Goals(enough, error, max(self.tol, error), max(inconsistency, enough), _ROUNDING)
+
+    def _smoothed(self, request: _Request, with_multipliers: bool, program: Program) -> Solved:
         if not self.smoothing or not program.h.shape[1]:
-            return self._solved(accuracy, with_multipliers, program)
+            return self._solved(request, with_multipliers, program)
         barrier = self._compiled.get("barrier")
         if barrier is None or barrier.structure is not program.structure:
             barrier = self._compiled["barrier"] = Barrier(program.structure)
-        solution, batch = self._solved(accuracy, True, barrier.lifted(program, self.smoothing))
+        request = request._replace(sources=request.sources[request.sources < program.structure.variables])
+        solution, batch = self._solved(request, True, barrier.lifted(program, self.smoothing))
         return Solved(barrier.lowered(solution), batch)
 
-    def _solved(self, accuracy: Accuracy, with_multipliers: bool, program: Program) -> Solved:
-        batch = self._start(program, accuracy)
-        parts = program.parts
-        balancing = None
-        if not batch.is_settled:
-            _require_convex(batch)
-            if program.structure.cones and len(batch.in_doubt):
-                batch, balancing = self._balanced(batch)
-                parts = batch.program.parts
-            batch = self._completed(batch)
+    def _solved(self, request: _Request, with_multipliers: bool, program: Program) -> Solved:
+        batch = self._batch(program, request)
         found = batch.solution if with_multipliers else batch.solution[:, : program.q.shape[1]]
-        solution = autograd.attach(torch.from_numpy(found), batch.gradients, *parts)
-        if with_multipliers and balancing is not None:
-            solution = balancing.untilted(solution)
+        solution = autograd.attach(torch.from_numpy(found), partial(self._gradients, batch), *program.parts)
         if batch.failures:
-            solution = solution.where(_converged(batch)[:, None], torch.nan)
+            solution = solution.where(_converged(len(solution), batch.failures)[:, None], torch.nan)
         return Solved(solution, batch)
 
-    def _start(self, program: Program, accuracy: Accuracy) -> Batch:
+    def _batch(self, program: Program, request: _Request) -> Batch:
+        """Each of its members is solved, or is among its failures."""
         plans = self._compiled.get("plans")
         if plans is None or plans.structure is not program.structure:
             plans = self._compiled["plans"] = Plans(program.structure)
-        batch = Batch(plans.suited_to(program), program, accuracy, self.on_failure is OnFailure.SKIP)
+        batch = Batch(plans.suited_to(program), program, request.sources, self._goals(request.is_single))
         if self._named is None:
-            batch.solve()
+            stages.solve(batch, request.is_single)
         else:
-            batch.prepare()
-            _require_convex(batch)
-            handover.hand_over(batch, np.arange(len(program.q)), self._named, self.tol, reach=1.0)
-        return batch
+            stages.prepare(batch, request.is_single)
+            handover.hand_over(batch, batch.everyone, self._named, self.tol, reach=1.0)
+        if batch.is_settled:
+            return batch
+        batch.failures = handover.complete(batch)
+        cleaned = _without_rounding(program, list(batch.failures))
+        return batch if cleaned is None else self._batch(cleaned, request)
 
-    def _balanced(self, batch: Batch) -> tuple[Batch, Balancing]:
-        """Solves again with the doubtful members' cones evened out. One that this does not help is left as it was."""
-        program = batch.program
-        balancing = Balancing(program.structure, len(program.q))
-        for _ in range(_BALANCING_ROUNDS):
-            if not len(balancing.tilt_further(batch, batch.in_doubt)):
-                break
-            batch = self._start(balancing.tilted(program), batch.accuracy)
-        unhelped = batch.short_of(batch.accuracy.tolerable)
-        if balancing.tilts[unhelped].any():
-            balancing.tilts[unhelped] = 0.0
-            batch = self._start(balancing.tilted(program), batch.accuracy)
-        return batch, balancing
-
-    def _completed(self, batch: Batch) -> Batch:
-        """Gives the fallback what is left, and notes each member that is still not solved."""
-        proved = handover.fall_back(batch)
-        failed = batch.short_of(batch.accuracy.tolerable)
-        cleaned = _without_rounding(batch.program, failed)
-        if cleaned is not None:
-            return self._completed(self._start(cleaned, batch.accuracy))
-        batch.failures = {member: proved.get(member, SolveStatus.NOT_CONVERGED) for member in failed.tolist()}
-        return batch
+    def _gradients(self, batch: Batch, cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
+        gradients, residuals, statuses = differentiate(batch, cotangent, wanted)
+        failed = [member for member, status in statuses.items() if status == SolveStatus.NOT_CONVERGED]
+        converged = _converged(len(residuals), failed)
+        self.backward_info = SolveInfo("adjoint", None, torch.from_numpy(residuals), converged, failures=statuses)
+        newly_failed = [member for member in failed if member not in batch.failures]
+        if newly_failed:
+            cause = (
+                f"the gradient at batch index {min(newly_failed)} has not converged: "
+                "the problem is too nearly flat, or too badly scaled, for float64"
+            )
+            if self.on_failure is OnFailure.RAISE:
+                raise ConvergenceError(cause, status=self.backward_info.status)
+            message = f"{cause}. That member passes no gradient back; see backward_info.status"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return gradients
 
     def _described(self, batch: Batch) -> SolveInfo:
         starts = batch.report[:, START].tolist()
@@ -238,7 +233,9 @@ class KktLayer(QPLayer):
         report = torch.from_numpy(batch.report)
         solver = "+".join(dict.fromkeys(solvers))
         steps = report[:, STEPS].long()
-        return SolveInfo(solver, steps, report[:, RESIDUAL], _converged(batch), failures=batch.failures)
+        return SolveInfo(
+            solver, steps, report[:, RESIDUAL], _converged(len(report), batch.failures), failures=batch.failures
+        )
 
     def _report_failure(self, batch: Batch) -> None:
         cause = _cause(batch, self.tol)

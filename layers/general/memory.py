@@ -12,6 +12,7 @@ from .records import BLOCK, CHUNK, PANEL, REPORT_COLUMNS, Cones, Elimination, Gr
 
 _DAQP_SLOTS = 32
 _VECTOR_BYTES = 8 * LANES
+_PER_LANE = ("grain", "factor_shift", "pending", "active", "argument")
 
 
 def require_memory(needed: float) -> None:
@@ -58,11 +59,13 @@ class Blueprint(NamedTuple):
             "values": int(self.cones.entries[-1]),
             "factor": len(self.elimination.column_nodes),
             "scaling": int(self.cones.scaling[-1]),
+            "shapes": len(self.cones.exponents),
             "scratch": self.scratch_rows,
             "report": REPORT_COLUMNS,
             **dict.fromkeys(by_node, len(self.elimination.order)),
             **dict.fromkeys(("P_diagonal", "beside"), n),
-            **dict.fromkeys(("slack", "slack_move", "offset", "leaning", "y", "best_y"), m),
+            **dict.fromkeys(("slack", "slack_move", "offset", "y", "best_y"), m),
+            **dict.fromkeys(("floors", "leaning", "rates", "factor_face"), m),
             **dict.fromkeys(("constants", "residual", "point", "iterate", "sizes", "best"), n + m),
         }
 
@@ -91,6 +94,8 @@ class Blueprint(NamedTuple):
             d=np.empty(m),
             vector=np.empty(n + m),
             other_vector=np.empty(n + m),
+            report=np.empty(REPORT_COLUMNS),
+            factors=np.empty(n + m + 1),
             C_logarithms=np.empty(len(self.layout.C_columns)),
             daqp_numbers=np.empty(n * (n + m) + n + 2 * m if self.uses_daqp else 0),
             daqp_structures=np.empty(_DAQP_SLOTS, np.int64),
@@ -102,7 +107,8 @@ class Blueprint(NamedTuple):
         counts = self.rows()
         block = _aligned(sum(counts.values()), LANES)
         arrays = dict(zip(counts, np.split(block, np.cumsum(list(counts.values()))[:-1]), strict=True))
-        pending, active, argument = _aligned(3, LANES)
+        arrays |= dict(zip(_PER_LANE, _aligned(len(_PER_LANE), LANES), strict=True))
         shared = (self.layout, self.cones, self.elimination)
         own = (self._tail(members), self._member())
-        return Group(*shared, *own, **arrays, pending=pending, active=active, argument=argument)
+        probe = np.random.default_rng(0).standard_normal(len(self.elimination.order))
+        return Group(*shared, *own, pivoted=np.zeros(1, np.int64), probe=probe, **arrays)

@@ -1,97 +1,109 @@
-"""The adjoint of one QP by a pivoted factorisation, for a member whose system the kernels could not solve.
+"""A pivoted factorisation that takes the place of the kernels' LDL', for one member that is too nearly flat for it.
 
-Their shift hides curvature far under its own size, so to them a flat problem looks like one with many minimisers.
+It needs next to no shift, and its residuals have extended precision. The kernels still do everything else.
 """
 
-from enum import Enum, auto
+import ctypes
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ...problems.standard import Instance, Matrix, Structure
+from ...problems.standard import Matrix
+from .records import FACTORISE, INFINITE, OPTIMALITY_RESIDUAL, SUBSTITUTE, SYSTEM_RESIDUAL, Group
 
-_ROW_SHIFT = 1e-15  # keeps a pivot for each dependent row; the variables get none
-_MOST_REFINEMENTS = 20
-_PROGRESS = 0.5  # a correction must shrink to this share of the last, or it is the last
-_SETTLED = 1e-10  # a correction, over the solution
+_Callback = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 
 
-class Failure(Enum):
-    NOT_UNIQUE = auto()
-    NOT_CONVERGED = auto()
+def _no_solution(right: np.ndarray) -> np.ndarray:
+    return np.full_like(right, np.nan)
 
 
-def _largest(vector: np.ndarray) -> float:
-    return float(np.abs(vector).max(initial=0.0))
+class PivotedSolver:
+    """It works on the first lane of a group. `row_shift` is the least on the rows, since they may be dependent."""
 
+    def __init__(self, group: Group, row_shift: float) -> None:
+        self._row_shift = row_shift
+        self._group = group
+        self._error: BaseException | None = None
+        self._substitute: Callable[[np.ndarray], np.ndarray] = _no_solution
+        self._operations = {
+            FACTORISE: self._factorise,
+            SUBSTITUTE: self._solve_for_correction,
+            SYSTEM_RESIDUAL: self._find_system_residual,
+            OPTIMALITY_RESIDUAL: self._find_optimality_residual,
+        }
+        self._callback = _Callback(self._do)
+        group.pivoted[0] = ctypes.cast(self._callback, ctypes.c_void_p).value
 
-def _nearest_powers_of_two(scales: np.ndarray) -> np.ndarray:
-    """They scale exactly. Rounding in a flat problem's entries would move its answer."""
-    return np.exp2(np.round(np.log2(scales)))
+        # Each entry holds its place among the group's values and then the diagonal, counted from one.
+        plan = group.elimination
+        nodes = np.arange(len(plan.order))
+        earlier = np.repeat(plan.order, np.diff(plan.entry_starts))
+        places = 1 + np.concatenate([plan.entries, plan.entries, len(group.values) + nodes])
+        rows = np.concatenate([earlier, plan.entry_nodes, nodes])
+        columns = np.concatenate([plan.entry_nodes, earlier, nodes])
+        self._pattern: Matrix = sparse.csc_matrix((places, (rows, columns)), (len(nodes),) * 2)
+        self._places = self._pattern.data - 1
+        self._columns = np.repeat(nodes, np.diff(self._pattern.indptr))
+        self._is_diagonal = self._pattern.indices == self._columns
+        self._is_kept = np.ones(len(nodes), bool)
+        self._system = self._pattern
 
+    def raise_pending(self) -> None:
+        """An exception, such as Ctrl-C, cannot pass through the kernels. They get NaN, which soon ends their work."""
+        error = self._error
+        self._error = None
+        if error is not None:
+            raise error
 
-def _annihilates(matrix: Matrix, vector: np.ndarray, rounding: float) -> bool:
-    """Whether the product is no more than rounding in the matrix's entries could leave."""
-    widths = abs(matrix) @ np.ones(len(vector))
-    return bool((np.abs(matrix @ vector) <= rounding * widths * _largest(vector)).all())
+    def _do(self, operation: np.int64, *_: int) -> None:
+        try:
+            if self._error is None:
+                with np.errstate(all="ignore"):
+                    self._operations[operation]()
+                return
+        except BaseException as error:
+            self._error = error
+        self._group.correction[:] = np.nan
 
+    def _with_values(self, values: np.ndarray) -> Matrix:
+        return sparse.csc_matrix((values, self._pattern.indices, self._pattern.indptr), self._pattern.shape)
 
-def _is_a_null_vector(P: Matrix, C: Matrix, move: np.ndarray, rounding: float) -> bool:
-    """Whether the answer's variables or its multipliers could move this way and still be optimal."""
-    u, w = np.split(move, [P.shape[0]])
-    if _largest(u) >= _largest(w):
-        return _annihilates(sparse.vstack([P, C], "csr"), u, rounding)
-    return _annihilates(C.T, w, rounding)
+    def _factorise(self) -> None:
+        group = self._group
+        diagonal = group.diagonal[:, 0]
+        self._is_kept = np.abs(diagonal) < INFINITE
+        values = np.append(group.values[:, 0], diagonal)[self._places]
+        values[~(self._is_kept[self._pattern.indices] & self._is_kept[self._columns])] = 0.0
+        self._system = self._with_values(values.astype(np.longdouble))
+        shift = group.argument[0]
+        shifts = np.where(group.elimination.signs > 0, shift, -max(shift, self._row_shift))
+        values[self._is_diagonal] += np.where(self._is_kept, shifts, 1.0)
+        shifted = self._with_values(values).copy()
+        shifted.eliminate_zeros()
+        try:
+            self._substitute = splu(shifted).solve if np.isfinite(values).all() else _no_solution
+        except RuntimeError:  # it is exactly singular
+            self._substitute = _no_solution
 
+    def _solve_for_correction(self) -> None:
+        correction = self._group.correction
+        correction[:, 0] = self._substitute(np.where(self._is_kept, correction[:, 0], 0.0))
 
-def _solve(P: Matrix, C: Matrix, right: np.ndarray, rounding: float, tol: float) -> np.ndarray | Failure:
-    """With residuals in extended precision, the last correction estimates the error."""
-    system: Matrix = sparse.bmat([[P, C.T], [C, sparse.csr_matrix((C.shape[0],) * 2)]], "csc")
-    shift = sparse.diags(np.append(np.zeros(P.shape[0]), np.full(C.shape[0], _ROW_SHIFT)))
-    try:
-        substitute = splu(sparse.csc_matrix(system - shift)).solve
-    except RuntimeError:  # it is exactly singular
-        return Failure.NOT_UNIQUE
-    move = substitute(right)
-    if not np.isfinite(move).all() or _is_a_null_vector(P, C, move, rounding):
-        return Failure.NOT_UNIQUE
+    def _find_system_residual(self) -> None:
+        group = self._group
+        group.correction[:, 0] = np.where(self._is_kept, group.right[:, 0] - self._system @ group.move[:, 0], 0.0)
 
-    extended = system.astype(np.longdouble)
-    error = np.inf
-    for _ in range(_MOST_REFINEMENTS):
-        correction = substitute((right - extended @ move).astype(float))
-        move = move + correction
-        previous = error
-        error = _largest(correction[: P.shape[0]]) / max(_largest(move[: P.shape[0]]), np.finfo(float).tiny)
-        if not _SETTLED < error < _PROGRESS * previous:
-            break
-    return move if error <= tol else Failure.NOT_CONVERGED
-
-
-def solve_adjoint(
-    structure: Structure,
-    instance: Instance,
-    units: np.ndarray,
-    binds: np.ndarray,
-    cotangent: np.ndarray,
-    *,
-    rounding: float,
-    tol: float,
-) -> np.ndarray | Failure:
-    """(u, w), from the cotangent of x and the multipliers. `binds` marks the rows of A and G that are held."""
-    n = structure.variables
-    root = np.sqrt(units[-1])
-    of_variables = _nearest_powers_of_two(units[:n] / root)
-    of_rows = _nearest_powers_of_two(root / units[n:-1])[binds]
-    columns = sparse.diags(of_variables)
-    P = columns @ structure.P.csr(instance.P) @ columns
-    C = sparse.diags(of_rows) @ structure.constraints.csr(np.append(instance.A, instance.G))[binds] @ columns
-    kept = np.append(np.ones(n, bool), binds)
-    scales = np.append(of_variables, of_rows)
-    found = _solve(P, C, scales * cotangent[kept], rounding, tol)
-    if isinstance(found, Failure):
-        return found
-    move = np.zeros(len(cotangent))
-    move[kept] = scales * found
-    return move
+    def _find_optimality_residual(self) -> None:
+        group = self._group
+        layout = group.layout
+        n = layout.n
+        values = group.values[: len(layout.lower_columns), 0].astype(np.longdouble)
+        lower: Matrix = sparse.csr_matrix((values, layout.lower_columns, layout.lower_starts), (n + layout.m,) * 2)
+        x, v = np.split(group.iterate[:, 0].astype(np.longdouble), [n])
+        y = group.y[:, 0]
+        point = np.append(x, y)
+        own = np.append(group.P_diagonal[:, 0] * x, v + y)
+        group.residual[:, 0] = lower @ point + lower.T @ point + own + group.constants[:, 0]

@@ -15,7 +15,7 @@ from ..runtime.records import Packed
 from .elimination import analyse
 from .entries import Bundles, MatrixVariable, layout_of, matrix_variables, scratch_rows
 from .memory import Blueprint, require_memory
-from .records import Job
+from .pivoted import PivotedSolver
 
 _WORK_FOR_A_THREAD = 6000  # rows of a group, times the members; a smaller batch is done before a second thread wakes
 _LONG_WORK = 1e7  # likewise; it takes some tenths of a second, so the start of new threads does not count
@@ -53,6 +53,19 @@ class _Workspace(NamedTuple):
     room: int  # for members
 
 
+class _Queue(NamedTuple):
+    """The fields of a `Job` by which threads share it out."""
+
+    members: np.ndarray
+    group_size: int
+    groups: np.ndarray
+    counters: np.ndarray
+
+
+def _queue(members: np.ndarray, group_size: int, groups: list[Packed]) -> _Queue:
+    return _Queue(members, group_size, np.array([group.address for group in groups]), np.zeros(2, np.int64))
+
+
 class Plan:
     """Python threads may share it: each call borrows memory of its own."""
 
@@ -88,23 +101,32 @@ class Plan:
             return _Workspace(Packed(self.blueprint.group(room)), room)
         return workspace
 
-    def run(self, job: Job) -> None:
-        """The plan fills in the job's `group_size`, `groups` and `counters`."""
-        key = (len(job.members), threads.available())
+    def run(self, job: Packed, members: np.ndarray, changes: dict[str, object]) -> None:
+        """Does a `Job` on these members, with some of its fields changed."""
+        key = (len(members), threads.available())
         if key not in self._shapes:
             self._shapes[key] = self._shape(*key)
         workers, group_size = self._shapes[key]
         workspaces = [self._borrow(group_size) for _ in range(workers)]
-        groups = np.array([workspace.group.address for workspace in workspaces])
-        counters = np.zeros(2, np.int64)
-        packed = Packed(job._replace(group_size=group_size, groups=groups, counters=counters))
-        is_long = len(job.members) > workers * group_size and len(job.members) * self._work > _LONG_WORK
+        queue = _queue(members, group_size, [workspace.group for workspace in workspaces])
+        packed = job.replaced(changes | queue._asdict())
+        is_long = len(members) > workers * group_size and len(members) * self._work > _LONG_WORK
         if is_long:
-            empty_queue = functools.partial(counters.put, _NEXT_GROUP, len(job.members))
+            empty_queue = functools.partial(queue.counters.put, _NEXT_GROUP, len(members))
             threads.run_interruptibly(self._run_job, packed.address, workers, empty_queue)
         else:
             threads.run(self._run_job, packed.address, workers)
         self._idle += workspaces
+
+    def run_pivoted(self, job: Packed, members: np.ndarray, changes: dict[str, object], row_shift: float) -> None:
+        """As `run`, one member at a time, with a pivoted factorisation."""
+        group = self.blueprint.group(1)
+        solver = PivotedSolver(group, row_shift)
+        workspace = Packed(group)
+        for alone in members[:, None]:
+            packed = job.replaced(changes | _queue(alone, 1, [workspace])._asdict())
+            self._run_job.ctypes(packed.address)
+            solver.raise_pending()
 
 
 class Plans:

@@ -15,15 +15,36 @@ Rows = Annotated[np.ndarray, 2, "float64"]
 PerLane = Annotated[np.ndarray, 1, "float64"]
 CountTable = Annotated[np.ndarray, 2, "int64"]
 
-SOLVE, PREPARE, POLISH, DIFFERENTIATE = range(4)
-"""The tasks. PREPARE finds the units and tests convexity, for members that another solver is to start."""
-REPORT_COLUMNS = 4
-RESIDUAL, DOUBT, STEPS, START = range(REPORT_COLUMNS)
-"""The columns of a report. The doubt is the relative error that the residual may hide."""
+SOLVE, FOLLOW, POLISH, REFINE, DIFFERENTIATE = range(5)
+"""The tasks.
+
+SOLVE          finds the units, tests convexity, and starts from nothing
+FOLLOW         works in the units that the path's last point gave, from that point or from a new start
+POLISH         starts from another solver's answer
+REFINE         starts from the best answer so far
+DIFFERENTIATE  is the backward pass
+"""
+REPORT_COLUMNS = 9
+RESIDUAL, ERROR, LOST, SHORTFALL, SHIFT, START, STEPS, GAP, LAG = range(REPORT_COLUMNS)
+"""The columns of a report.
+
+ERROR      an estimate of the answer's relative error, which is infinite where none can be made
+LOST       the share of a small datum that rounding in a cone has hidden; the gradient can be that far off
+SHORTFALL  the worst of those three over its goal, so a member is settled if it is at most 1
+SHIFT      at which the estimate was made, or zero for a pivoted factorisation
+GAP        at which the path was last left
+LAG        how many times its target that was; the last three columns are of the work, and not of the best answer
+"""
 FROM_DAQP, FROM_PATH, FROM_GIVEN, NOT_CONVEX = range(4)
 """What the START column may say."""
+UNMET, MET, NOT_UNIQUE = range(3)
+"""What it may say of the backward pass's system."""
+FACTORISE, SUBSTITUTE, SYSTEM_RESIDUAL, OPTIMALITY_RESIDUAL = np.arange(4)
+"""What the kernels may ask of a pivoted solver."""
 INFINITE = 1e30
 """On the system's diagonal, it takes a row out."""
+FAR_OUT = 1e8
+"""So many units out, a point whose data rounding has hidden may be on its way to infinity."""
 
 BLOCK = 4  # rows of a dense factor that are updated together, and so share each load
 CHUNK = 2 * LANES  # the same for its columns
@@ -44,6 +65,8 @@ class Layout(NamedTuple):
     C_columns: Indices
     lower_starts: Indices  # of P's rows left of the diagonal, and then of C's rows: the *data entries*
     lower_columns: Indices
+    # A second-order cone that stands for a product has the factors' sum and difference in its first two rows.
+    partners: Counts  # for each of those rows, the other; for any other row, itself
 
 
 class Cones(NamedTuple):
@@ -53,6 +76,8 @@ class Cones(NamedTuple):
     start_size: float  # how far inside the cones the path starts
     rows: Counts  # each cone's first
     exponents: Numbers
+    degrees: Counts
+    free_rows: Counts  # how many of a cone's first rows may have sizes of their own; the rest share one
     are_variables: Counts  # 1 for a semidefinite cone whose matrix is a variable, which is then rotated with it
     scaling: Counts  # where each cone's share of `Group.scaling` starts
     entries: Counts  # where the entries that it adds to the system start
@@ -100,6 +125,8 @@ class Member(NamedTuple):
     d: Numbers
     vector: Numbers  # as long as x and y together
     other_vector: Numbers
+    report: Numbers
+    factors: Numbers  # by which the units change
     C_logarithms: Numbers
     daqp_numbers: Numbers
     daqp_structures: Counts
@@ -114,14 +141,20 @@ class Group(NamedTuple):
     elimination: Elimination
     tail: Tail
     member: Member
+    pivoted: Counts  # the address of a pivoted solver that takes the place of the LDL', or zero
+    probe: Numbers  # a random number for each node
     # The members' data, in their units.
     values: Rows  # the data entries, and then those that the cones add
     P_diagonal: Rows
     constants: Rows  # q, then -d
+    shapes: Rows  # a power cone's exponent, or an exponential cone's shear
+    grain: PerLane  # the size of the least entries that the units have resolved
     # The system.
     diagonal: Rows
     scaling: Rows  # what each cone keeps of H
     factor: Rows
+    factor_face: Rows  # the inequalities' H in that factor
+    factor_shift: PerLane  # its shift, or zero if it is not of a face
     pivots: Rows
     inverse_pivots: Rows
     right: Rows
@@ -135,7 +168,9 @@ class Group(NamedTuple):
     slack: Rows
     slack_move: Rows
     leaning: Rows  # positive for an inequality that seems to bind
+    rates: Rows  # how fast each inequality's or cone's slack has shrunk against its multiplier
     offset: Rows  # g, in ds + H dz = -g
+    floors: Rows  # the least gap that is asked of each inequality, and of each cone at its first row
     # Newton's method.
     iterate: Rows  # x, then v = s - y
     y: Rows
@@ -150,8 +185,27 @@ class Group(NamedTuple):
     argument: PerLane  # of a cone's operation, and its result
 
 
-NO_SLACK = 1e-12
-"""A row with less is held in the backward pass."""
+class Attempt(NamedTuple):
+    """The path is followed to a gap, and Newton steps are tried from there."""
+
+    start_size: float = 0.0  # begins a new path, this many times `Cones.start_size` inside the cones
+    gap: float = np.inf  # with none, the path is not followed
+    most_steps: float = 60.0
+    most_lag: float = np.inf  # a member whose path ends this many times above the gap is left there
+    floor: float = 0.0  # a cone's gap stops at this share of its terms, and `gap` is then a share of the first
+    path_shift: float = 1e-10
+    slack_weight: float = 1.0  # under 1, a row whose slack and multiplier both vanish is left out
+    vanishing: float = np.inf  # a cone's slack or multiplier starts at zero if it shrinks as this power of the gap
+    patience: float = 3.0  # how many Newton steps in a row may fail to halve the residual; with 0, none is tried
+    shift: float = 1e-8  # of Newton's system
+
+
+class Goals(NamedTuple):
+    enough: float  # a residual
+    error: float  # an estimate that needs no further work
+    tol: float  # an estimate that is accepted once nothing has improved it
+    inconsistency: float  # the residual that dependent equations may keep
+    rounding: float  # curvature that counts as none, of either sign
 
 
 class Job(NamedTuple):
@@ -163,14 +217,17 @@ class Job(NamedTuple):
     groups: Counts  # the address of each thread's `Group`
     counters: Counts  # the next thread, and the next group of members
     daqp: int  # its address, or zero for no start from DAQP
-    enough: float  # a residual
-    rounding: float  # how inconsistent the precision of the inputs may have left the data
+    as_written: int  # 1 for SOLVE to take the variables in the data's own units
+    goals: Goals
+    sources: Counts  # the entries of x and y that are asked for; only their error counts
+    attempts: Table  # an `Attempt` in each row
     parts: CountTable  # the address of each of the six, and the bytes from one member to the next
-    units: Table  # of the variables, the rows and the objective
-    state: Table  # the best iterate, in those units
+    units: Table  # from the data: of the variables, the rows and the objective, and then the grain
+    path: Table  # of a member that is not settled: units like those, and then its last x, z, s and leanings in them
+    state: Table  # likewise, units and the best iterate
     solution: Table  # x and y
     report: Table
-    given: Table  # to POLISH, a start of x, y and s for each of `members`; to DIFFERENTIATE, the batch's cotangent
+    given: Table  # to POLISH, a start of x, y and s; to DIFFERENTIATE, the cotangent
     gradients: Counts  # the address of each part's, or zero
 
 

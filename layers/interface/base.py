@@ -28,10 +28,10 @@ class SolveInfo:
 
     @property
     def status(self) -> tuple[SolveStatus, ...]:
-        """A string for each member: "solved", "infeasible", "unbounded" or "not converged"."""
+        """A string for each member: "solved", "infeasible", "unbounded", "not converged" or "not unique"."""
         known = self.failures or {}
         return tuple(
-            SolveStatus.SOLVED if has_converged else known.get(member, SolveStatus.NOT_CONVERGED)
+            known.get(member, SolveStatus.SOLVED if has_converged else SolveStatus.NOT_CONVERGED)
             for member, has_converged in enumerate(self.converged.flatten().tolist())
         )
 

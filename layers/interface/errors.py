@@ -15,6 +15,7 @@ class SolveStatus(StrEnum):
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
     NOT_CONVERGED = "not converged"
+    NOT_UNIQUE = "not unique"  # of a backward pass: the outputs that it was asked about can move at no cost
 
 
 class ConvergenceError(RuntimeError):

@@ -3,8 +3,10 @@
 A number takes one slot of eight bytes. An array takes one for its address, and one for the length of each axis.
 """
 
+import ctypes
 import functools
 import struct
+from collections.abc import Mapping
 from typing import Annotated, Any, NamedTuple, get_args
 
 import numpy as np
@@ -53,18 +55,18 @@ def _packer(record: type) -> struct.Struct:
     return struct.Struct(_codes(record))
 
 
+def _field_slots(name: str, kind: type | ArrayKind, value: Any) -> list[float]:
+    if isinstance(kind, ArrayKind):
+        if value.dtype != kind.dtype or value.ndim != kind.axes or not value.flags.c_contiguous:
+            raise TypeError(f"{name} must be a contiguous array of {kind.dtype} with {kind.axes} axes")
+        return [value.ctypes.data, *value.shape]
+    return _slots(value) if isinstance(value, tuple) else [value]
+
+
 def _slots(record: tuple[Any, ...]) -> list[float]:
     found = []
     for (name, (_, kind)), value in zip(fields_of(type(record)).items(), record, strict=True):
-        if isinstance(kind, ArrayKind):
-            if value.dtype != kind.dtype or value.ndim != kind.axes or not value.flags.c_contiguous:
-                raise TypeError(f"{name} must be a contiguous array of {kind.dtype} with {kind.axes} axes")
-            found.append(value.ctypes.data)
-            found.extend(value.shape)
-        elif isinstance(value, tuple):
-            found.extend(_slots(value))
-        else:
-            found.append(value)
+        found += _field_slots(name, kind, value)
     return found
 
 
@@ -72,6 +74,27 @@ class Packed:
     """A record's slots. It keeps the record's arrays alive."""
 
     def __init__(self, record: tuple[Any, ...]) -> None:
-        self._record = record
-        self._slots = np.frombuffer(_packer(type(record)).pack(*_slots(record)), np.int64)
-        self.address: int = self._slots.ctypes.data
+        self._kind = type(record)
+        self._alive: object = record
+        self._lay_out(_slots(record))
+
+    def _lay_out(self, slots: list[float]) -> None:
+        self._slots = slots
+        packer = _packer(self._kind)
+        self._memory = (ctypes.c_int64 * len(slots))()
+        packer.pack_into(self._memory, 0, *slots)
+        self.address = ctypes.addressof(self._memory)
+
+    def replaced(self, changes: Mapping[str, object]) -> "Packed":
+        """A copy with some fields changed, which is quicker than packing it all again."""
+        fields = fields_of(self._kind)
+        slots = self._slots.copy()
+        for name, value in changes.items():
+            first, kind = fields[name]
+            own = _field_slots(name, kind, value)
+            slots[first : first + len(own)] = own
+        other = Packed.__new__(Packed)
+        other._kind = self._kind
+        other._alive = (self._alive, changes)
+        other._lay_out(slots)
+        return other

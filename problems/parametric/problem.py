@@ -54,6 +54,10 @@ class ParametricProblem(Problem[list[Tensor]]):
     def outline(self) -> Outline:
         return Outline.of(self.form.structure, self.form.returns_multipliers)
 
+    @property
+    def sources(self) -> np.ndarray:
+        return self.form.outputs.sources
+
     def check(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, on_host: bool, /, *inputs: Tensor, solver_args: object = None, warm_start: bool = False
     ) -> Checked[list[Tensor]]:

@@ -3,63 +3,108 @@
 import numpy as np
 
 from ...runtime.pointers import array_at
-from ...runtime.simd import above, bits, get, kernel, load, merged, put, splat, store, where
-from ..records import NO_SLACK, RESIDUAL, Group, Job
-from . import residual, system
-from .rows import add_rows, copy_lanes
+from ...runtime.simd import Lanes, above, bits, get, kernel, load, magnitude, maximum, merged, put, splat, store, where
+from ..records import MET, NOT_UNIQUE, RESIDUAL, SHIFT, START, UNMET, Group, Job
+from . import null_space, residual, system
+from .rows import add_rows, copy_lanes, largest_row, read_lane
+from .scaling import scale_rows
 
+_NO_SLACK = 1e-12  # of the grain; a row with less is held
 _SOLVED = 1e-10  # a relative residual
-_NEARLY_SOLVED = 1e-7
-_CONSISTENT = 1e-4
+_NEARLY_SOLVED = 1e-7  # it is enough once the shift is known to hide no curvature
+_CONSISTENT = 1e-6  # likewise; more of the cotangent in the null space means that the outputs move along it
+_MOST_ERROR = 1e-5  # the last correction, over the solution
 _MOST_PROJECTIONS = 3
-_SMALLER_SHIFTS = (1e-2, 1e-4, 1e-6)  # as shares of the first
 
 
 @kernel
 def _mark_tight_rows(group: Group) -> None:
     """Among dependent rows, one that binds may have no multiplier."""
     layout = group.layout
+    least = _NO_SLACK * load(group.grain, 0)
     for node in range(layout.n + layout.equalities, layout.n + layout.linear):
         v = get(group.iterate, node)
-        put(group.iterate, node, where(above(v, NO_SLACK) + above(0.0, v), v, -NO_SLACK))
+        put(group.iterate, node, where(above(v, least) + above(0.0, v), v, 0.0 - least))
 
 
 @kernel
-def _attempt(group: Group, shift: float, enough: float, drops_unmet: bool) -> None:
-    """Keeps the solution of each pending member whose relative residual is enough."""
-    pending = load(group.pending, 0)
-    if not bits(pending):
-        return
-    store(group.active, 0, pending)
-    system.factorise(group, shift)
-    system.set_right(group, 1.0, group.residual)
-    unmet = pending
-    for _ in range(_MOST_PROJECTIONS):
-        system.substitute(group)
-        unmet = above(system.refine(group), enough)
-        if not drops_unmet or not bits(pending * unmet):
-            break
-        add_rows(unmet, splat(-1.0), group.correction, group.right)
-    system.read_move(group)
-    copy_lanes(pending, group.move[: len(group.best)], group.best)
-    store(group.pending, 0, pending * unmet)
-
-
-@kernel
-def solve(group: Group, shift: float) -> None:
-    """From the solution in `iterate` and the cotangent in `residual`, to (u, w) in `best`.
-
-    The report's residual is 1 for a member whose system was not met, and otherwise 0.
-    """
+def start(group: Group) -> None:
+    """The solution is in `iterate`, and the cotangent in `residual`."""
     store(group.active, 0, load(group.pending, 0))
+    put(group.report, START, UNMET)
     _mark_tight_rows(group)
     residual.project(group)
-    _attempt(group, shift, _SOLVED, np.bool_(False))
-    for share in _SMALLER_SHIFTS:  # for a nearly singular system
-        _attempt(group, share * shift, _NEARLY_SOLVED, np.bool_(False))
-    put(group.report, RESIDUAL, load(group.pending, 0))
-    # The solution may not be unique. What cannot be met is left out, so the gradient stays finite.
-    _attempt(group, shift, _CONSISTENT, np.bool_(True))
+
+
+@kernel
+def _holds_in_first_units(group: Group) -> Lanes:
+    """Units from a point can make some equations so light that the largest residual says nothing of them."""
+    is_rescaled = above(1.0, load(group.grain, 0))
+    if not bits(is_rescaled):
+        return splat(1.0)
+    left = size = splat(0.0)
+    for node in range(group.layout.n + group.layout.linear):
+        change = get(group.sizes, node)
+        left = maximum(magnitude(get(group.correction, node)) / change, left)
+        size = maximum(magnitude(get(group.right, node)) / change, size)
+        size = maximum(magnitude(get(group.move, node)) * change, size)
+    return 1.0 - is_rescaled * above(left, _NEARLY_SOLVED * size)
+
+
+@kernel
+def _solve(group: Group, drops_unmet: Lanes, accepted: float) -> tuple[Lanes, Lanes]:
+    """Leaves (u, w) in `best`. Returns the relative residual of the whole cotangent, and 1 where (u, w) is accurate."""
+    active = load(group.active, 0)
+    system.set_right(group, 1.0, group.residual)
+    whole = is_accurate = splat(0.0)
+    for projection in range(1 + _MOST_PROJECTIONS):
+        system.substitute(group)
+        left, change = system.refine(group, splat(system.EXACT))
+        if projection == 0:
+            whole = left
+        is_accurate = maximum(above(accepted, left), above(_MOST_ERROR * largest_row(group.move), change))
+        unmet = drops_unmet * (1.0 - above(_SOLVED, left))
+        if not bits(unmet):
+            break
+        add_rows(unmet, splat(-1.0), group.correction, group.right)
+    is_accurate *= _holds_in_first_units(group)
+    system.read_move(group)
+    copy_lanes(active, group.move[: len(group.best)], group.best)
+    return whole, is_accurate
+
+
+@kernel
+def _conclude(group: Group, mask: Lanes, outcome: Lanes, left: Lanes) -> None:
+    put(group.report, START, where(mask, outcome, get(group.report, START)))
+    put(group.report, RESIDUAL, where(mask, left, get(group.report, RESIDUAL)))
+    store(group.pending, 0, load(group.pending, 0) - mask)
+
+
+@kernel
+def attempt(group: Group, sources: np.ndarray, shift: float, rounding: float) -> None:
+    """For the pending members. Reports MET or NOT_UNIQUE for each whose system it solves.
+
+    The forward pass has found a shift that hides no curvature. At such a shift, a small residual is proof enough.
+    """
+    going = load(group.pending, 0)
+    if not group.pivoted[0]:
+        going *= 1.0 - above(shift, get(group.report, SHIFT))
+    if not bits(going):
+        return
+    store(group.active, 0, going)
+    system.factorise(group, shift)
+    if not group.pivoted[0]:
+        left, is_accurate = _solve(group, splat(0.0), _SOLVED)
+        _conclude(group, going * is_accurate * above(_SOLVED, left), splat(MET), left)
+        going *= load(group.pending, 0)
+        if not bits(going):
+            return
+        store(group.active, 0, going)
+    is_regular, is_singular = null_space.examine(group, sources, rounding)
+    # Where the solution is not unique, what cannot be met is left out, so the gradient stays finite.
+    left, is_accurate = _solve(group, is_singular, max(_NEARLY_SOLVED, rounding))
+    outcome = where(is_singular * above(left, _CONSISTENT), NOT_UNIQUE, splat(MET))
+    _conclude(group, (is_regular + is_singular) * is_accurate, outcome, left)
 
 
 @merged
@@ -110,13 +155,14 @@ def write_gradients(group: Group, job: Job, lane: int, b: int) -> None:
     m = layout.m
     split = layout.equalities
     job.report[b, RESIDUAL] = group.report[RESIDUAL, lane]
-    units = job.units[b]
+    job.report[b, START] = group.report[START, lane]
+    units = job.state[b]
     u = group.member.vector[:n]
     w = group.member.vector[n:]
     for j in range(n):
         u[j] = group.best[j, lane] * units[j] / units[n + m]
-    for i in range(m):
-        w[i] = group.best[n + i, lane] / units[n + i]
+    read_lane(group.best[n:], lane, w)
+    scale_rows(group, w, units[n:], np.bool_(True))
     x = job.solution[b, :n]
     y = job.solution[b, n:]
     in_A = np.int64(layout.C_starts[split])

@@ -1,175 +1,167 @@
 """The compiled entry point. Each thread gets the address of one `Job`, and takes groups until none is left."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime import simd
+from ...runtime import LANES, simd
 from ...runtime.cache import cached_cfunc
 from ...runtime.pointers import fetch_and_increment
 from ...runtime.record_types import reader_of
-from ...runtime.simd import Lanes, above, bits, get, kernel, load, magnitude, minimum, put, splat, store, where
+from ...runtime.simd import above, bits, get, kernel, load, put, store
 from ..records import (
     DIFFERENTIATE,
-    DOUBT,
+    FOLLOW,
     FROM_DAQP,
     FROM_GIVEN,
     FROM_PATH,
+    GAP,
+    LAG,
     NOT_CONVEX,
     POLISH,
-    RESIDUAL,
+    REFINE,
+    SHIFT,
+    SHORTFALL,
     SOLVE,
     START,
     STEPS,
+    Attempt,
     Group,
     Job,
 )
-from . import adjoint, daqp, members, newton, path, residual, scaling, system
-from .rows import SOURCES, copy_rows, group_at, write_lane
-
-
-class _Attempt(NamedTuple):
-    """The path is followed to a gap, and Newton steps are tried from there."""
-
-    gap: float
-    shift: float  # of the system's diagonal on the path
-    slack_weight: float  # under 1, a row whose slack and multiplier both vanish is left out
-    patience: float  # how many Newton steps in a row may fail to halve the residual
-
-
-# A smaller gap tells the rows that bind from the others more finely.
-_FOR_QPS = (
-    _Attempt(1e-8, 1e-10, 1.0, 3.0),
-    _Attempt(1e-11, 1e-10, 1.0, 3.0),
-    _Attempt(1e-14, 1e-12, 1.0, 3.0),
-    _Attempt(1e-18, 1e-12, 1.0, 5.0),
-)
-# Rounding ends their paths sooner. At a cone's cusp, Newton's method is slow unless rows that barely bind are left out.
-_FOR_CONES = (
-    _Attempt(1e-6, 1e-10, 0.25, 5.0),
-    _Attempt(1e-8, 1e-10, 0.25, 6.0),
-    _Attempt(1e-11, 1e-12, 0.25, 6.0),
-    _Attempt(1e-13, 1e-12, 1.0, 6.0),
-)
-_FAR_START = 1e4  # a path stalls if it starts far nearer to zero than the solution is
-_NEWTON_SHIFT = 1e-8
-_POLISHING_SHIFTS = (1.0, 1e-2, 1e-4)  # as shares of that
-_PATIENCE_AFTER_DAQP = 3.0
-_PATIENCE_IN_POLISHING = 6.0
-_NEGATIVE_CURVATURE = 100.0  # times the data's rounding: how negative P's eigenvalues may be, against its largest
+from . import adjoint, convexity, daqp, members, newton, path, rescaling, scaling
+from .conclusion import conclude
+from .rows import SOURCES, copy, group_at, write_lane
 
 _job_at = reader_of(Job)
 
 
 @kernel
-def _are_dominant(group: Group) -> Lanes:
-    """1 where P is diagonally dominant, and so the problem is convex."""
-    layout = group.layout
-    margins = group.beside
-    copy_rows(group.P_diagonal, margins)
-    for j in range(layout.n):
-        for entry in range(layout.lower_starts[j], layout.lower_starts[j + 1]):
-            size = magnitude(get(group.values, entry))
-            column = layout.lower_columns[entry]
-            put(margins, column, get(margins, column) - size)
-            put(margins, j, get(margins, j) - size)
-    least = splat(0.0)
-    for j in range(layout.n):
-        least = minimum(get(margins, j), least)
-    return 1.0 - above(0.0, least)
+def _attempt_at(job: Job, index: int) -> Attempt:
+    row = job.attempts[index]
+    return Attempt(row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7], row[8], row[9])
 
 
 @kernel
-def _give_up_if_not_convex(group: Group, job: Job) -> None:
-    pending = load(group.pending, 0)
-    doubtful = pending * (1.0 - _are_dominant(group))
-    if not bits(doubtful):
-        return
-    store(group.active, 0, doubtful)
-    refused = doubtful * (1.0 - system.are_definite(group, _NEGATIVE_CURVATURE * job.rounding))
-    put(group.report, START, where(refused, NOT_CONVEX, get(group.report, START)))
-    store(group.pending, 0, pending - refused)
-
-
-@kernel
-def _newton_shift(job: Job) -> float:
-    """Dependent rows that rounding has made inconsistent need a shift that is no smaller than their error."""
-    return max(job.rounding, _NEWTON_SHIFT)
-
-
-@kernel
-def _solve(group: Group, job: Job) -> None:
-    from_daqp = above(get(group.report, STEPS), 0.0)
+def _start(group: Group, job: Job, first: int) -> None:
+    """Finishes the members that DAQP has solved, and gives up those that are not convex."""
+    from_daqp = load(group.pending, 0) * above(get(group.report, STEPS), 0.0)
     put(group.report, START, FROM_DAQP)
-    if bits(from_daqp):
-        newton.finish(group, from_daqp, job.enough, _newton_shift(job), _PATIENCE_AFTER_DAQP)
-    if not bits(load(group.pending, 0)):
-        return
-    put(group.report, START, where(load(group.pending, 0), FROM_PATH, FROM_DAQP))
-    _give_up_if_not_convex(group, job)
-    if job.task != SOLVE:
-        return
-    attempts = _FOR_CONES if len(group.cones.kinds) else _FOR_QPS
-    for size in (group.cones.start_size, _FAR_START):
-        if bits(load(group.pending, 0)):
-            path.start(group, attempts[0].shift, size)
-        for attempt in attempts:
-            if bits(load(group.pending, 0)):
-                path.follow(group, attempt.gap, attempt.shift, attempt.slack_weight)
-                newton.start_from_interior(group)
-                newton.finish(group, load(group.pending, 0), job.enough, _newton_shift(job), attempt.patience)
+    converged = conclude(group, job, first, from_daqp, _attempt_at(job, 0)) if bits(from_daqp) else from_daqp
+    refused = convexity.are_not_convex(group, load(group.pending, 0), job.goals.rounding)
+    for lane in range(LANES):
+        if bits(refused) >> lane & 1:
+            job.report[job.members[first + lane], START] = NOT_CONVEX
+    store(group.pending, 0, load(group.pending, 0) * (1.0 - refused) * (1.0 - converged))
+    put(group.report, START, FROM_PATH)
 
 
 @kernel
-def _polish(group: Group, job: Job) -> None:
-    put(group.report, START, FROM_GIVEN)
-    for share in _POLISHING_SHIFTS:
-        if bits(load(group.pending, 0)):
-            newton.start_from_interior(group)
-            newton.finish(group, load(group.pending, 0), job.enough, share * _newton_shift(job), _PATIENCE_IN_POLISHING)
+def _make_attempts(group: Group, job: Job, first: int) -> None:
+    for index in range(len(job.attempts)):
+        if not bits(load(group.pending, 0)):
+            return
+        attempt = _attempt_at(job, index)
+        if attempt.start_size:
+            path.start(group, attempt.path_shift, attempt.start_size * group.cones.start_size)
+        if attempt.gap < np.inf:
+            path.follow(group, attempt)
+            has_stalled = above(get(group.report, LAG), attempt.most_lag)
+            store(group.pending, 0, load(group.pending, 0) * (1.0 - has_stalled))
+        if not attempt.patience or not bits(load(group.pending, 0)):
+            continue
+        if job.task == REFINE:
+            for lane in range(LANES):
+                if group.pending[lane]:
+                    write_lane(members.point_in(group, job.state[job.members[first + lane]]), group.iterate, lane)
+        else:
+            newton.start_from_interior(group, attempt)
+        converged = conclude(group, job, first, load(group.pending, 0), attempt)
+        if job.task == SOLVE:  # more of the same path would only lead to the same point
+            store(group.pending, 0, load(group.pending, 0) * (1.0 - converged))
 
 
 @kernel
-def _take_member(group: Group, job: Job, turn: int, lane: int) -> None:
-    b = job.members[turn]
-    units = job.units[b]
+def _load_in_units(group: Group, job: Job, b: int) -> None:
     members.load_data(group, job, b)
-    if job.task != POLISH and job.task != DIFFERENTIATE:
-        scaling.find_units(group, units)
-    scaling.apply_units(group, units)
-    members.put_data(group, lane)
+    if job.task == SOLVE:
+        scaling.find_units(group, job.units[b], job.as_written != 0)
+    scaling.apply_units(group, members.working_units(group, job, b))
+
+
+@kernel
+def _take_member(group: Group, job: Job, lane: int, b: int) -> None:
+    units = members.working_units(group, job, b)
+    _load_in_units(group, job, b)
+    members.put_data(group, lane, units)
+    group.report[STEPS, lane] = 0.0
+    group.report[START, lane] = FROM_GIVEN if job.task == POLISH else min(job.report[b, START], FROM_GIVEN)
     if job.task == DIFFERENTIATE:
-        write_lane(job.state[b], group.iterate, lane)
+        write_lane(members.point_in(group, job.state[b]), group.iterate, lane)
         members.put_cotangent(group, lane, job.given[b], units)
+        if group.grain[lane] < 1:
+            members.put_change_of_units(group, lane, job.units[b], units)
+        group.report[SHIFT, lane] = job.report[b, SHIFT]
     elif job.task == POLISH:
-        members.put_start(group, lane, job.given[turn], units)
-        group.report[STEPS, lane] = job.report[b, STEPS]
+        members.put_start(group, lane, job.given[b], units)
+    elif job.task == FOLLOW:
+        members.put_interior(group, lane, members.point_in(group, job.path[b]))
+        group.report[START, lane] = FROM_PATH
     elif job.task == SOLVE and job.daqp:
         group.report[STEPS, lane] = daqp.solve(group, lane, job.daqp)
+
+
+@kernel
+def _leave_path(group: Group, job: Job, first: int) -> None:
+    """Gives the batch the last point of each member that is not settled, in new units."""
+    is_measured = False
+    for lane in range(min(job.group_size, len(job.members) - first)):
+        b = job.members[first + lane]
+        if job.report[b, SHORTFALL] <= 1:
+            continue
+        units = members.units_in(group, job.path[b])
+        interior = members.point_in(group, job.path[b])
+        copy(members.working_units(group, job, b), units)
+        job.report[b, GAP] = group.report[GAP, lane]
+        job.report[b, LAG] = group.report[LAG, lane]
+        if not len(group.cones.exponents) or not group.report[LAG, lane] < np.inf:
+            continue
+        if not is_measured:
+            rescaling.measure_cones(group)
+            is_measured = True
+        members.load_data(group, job, b)
+        scaling.apply_units(group, units)
+        members.read_interior(group, lane, interior)
+        rescaling.rescale(group, lane, units, interior)
+
+
+@kernel
+def _differentiate(group: Group, job: Job, first: int, count: int) -> None:
+    adjoint.start(group)
+    for index in range(len(job.attempts)):
+        adjoint.attempt(group, job.sources, _attempt_at(job, index).shift, job.goals.rounding)
+    for lane in range(count):
+        adjoint.write_gradients(group, job, lane, job.members[first + lane])
 
 
 @kernel
 def _work_on(group: Group, job: Job, first: int) -> None:
     count = min(job.group_size, len(job.members) - first)
     store(group.pending, 0, simd.first(count))
-    put(group.report, RESIDUAL, np.inf)
-    put(group.report, DOUBT, np.inf)
-    put(group.report, STEPS, 0.0)
+    put(group.report, LAG, np.inf)
+    store(group.factor_shift, 0, 0.0)
     for lane in range(count):
-        _take_member(group, job, first + lane, lane)
+        _take_member(group, job, lane, job.members[first + lane])
     if job.task == DIFFERENTIATE:
-        adjoint.solve(group, _newton_shift(job))
-        for lane in range(count):
-            adjoint.write_gradients(group, job, lane, job.members[first + lane])
+        _differentiate(group, job, first, count)
         return
-    if job.task == POLISH:
-        _polish(group, job)
-    else:
-        _solve(group, job)
-    put(group.report, DOUBT, simd.maximum(residual.doubt(group), get(group.report, DOUBT)))
+    if job.task == SOLVE:
+        _start(group, job, first)
+    _make_attempts(group, job, first)
+    if job.task == SOLVE or job.task == FOLLOW:
+        _leave_path(group, job, first)
     for lane in range(count):
-        members.write_answer(group, job, lane, job.members[first + lane])
+        job.report[job.members[first + lane], STEPS] += group.report[STEPS, lane]
 
 
 def _entry_point(sources: int) -> Callable[[int], None]:

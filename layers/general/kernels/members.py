@@ -1,11 +1,37 @@
 """Moves one member between the batch's arrays and a lane."""
 
+import math
+
 import numpy as np
 
 from ...runtime.pointers import array_at
-from ...runtime.simd import kernel
-from ..records import RESIDUAL, Group, Job
+from ...runtime.simd import kernel, merged
+from ..records import DIFFERENTIATE, ERROR, FOLLOW, REFINE, RESIDUAL, SHORTFALL, STEPS, Group, Job
 from .rows import copy, read_lane, write_lane
+from .scaling import scale_rows
+from .terms import is_exponential
+
+
+@merged
+def units_in(group: Group, record: np.ndarray) -> np.ndarray:
+    """Of a member's row of `Job.path` or `Job.state`."""
+    return record[: len(group.point) + 2]
+
+
+@merged
+def point_in(group: Group, record: np.ndarray) -> np.ndarray:
+    return record[len(group.point) + 2 :]
+
+
+@merged
+def working_units(group: Group, job: Job, b: int) -> np.ndarray:
+    if job.task == FOLLOW:
+        table = job.path
+    elif job.task == REFINE or job.task == DIFFERENTIATE:
+        table = job.state
+    else:
+        table = job.units
+    return units_in(group, table[b])
 
 
 @kernel
@@ -21,8 +47,8 @@ def load_data(group: Group, job: Job, b: int) -> None:
 
 
 @kernel
-def put_data(group: Group, lane: int) -> None:
-    """Copies `group.member` into a lane."""
+def put_data(group: Group, lane: int, units: np.ndarray) -> None:
+    """Copies `group.member`, which is in these units, into a lane."""
     layout = group.layout
     member = group.member
     n = layout.n
@@ -36,6 +62,11 @@ def put_data(group: Group, lane: int) -> None:
     write_lane(member.q, group.constants, lane)
     for i in range(layout.m):
         group.constants[n + i, lane] = -member.d[i]
+    group.grain[lane] = units[n + layout.m + 1]
+    for cone in range(len(group.cones.exponents)):
+        own = units[n + group.cones.rows[cone] :]
+        is_sheared = is_exponential(group, cone) and own[2] != own[0]
+        group.shapes[cone, lane] = math.log(own[2] / own[0]) if is_sheared else group.cones.exponents[cone]
 
 
 @kernel
@@ -52,13 +83,50 @@ def put_start(group: Group, lane: int, given: np.ndarray, units: np.ndarray) -> 
 
 
 @kernel
+def put_interior(group: Group, lane: int, interior: np.ndarray) -> None:
+    nodes = len(group.point)
+    write_lane(interior[:nodes], group.point, lane)
+    write_lane(interior[nodes : nodes + group.layout.m], group.slack, lane)
+    write_lane(interior[nodes + group.layout.m :], group.leaning, lane)
+
+
+@kernel
+def read_interior(group: Group, lane: int, interior: np.ndarray) -> None:
+    nodes = len(group.point)
+    read_lane(group.point, lane, interior[:nodes])
+    read_lane(group.slack, lane, interior[nodes : nodes + group.layout.m])
+    read_lane(group.leaning, lane, interior[nodes + group.layout.m :])
+
+
+@kernel
 def put_cotangent(group: Group, lane: int, given: np.ndarray, units: np.ndarray) -> None:
     n = group.layout.n
     m = group.layout.m
+    scaled = group.member.vector
     for j in range(n):
-        group.residual[j, lane] = given[j] * units[j]
+        scaled[j] = given[j] * units[j]
     for node in range(n, n + m):
-        group.residual[node, lane] = given[node] * units[n + m] / units[node]
+        scaled[node] = given[node] * units[n + m]
+    scale_rows(group, scaled[n:], units[n:], np.bool_(True))
+    write_lane(scaled, group.residual, lane)
+
+
+@kernel
+def put_change_of_units(group: Group, lane: int, first: np.ndarray, units: np.ndarray) -> None:
+    """Sets `sizes` to what takes the system's unknowns, and with its inverse the equations, to the first units."""
+    n = group.layout.n
+    nodes = len(group.sizes)
+    root = math.sqrt(first[nodes] / units[nodes])
+    for j in range(n):
+        group.sizes[j, lane] = root * units[j] / first[j]
+    for node in range(n, nodes):
+        group.sizes[node, lane] = first[node] / (root * units[node])
+
+
+@kernel
+def _rank(report: np.ndarray, tol: float) -> tuple[bool, float, float]:
+    """A lower one is better."""
+    return not report[ERROR] <= tol, report[SHORTFALL], report[RESIDUAL]
 
 
 @kernel
@@ -66,12 +134,16 @@ def write_answer(group: Group, job: Job, lane: int, b: int) -> None:
     """The report, and x and y in the data's own units, unless the batch already has a better point."""
     n = group.layout.n
     m = group.layout.m
-    if job.report[b, RESIDUAL] < group.report[RESIDUAL, lane]:
+    report = group.member.report
+    read_lane(group.report, lane, report)
+    if not _rank(report, job.goals.tol) < _rank(job.report[b], job.goals.tol):
         return
-    units = job.units[b]
-    read_lane(group.report, lane, job.report[b])
-    read_lane(group.best, lane, job.state[b])
+    units = working_units(group, job, b)
+    copy(report[:STEPS], job.report[b])
+    copy(units, job.state[b])
+    read_lane(group.best, lane, point_in(group, job.state[b]))
     for j in range(n):
         job.solution[b, j] = group.best[j, lane] * units[j]
     for i in range(m):
-        job.solution[b, n + i] = group.best_y[i, lane] * units[n + m] / units[n + i]
+        job.solution[b, n + i] = group.best_y[i, lane] * units[n + m]
+    scale_rows(group, job.solution[b, n:], units[n:], np.bool_(True))

@@ -6,19 +6,20 @@ On a QP this is the primal-dual active-set method: a row is active where v is ne
 import numpy as np
 
 from ...runtime.simd import Lanes, above, bits, get, kernel, load, maximum, minimum, put, splat, store, where
-from ..records import DOUBT, RESIDUAL, STEPS, Group
+from ..records import RESIDUAL, STEPS, Attempt, Goals, Group
 from . import residual, system
-from .rows import copy_lanes, copy_rows, largest_row
+from .rows import copy_lanes, copy_rows
 
 _MOST_STEPS = 30
 _EXACT = 5e-14  # a residual that another step would not improve
+_UNNOTICED = 1e-17  # a residual that a step need not be solved beyond
 _NEGLIGIBLE = 0.1  # of the residual that is enough
 _AMPLE = 1e-3  # of the residual that is enough; below it, one more factorisation is not worth its cost
 
 
 @kernel
-def start_from_interior(group: Group) -> None:
-    """An inequality keeps its multiplier or its slack, as it leans."""
+def start_from_interior(group: Group, attempt: Attempt) -> None:
+    """An inequality keeps its multiplier or its slack, as it leans. So does a cone if one of its two vanishes."""
     layout = group.layout
     n = layout.n
     copy_rows(group.point[:n], group.iterate)
@@ -29,10 +30,19 @@ def start_from_interior(group: Group) -> None:
             put(group.iterate, n + i, where(get(group.leaning, i), 0.0 - multiplier, slack))
         else:
             put(group.iterate, n + i, slack - multiplier)
+    vanishing = attempt.vanishing
+    if vanishing == np.inf:
+        return
+    for cone in range(len(group.cones.exponents)):
+        first = group.cones.rows[cone]
+        trend = get(group.rates, first)
+        for i in range(first, group.cones.rows[cone + 1]):
+            v = where(trend - vanishing, 0.0 - get(group.point, n + i), get(group.iterate, n + i))
+            put(group.iterate, n + i, where(0.0 - trend - vanishing, get(group.slack, i), v))
 
 
 @kernel
-def _take_move(group: Group, negligible: float) -> None:
+def take_move(group: Group, goals: Goals) -> None:
     """A linear row that binds keeps no slack. The other rows take theirs from the new x.
 
     A row that is broken by a negligible share of its size stays out, or rounding would make dependent rows take turns.
@@ -49,49 +59,48 @@ def _take_move(group: Group, negligible: float) -> None:
         if i < layout.equalities:
             excess = splat(0.0)
         elif i < layout.linear:
-            is_broken = excess - negligible * get(group.sizes, n + i)
+            is_broken = excess - _NEGLIGIBLE * goals.enough * get(group.sizes, n + i)
             excess = where(get(group.y, i), 0.0, where(is_broken, excess, minimum(excess, 0.0)))
         put(iterate, n + i, 0.0 - excess - (get(group.y, i) + get(group.move, n + i)))
 
 
 @kernel
-def _keep_if_best(group: Group, found: Lanes, enough: float) -> Lanes:
-    """Returns 1 for a new best whose residual is not enough. That is in doubt until a step from it proves short."""
+def _keep_if_best(group: Group, found: Lanes) -> Lanes:
     is_best = load(group.active, 0) * above(get(group.report, RESIDUAL), found)
     put(group.report, RESIDUAL, where(is_best, found, get(group.report, RESIDUAL)))
     copy_lanes(is_best, group.iterate, group.best)
     copy_lanes(is_best, group.y, group.best_y)
-    put(group.report, DOUBT, where(is_best, where(found - enough, np.inf, 0.0), get(group.report, DOUBT)))
-    return is_best * above(found, enough)
+    return is_best
 
 
 @kernel
-def finish(group: Group, going: Lanes, enough: float, shift: float, patience: float) -> None:
-    """Steps from `iterate`, until `patience` steps in a row fail to halve the residual.
+def finish(group: Group, going: Lanes, goals: Goals, attempt: Attempt) -> Lanes:
+    """Steps from `iterate` until the residual stops shrinking, and keeps the best point. Returns 1 where it converged.
 
-    A member whose residual is enough is no longer pending.
+    Rounding in the data can leave dependent rows inconsistent. If no step mends them and none of them has slack, that
+    proves it (Farkas), so they alone may keep more than is enough.
     """
-    n = group.layout.n
+    put(group.report, RESIDUAL, where(going, np.inf, get(group.report, RESIDUAL)))
     record = splat(np.inf)
-    idle = splat(0.0)
+    idle = has_converged = splat(0.0)
     for _ in range(_MOST_STEPS):
         store(group.active, 0, going)
-        found = residual.evaluate(group)
-        in_doubt = _keep_if_best(group, found, enough)
+        of_broken, of_others = residual.evaluate(group)
+        found = maximum(of_broken, of_others)
+        is_enough = above(goals.inconsistency, of_broken) * above(goals.enough, of_others)
+        has_converged = where(_keep_if_best(group, found), is_enough, has_converged)
         idle = where(0.5 * record - found, 0.0, idle + 1.0)
         record = minimum(found, record)
-        going *= above(found, max(_EXACT, _AMPLE * enough))
-        going *= maximum(above(where(record - enough, patience, 1.0), idle), in_doubt)
+        going *= above(found, max(_EXACT, _AMPLE * goals.enough))
+        going *= above(where(has_converged, 1.0, attempt.patience), idle)
         if not bits(going):
             break
         store(group.active, 0, going)
-        system.factorise(group, shift)
+        system.factorise_face(group, attempt.shift)
         system.set_right(group, -1.0, group.residual)
         system.substitute(group)
-        system.refine(group)
+        system.refine(group, maximum(_UNNOTICED / found, system.EXACT))
         system.read_move(group)
-        length = largest_row(group.move[:n]) / largest_row(group.iterate[:n])
-        put(group.report, DOUBT, where(in_doubt * above(np.inf, length), length, get(group.report, DOUBT)))
-        _take_move(group, _NEGLIGIBLE * enough)
+        take_move(group, goals)
         put(group.report, STEPS, get(group.report, STEPS) + going)
-    store(group.pending, 0, load(group.pending, 0) * above(get(group.report, RESIDUAL), enough))
+    return has_converged

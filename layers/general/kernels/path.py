@@ -3,13 +3,12 @@
 import numpy as np
 
 from ...runtime.simd import Lanes, above, bits, get, kernel, load, maximum, minimum, put, splat, store, where
-from ..records import STEPS, Group
-from . import system
+from ..records import GAP, LAG, STEPS, Attempt, Group
+from . import floors, system, trends
 from .cones import every
 from .cones.contract import CORRECT, LIMIT_STEP, MOVE_INSIDE, SCALE
 from .rows import add_rows, copy_rows, dot_rows, fill_rows, largest_row
 
-_MOST_STEPS = 60
 _TO_BOUNDARY = 0.99
 _TO_BOUNDARY_OF_CONES = 0.95
 _PROGRESS = 0.7  # a step that does not shrink the gap to this share of its record is idle
@@ -100,40 +99,56 @@ def _find_move(group: Group, longest: float) -> Lanes:
 
 
 @kernel
-def _note_trends(group: Group, going: Lanes, slack_weight: float) -> None:
-    """A row seems to bind if its slack shrinks faster than its multiplier. No unit enters that (Tapia's indicator)."""
-    n = group.layout.n
-    for i in range(group.layout.equalities, group.layout.linear):
-        of_multiplier = get(group.move, n + i) * get(group.slack, i)
-        of_slack = get(group.slack_move, i) * get(group.point, n + i)
-        put(group.leaning, i, where(going, of_multiplier - slack_weight * of_slack, get(group.leaning, i)))
+def _mean_gap(group: Group) -> Lanes:
+    return dot_rows(group.slack, group.point[group.layout.n :]) / max(group.layout.degree, 1)
 
 
 @kernel
-def follow(group: Group, target: float, shift: float, slack_weight: float) -> None:
-    """Takes the pending members on, until s'z for each degree of the barrier is under the target."""
-    going = load(group.pending, 0)
+def _step(group: Group, attempt: Attempt, gap: Lanes) -> Lanes:
+    """Moves the active members. Returns 1 for those that have not stalled."""
     to_boundary = _TO_BOUNDARY_OF_CONES if len(group.cones.kinds) else _TO_BOUNDARY
+    _factorise(group, attempt.path_shift)
+    copy_rows(group.slack, group.offset)
+    left = 1.0 - _find_move(group, 1.0)
+    every.act(group, CORRECT, left * left * left * gap)
+    step = minimum(to_boundary * _find_move(group, 1.0 / to_boundary), 1.0)
+    going = load(group.active, 0) * above(step + 0.0 * largest_row(group.move), _STALLED)
+    trends.lean_by_step(group, going, attempt.slack_weight)
+    add_rows(going, step, group.move, group.point)
+    add_rows(going, step, group.slack_move, group.slack)
+    put(group.report, STEPS, get(group.report, STEPS) + going)
+    return going
+
+
+@kernel
+def follow(group: Group, attempt: Attempt) -> None:
+    """Takes the pending members on, until s'z for each degree of the barrier is under the attempt's gap."""
+    pending = going = load(group.pending, 0)
+    fill_rows(group.floors, 0.0)
+    first_gap = floors.gap_above(group, attempt.floor) if attempt.floor else _mean_gap(group)
+    target = attempt.gap * (first_gap if attempt.floor else splat(1.0))
+    if attempt.vanishing < np.inf:
+        trends.start_rates(group)
+    gap = merit = first_gap
     record = splat(np.inf)
     idle = splat(0.0)
-    for _ in range(_MOST_STEPS):
-        gap = dot_rows(group.slack, group.point[group.layout.n :]) / max(group.layout.degree, 1)
-        merit = maximum(gap, _RESIDUAL_SHARE * _find_residual(group))
+    for steps in range(int(attempt.most_steps) + 1):
+        left = _find_residual(group)
+        if attempt.floor:  # a cone that rises off its floor must not take the light ones back up
+            gap = merit = minimum(floors.gap_above(group, attempt.floor), gap)
+        else:
+            gap = _mean_gap(group)
+            merit = maximum(gap, _RESIDUAL_SHARE * left)
         going *= above(merit, target)
         going *= above(gap, _OVERSHOOT * target)
         idle = where(_PROGRESS * record - merit, 0.0, idle + 1.0)
         record = where(idle, record, merit)
-        going *= above(where(merit - _LATE, _MOST_STEPS, _LATE_PATIENCE), idle)
-        if not bits(going):
-            return
+        going *= above(where(merit - _LATE, np.inf, _LATE_PATIENCE), idle)
+        if not bits(going) or steps == attempt.most_steps:
+            break
         store(group.active, 0, going)
-        _factorise(group, shift)
-        copy_rows(group.slack, group.offset)
-        left = 1.0 - _find_move(group, 1.0)
-        every.act(group, CORRECT, left * left * left * gap)
-        step = minimum(to_boundary * _find_move(group, 1.0 / to_boundary), 1.0)
-        going *= above(step + 0.0 * largest_row(group.move), _STALLED)
-        _note_trends(group, going, slack_weight)
-        add_rows(going, step, group.move, group.point)
-        add_rows(going, step, group.slack_move, group.slack)
-        put(group.report, STEPS, get(group.report, STEPS) + going)
+        going = _step(group, attempt, gap)
+    if attempt.vanishing < np.inf:
+        trends.finish_rates(group, first_gap / gap)
+    put(group.report, GAP, where(pending, gap, get(group.report, GAP)))
+    put(group.report, LAG, where(pending, where(merit, merit / target, merit), get(group.report, LAG)))

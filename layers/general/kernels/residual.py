@@ -5,7 +5,7 @@ The slack s is v's projection on the cones, and the multiplier is y = s - v. So 
 
 import numpy as np
 
-from ...runtime.simd import Lanes, above, bits, get, inlined, kernel, magnitude, maximum, minimum, put, splat, where
+from ...runtime.simd import Lanes, above, get, inlined, kernel, load, magnitude, maximum, minimum, put, splat, where
 from ..records import Group
 from .cones import every
 from .cones.contract import PROJECT
@@ -13,9 +13,9 @@ from .rows import fill_rows, largest_row
 
 _INHERITED = 1e-4  # an equation inherits the rounding of those beside it, so its size is at least this share of theirs
 _MOST_CANCELLED = 1e4  # terms larger than this many units excuse no residual, or an unbounded problem would pass
-_NO_SIZE = 1e-16
+_MOST_INHERITED = 10.0  # times its own terms
+_NO_SIZE = 1e-16  # of the grain
 _NOISE = 4.4e-16
-_MIXED_ROUNDING = 1e-14
 
 
 @kernel
@@ -75,14 +75,20 @@ def _add_row(group: Group, row: int, mixed: Lanes) -> None:
 def _share_of(group: Group, node: int, size: Lanes, noisy_size: Lanes) -> Lanes:
     """A residual that is only rounding is made zero. Among dependent rows, a step would magnify it by 1 / shift."""
     found = get(group.residual, node)
+    # Units from a point may be far off, so there an equation that holds data inherits only so much.
+    is_limited = above(1.0, load(group.grain, 0)) * magnitude(get(group.constants, node))
+    most = where(is_limited, _MOST_INHERITED * get(group.sizes, node), np.inf)
+    size = minimum(size, most)
+    noisy_size = minimum(noisy_size, most)
     found = where(above(_NOISE * noisy_size, magnitude(found)), 0.0, found)
     put(group.residual, node, found)
-    put(group.sizes, node, size + _NO_SIZE)
-    return magnitude(found) / (size + _NO_SIZE)
+    size += _NO_SIZE * load(group.grain, 0)
+    put(group.sizes, node, size)
+    return magnitude(found) / size
 
 
 @kernel
-def _worst_share(group: Group, curved: Lanes) -> Lanes:
+def _worst_shares(group: Group, curved: Lanes) -> tuple[Lanes, Lanes]:
     """Of each residual, in the size of its own terms and of what it inherits."""
     layout = group.layout
     n = layout.n
@@ -90,10 +96,14 @@ def _worst_share(group: Group, curved: Lanes) -> Lanes:
     own_sizes = group.correction
     for j in range(n):
         put(own_sizes, j, minimum(get(group.sizes, j) + magnitude(get(group.iterate, j)), reach))
-    for column in layout.lower_columns[layout.lower_starts[n + layout.linear] :]:  # a cone mixes its variables
-        put(own_sizes, column, reach)
+    for cone in range(len(group.cones.exponents)):  # a cone mixes its variables
+        first = n + group.cones.rows[cone]
+        stop = n + group.cones.rows[cone + 1]
+        whole = minimum(maximum(largest_row(group.iterate[first:stop]), load(group.grain, 0)), reach)
+        for column in layout.lower_columns[layout.lower_starts[first] : layout.lower_starts[stop]]:
+            put(own_sizes, column, maximum(get(own_sizes, column), whole))
     fill_rows(group.beside, 0.0)
-    worst = splat(0.0)
+    worst = of_broken = splat(0.0)
     for node in range(n, n + layout.m):
         size = get(group.sizes, node)
         passed_on = where(magnitude(get(group.y, node - n)), size, 0.0)
@@ -103,17 +113,22 @@ def _worst_share(group: Group, curved: Lanes) -> Lanes:
             column = layout.lower_columns[entry]
             beside += weight * get(own_sizes, column)
             put(group.beside, column, get(group.beside, column) + weight * passed_on)
-        worst = maximum(_share_of(group, node, size + _INHERITED * beside, size + beside), worst)
+        share = _share_of(group, node, size + _INHERITED * beside, size + beside)
+        is_broken = splat(1.0 if node < n + layout.equalities else 0.0)
+        if n + layout.equalities <= node < n + layout.linear:
+            is_broken = above(get(group.y, node - n) * get(group.residual, node), 0.0)
+        of_broken = maximum(is_broken * share, of_broken)
+        worst = maximum((1.0 - is_broken) * share, worst)
     for j in range(n):
         size = get(group.sizes, j) + _INHERITED * minimum(get(group.beside, j), curved)
         size = minimum(size, _MOST_CANCELLED * curved)
         worst = maximum(_share_of(group, j, size, size), worst)
-    return worst
+    return of_broken, worst
 
 
 @kernel
-def evaluate(group: Group) -> Lanes:
-    """Sets the residuals Px + q + C'y and Cx + s - d. Returns the largest, each over the size of its terms, or NaN."""
+def find(group: Group) -> Lanes:
+    """Sets the residuals Px + q + C'y and Cx + s - d, and their terms. Returns the size of Px, or 1 if that is more."""
     n = group.layout.n
     starts = group.cones.rows
     project(group)
@@ -124,37 +139,15 @@ def evaluate(group: Group) -> Lanes:
         whole = largest_row(group.iterate[n + starts[cone] : n + starts[cone + 1]])
         for row in range(starts[cone], starts[cone + 1]):
             _add_row(group, row, _INHERITED * whole)
-    return _worst_share(group, curved) + 0.0 * largest_row(group.residual)
+    return curved
 
 
 @kernel
-def doubt(group: Group) -> Lanes:
-    """The relative error that rounding in the cones may hide at the best point.
+def evaluate(group: Group) -> tuple[Lanes, Lanes]:
+    """The largest residual over the size of its terms, which may be NaN.
 
-    A projection on a cone's boundary mixes the rounding of its largest entry into all the others. That is weighed
-    against the objective's terms; or if those vanish, against the least constant of a row or a cone that binds.
+    The first is among the linear rows that bind and are broken, and the second among all other equations.
     """
-    n = group.layout.n
-    starts = group.cones.rows
-    mixed = splat(0.0)
-    least_constant = splat(1.0)
-    for cone in range(len(starts) - 1):
-        slack = splat(0.0)
-        for row in range(starts[cone], starts[cone + 1]):
-            slack = maximum(magnitude(get(group.best, n + row) + get(group.best_y, row)), slack)
-        multiplier = largest_row(group.best_y[starts[cone] : starts[cone + 1]])
-        whole = maximum(slack, multiplier)
-        mixed = maximum(where(multiplier * slack, whole * whole, 0.0), mixed)
-        constant = largest_row(group.constants[n + starts[cone] : n + starts[cone + 1]])
-        least_constant = where(constant * multiplier, minimum(constant, least_constant), least_constant)
-    if not bits(mixed):
-        return mixed
-    for row in range(group.layout.linear):
-        constant = magnitude(get(group.constants, n + row))
-        binds = magnitude(get(group.best_y, row))
-        least_constant = where(constant * binds, minimum(constant, least_constant), least_constant)
-    terms = least_constant
-    for j in range(n):
-        x = magnitude(get(group.best, j))
-        terms += x * (magnitude(get(group.constants, j)) + x * get(group.P_diagonal, j))
-    return _MIXED_ROUNDING * mixed / terms
+    of_broken, of_others = _worst_shares(group, find(group))
+    poison = 0.0 * largest_row(group.residual)
+    return of_broken + poison, of_others + poison

@@ -6,12 +6,18 @@ import numpy as np
 
 from ...runtime.cache import digest_of
 from ...runtime.record_types import reader_of
-from ...runtime.simd import Lanes, get, kernel, magnitude, maximum, put, splat, where
+from ...runtime.simd import Lanes, get, inlined, kernel, magnitude, maximum, put, splat, where
 from ..records import Group
 
 _FOLDER = Path(__file__).parent
 SOURCES = digest_of(*_FOLDER.rglob("*.py"), _FOLDER.with_name("records.py"))
 group_at = reader_of(Group)
+
+
+@inlined
+def diagonal_row(i: int) -> int:
+    """Of entry (i, i), among the rows of a semidefinite cone."""
+    return i * (i + 3) // 2
 
 
 @kernel

@@ -7,19 +7,29 @@ import math
 
 import numpy as np
 
+from ...runtime.pointers import array_at, end_of
 from ...runtime.simd import kernel
 from ..records import Group
 from .rows import fill
 
-_FAR = 1e3  # a row farther than this many units takes its distance for its unit
-_MOST_SWEEPS = 50  # of units from variables to rows and back
+_HALF_A_STEP = 1 << 51  # of a float's exponent, in its bits
+FAR = 1e3  # a row farther than this many units takes its distance for its unit
+MOST_SWEEPS = 50  # of units from variables to rows and back
 _BALANCING_SWEEPS = 3  # without curvature, units come from the costs, and a cost near zero makes a poor one
 _NO_DISTANCE = 1e-10  # of the slope
 _ONLY_ROUNDING = 1e-12  # of the slope, and of the nearest other limit
 
 
 @kernel
-def _measure_rows(group: Group, x: np.ndarray, rows: np.ndarray) -> None:
+def round_to_powers_of_two(units: np.ndarray) -> None:
+    """They scale exactly. Rounding in the entries of a nearly flat problem would move its answer."""
+    patterns = array_at(end_of(units[:0]), len(units), np.int64)
+    for i in range(len(units)):
+        patterns[i] = (patterns[i] + _HALF_A_STEP) & -2 * _HALF_A_STEP
+
+
+@kernel
+def measure_rows(group: Group, x: np.ndarray, rows: np.ndarray) -> None:
     """Each row's largest term. The rows of a cone share theirs, which keeps its shape."""
     starts = group.layout.C_starts
     columns = group.layout.C_columns
@@ -38,7 +48,7 @@ def _measure_rows(group: Group, x: np.ndarray, rows: np.ndarray) -> None:
 
 
 @kernel
-def _take_from_curvature(group: Group, x: np.ndarray) -> int:
+def take_from_curvature(group: Group, x: np.ndarray) -> int:
     """Makes P's diagonal one. This and the next two return how many variables they gave a unit."""
     layout = group.layout
     found = 0
@@ -52,7 +62,7 @@ def _take_from_curvature(group: Group, x: np.ndarray) -> int:
 
 
 @kernel
-def _take_from_rows(group: Group, x: np.ndarray, rows: np.ndarray) -> int:
+def take_from_rows(group: Group, x: np.ndarray, rows: np.ndarray) -> int:
     """Makes a column's largest entry one, in the rows that have a unit."""
     starts = group.layout.C_starts
     columns = group.layout.C_columns
@@ -80,19 +90,19 @@ def _take_inverses(sizes: np.ndarray, x: np.ndarray) -> int:
 def _equilibrate(group: Group, x: np.ndarray, rows: np.ndarray) -> bool:
     """Returns whether there is curvature. What none reaches goes by its cost, and failing that by the data's units."""
     fill(x, 0.0)
-    curved = _take_from_curvature(group, x)
+    curved = take_from_curvature(group, x)
     unknown = len(x) - curved
-    _measure_rows(group, x, rows)
+    measure_rows(group, x, rows)
     sweeps = 0
     while unknown:
-        found = _take_from_rows(group, x, rows) if sweeps < _MOST_SWEEPS else 0
+        found = take_from_rows(group, x, rows) if sweeps < MOST_SWEEPS else 0
         if not found:
             found = _take_inverses(group.member.q, x)
         if not found:
             fill(group.member.vector, 1.0)
             found = _take_inverses(group.member.vector, x)
         unknown = unknown - found if found else 0
-        _measure_rows(group, x, rows)
+        measure_rows(group, x, rows)
         sweeps += 1
     return curved > 0
 
@@ -137,7 +147,7 @@ def _balance(group: Group, x: np.ndarray) -> None:
 
 
 @kernel
-def _share_matrix_units(group: Group, x: np.ndarray) -> None:
+def share_matrix_units(group: Group, x: np.ndarray) -> None:
     """A matrix variable is rotated with its cone, so each of its entries must have the same weight there."""
     layout = group.layout
     cones = group.cones
@@ -178,17 +188,30 @@ def _guess_size(group: Group, rows: np.ndarray, slope: float, curved: bool) -> f
 
 
 @kernel
-def find_units(group: Group, units: np.ndarray) -> None:
+def _least_curved_unit(group: Group, x: np.ndarray) -> float:
+    fill(x, 0.0)
+    take_from_curvature(group, x)
+    least = np.inf
+    for j in range(len(x)):
+        least = min(least, x[j] or np.inf)
+    return least
+
+
+@kernel
+def find_units(group: Group, units: np.ndarray, as_written: bool) -> None:
+    """`as_written` gives all variables one unit, since a tiny cost or curvature can pass for a change of units."""
     layout = group.layout
     n = layout.n
     x = units[:n]
     rows = units[n : n + layout.m]
     curved = _equilibrate(group, x, rows)
-    if not curved:
+    if as_written:
+        fill(x, _least_curved_unit(group, x) if curved else 1.0)
+    elif not curved:
         _balance(group, x)
-    _share_matrix_units(group, x)
-    if not curved or len(group.cones.kinds):
-        _measure_rows(group, x, rows)
+    share_matrix_units(group, x)
+    if as_written or not curved or len(group.cones.kinds):
+        measure_rows(group, x, rows)
     slope = 0.0
     for j in range(n):
         slope = max(slope, abs(group.member.q[j]) * x[j])
@@ -198,11 +221,35 @@ def find_units(group: Group, units: np.ndarray) -> None:
     for i in range(len(rows)):
         distance = abs(group.member.d[i]) if layout.equalities <= i < layout.linear else 0.0
         if rows[i] > 0:
-            rows[i] = max(rows[i] * size, distance / _FAR)
+            rows[i] = max(rows[i] * size, distance / FAR)
         else:
             rows[i] = distance or 1.0
     steepest = max(slope, size) if curved else slope
     units[n + layout.m] = size * (steepest or 1.0)
+    units[n + layout.m + 1] = 1.0
+    round_to_powers_of_two(units)
+    share_matrix_units(group, x)
+
+
+@kernel
+def _mix(first: float, second: float, of_sum: float, of_difference: float) -> tuple[float, float]:
+    """A sum or a difference is often exactly zero, and then no large factor magnifies any rounding."""
+    total = 0.5 * of_sum * (first + second)
+    difference = 0.5 * of_difference * (first - second)
+    return total + difference, total - difference
+
+
+@kernel
+def scale_rows(group: Group, vector: np.ndarray, units: np.ndarray, divides: bool) -> None:
+    """Multiplies or divides by the rows' units. Two partners have theirs for their sum and their difference."""
+    for i in range(len(vector)):
+        partner = group.layout.partners[i]
+        factor = 1 / units[i] if divides else units[i]
+        if units[partner] == units[i]:
+            vector[i] *= factor
+        elif partner > i:
+            other = 1 / units[partner] if divides else units[partner]
+            vector[i], vector[partner] = _mix(vector[i], vector[partner], factor, other)
 
 
 @kernel
@@ -215,8 +262,17 @@ def apply_units(group: Group, units: np.ndarray) -> None:
         member.q[j] *= factor
         for k in range(np.uint64(layout.P_starts[j]), np.uint64(layout.P_starts[j + 1])):
             member.P[k] *= factor * units[layout.P_columns[k]]
+    rows = units[n:]
+    scale_rows(group, member.d, rows, np.bool_(True))
+    C = member.C
     for i in range(layout.m):
-        factor = 1 / units[n + i]
-        member.d[i] *= factor
-        for k in range(np.uint64(layout.C_starts[i]), np.uint64(layout.C_starts[i + 1])):
-            member.C[k] *= factor * units[layout.C_columns[k]]
+        partner = layout.partners[i]
+        factor = 1 / rows[i]
+        if rows[partner] == rows[i]:
+            for k in range(np.uint64(layout.C_starts[i]), np.uint64(layout.C_starts[i + 1])):
+                C[k] *= factor * units[layout.C_columns[k]]
+        elif partner > i:
+            width = np.int64(layout.C_starts[partner]) - np.int64(layout.C_starts[i])
+            for at in range(np.int64(layout.C_starts[i]), np.int64(layout.C_starts[partner])):
+                unit = units[layout.C_columns[at]]
+                C[at], C[at + width] = _mix(C[at], C[at + width], unit * factor, unit / rows[partner])

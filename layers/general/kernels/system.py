@@ -7,16 +7,26 @@ The cones write H. They rotate their rows, or add nodes, so that it is diagonal.
 
 import numpy as np
 
-from ...runtime.simd import Lanes, above, bits, get, kernel, load, magnitude, put, splat, store, where
-from ..records import INFINITE, Group
+from ...runtime.pointers import call_address
+from ...runtime.simd import Lanes, above, bits, get, kernel, load, magnitude, maximum, put, splat, store, where
+from ..records import FACTORISE, INFINITE, SUBSTITUTE, SYSTEM_RESIDUAL, Group
 from . import ldl
 from .cones import every
 from .cones.contract import ROTATE_BACK, ROTATE_ENTRIES, ROTATE_RIGHT
 from .rows import add_rows, copy_rows, fill_rows, largest_row
 
-_ROUNDING = 1e-14  # a relative residual that refinement cannot improve
+EXACT = 1e-14  # a relative residual that refinement cannot improve
 _MOST_REFINEMENTS = 30
-_PROGRESS = 0.7  # a refinement must shrink the residual to this share, or it is the last
+_PROGRESS = 0.7  # a refinement must shrink the residual or the correction to this share, or it is the last
+
+
+@kernel
+def delegate(group: Group, operation: int) -> bool:
+    """Has the pivoted solver do it, if the group has one."""
+    if not group.pivoted[0]:
+        return False
+    call_address(group.pivoted[0], operation, 0, 0)
+    return True
 
 
 @kernel
@@ -26,7 +36,24 @@ def factorise(group: Group, shift: float) -> None:
     copy_rows(group.P_diagonal, group.diagonal)
     fill_rows(group.diagonal[layout.n : layout.n + layout.equalities], 0.0)
     every.act(group, ROTATE_ENTRIES, splat(0.0))
-    ldl.factorise(group, splat(shift))
+    store(group.argument, 0, shift)
+    store(group.factor_shift, 0, 0.0)
+    if not delegate(group, FACTORISE):
+        ldl.factorise(group, splat(shift))
+
+
+@kernel
+def factorise_face(group: Group, shift: float) -> None:
+    """As `factorise`, after a projection. A QP keeps its factor for as long as the same rows bind."""
+    layout = group.layout
+    active = load(group.active, 0)
+    has_changed = magnitude(load(group.factor_shift, 0) - shift) + len(group.cones.exponents)
+    for i in range(layout.equalities, layout.linear):
+        has_changed += magnitude(get(group.diagonal, layout.n + i) - get(group.factor_face, i))
+        put(group.factor_face, i, get(group.diagonal, layout.n + i))
+    if bits(has_changed * active) or group.pivoted[0]:
+        factorise(group, shift)
+    store(group.factor_shift, 0, active * shift)
 
 
 @kernel
@@ -35,13 +62,16 @@ def are_definite(group: Group, shift: float) -> Lanes:
     copy_rows(group.P_diagonal, group.diagonal)
     for node in range(group.layout.n, len(group.diagonal)):
         put(group.diagonal, node, group.elimination.signs[node] * INFINITE)
+    store(group.factor_shift, 0, 0.0)
     fill_rows(group.values[len(group.layout.lower_columns) :], 0.0)
     return above(ldl.factorise(group, shift * largest_row(group.P_diagonal)), 0.0)
 
 
 @kernel
-def _find_residual(group: Group) -> Lanes:
+def find_residual(group: Group) -> Lanes:
     """Leaves it in `correction`, and returns its size. A node that is taken out has none."""
+    if delegate(group, SYSTEM_RESIDUAL):
+        return largest_row(group.correction)
     plan = group.elimination
     correction = group.correction
     move = group.move
@@ -63,26 +93,42 @@ def _find_residual(group: Group) -> Lanes:
 
 
 @kernel
-def refine(group: Group) -> Lanes:
-    """Refines the shift out of `move`, and returns the relative residual.
+def correct(group: Group, going: Lanes) -> Lanes:
+    """Solves for the residual in `correction`, and adds that to `move`. Returns its size.
 
     A member that has finished stops changing, whatever its neighbours do.
     """
     active = load(group.active, 0)
+    store(group.active, 0, going)
+    if not delegate(group, SUBSTITUTE):
+        ldl.substitute(group, group.correction)
+    store(group.active, 0, active)
+    add_rows(going, splat(1.0), group.correction, group.move)
+    return largest_row(group.correction)
+
+
+@kernel
+def has_shrunk(earlier: Lanes, now: Lanes) -> Lanes:
+    return above(_PROGRESS * earlier, now)
+
+
+@kernel
+def refine(group: Group, enough: Lanes) -> tuple[Lanes, Lanes]:
+    """Refines the shift out of `move`. Returns the relative residual, and the size of the last correction."""
     first = largest_row(group.right)
-    left = _find_residual(group)
-    going = active * above(left, _ROUNDING * first)
+    left = find_residual(group)
+    change = splat(np.inf)
+    going = load(group.active, 0) * above(left, enough * first)
     for _ in range(_MOST_REFINEMENTS):
         if not bits(going):
             break
-        store(group.active, 0, going)
-        ldl.substitute(group, group.correction)
-        store(group.active, 0, active)
-        add_rows(going, splat(1.0), group.correction, group.move)
-        previous = left
-        left = _find_residual(group)
-        going *= above(left, _ROUNDING * first) * above(_PROGRESS * previous, left)
-    return left / where(first, first, 1.0)
+        earlier_left = left
+        earlier_change = change
+        change = where(going, correct(group, going), change)
+        left = find_residual(group)
+        going *= above(left, enough * first)
+        going *= maximum(has_shrunk(earlier_left, left), has_shrunk(earlier_change, change))
+    return left / where(first, first, 1.0), change
 
 
 @kernel
@@ -97,8 +143,13 @@ def set_right(group: Group, factor: float, given: np.ndarray) -> None:
 @kernel
 def substitute(group: Group) -> None:
     """Sets `move`, with the shift left in."""
-    copy_rows(group.right, group.move)
-    ldl.substitute(group, group.move)
+    if group.pivoted[0]:
+        copy_rows(group.right, group.correction)
+        delegate(group, SUBSTITUTE)
+        copy_rows(group.correction, group.move)
+    else:
+        copy_rows(group.right, group.move)
+        ldl.substitute(group, group.move)
 
 
 @kernel

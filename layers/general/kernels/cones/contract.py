@@ -15,7 +15,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ....runtime.simd import Function, Lanes, kernel, kernel_around, load, merged, store
+from ....runtime.simd import Function, Lanes, get, inlined, kernel, kernel_around, load, maximum, merged, store
 from ...records import Group
 
 MOVE_INSIDE, SCALE, CORRECT, LIMIT_STEP, PROJECT, ROTATE_ENTRIES, ROTATE_RIGHT, ROTATE_BACK = np.arange(8)
@@ -41,6 +41,11 @@ def scaling_of(group: Group, cone: int) -> np.ndarray:
 @merged
 def entries_of(group: Group, cone: int) -> np.ndarray:
     return group.values[group.cones.entries[cone] : group.cones.entries[cone + 1]]
+
+
+@inlined
+def at_least_floor(group: Group, cone: int, gap: Lanes) -> Lanes:
+    return maximum(gap, get(group.floors, group.cones.rows[cone]))
 
 
 @kernel

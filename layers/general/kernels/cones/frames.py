@@ -62,10 +62,10 @@ def curved(v: Point, ray: Point, normal: Point, curvature: float, weights: tuple
 
 
 def root_finder(function: Callable[[Point, float, float], float]) -> Function:
-    """For an increasing function of a point, the exponent and the unknown."""
+    """For an increasing function of a point, the cone's shape and the unknown."""
 
     @kernel_around(function)
-    def root(v: Point, exponent: float, low: float, high: float) -> float:
+    def root(v: Point, shape: float, low: float, high: float) -> float:
         """Bisection, and then the secant through the last two points while it stays in the bracket."""
         at = previous = low
         value = previous_value = np.nan
@@ -81,7 +81,7 @@ def root_finder(function: Callable[[Point, float, float], float]) -> Function:
             previous = at
             previous_value = value
             at = guess
-            value = function(v, exponent, at)
+            value = function(v, shape, at)
             if value < 0:
                 low = at
             else:

@@ -25,7 +25,8 @@ def _correct(group: Group, cone: int, centre: Lanes) -> None:
     n = group.layout.n
     for i in range(group.layout.equalities, group.layout.linear):
         second_order = get(group.slack_move, i) * get(group.move, n + i)
-        put(group.offset, i, get(group.slack, i) + (second_order - centre) / get(group.point, n + i))
+        wanted = maximum(centre, get(group.floors, i))
+        put(group.offset, i, get(group.slack, i) + (second_order - wanted) / get(group.point, n + i))
 
 
 @kernel

@@ -13,7 +13,7 @@ from ....runtime import LANES
 from ....runtime.simd import Function, Lanes, above, bits, get, inlined, kernel, kernel_around, put, splat, sqrt, where
 from ...records import INFINITE, Group
 from ..rows import fill_rows
-from .contract import entries_of, nodes_of, operations, rows_of, scaling_of
+from .contract import at_least_floor, entries_of, nodes_of, operations, rows_of, scaling_of
 from .frames import Frame, Point, cross_points
 from .triples import Triple, choose, cross, get_triple, inner, plus, put_triple, times
 
@@ -25,16 +25,16 @@ _MOST_RETREAT = 0.3
 _SHORTEST_STEP = 1e-5
 
 
-class Shape(NamedTuple):
-    """The kernels of a cone with a barrier f of degree three. The last argument of each is the cone's exponent."""
+class Geometry(NamedTuple):
+    """The kernels of a cone with a barrier f of degree three. The last argument of each is its `Group.shapes`."""
 
-    centre: Callable[[float], Point]  # the point that equals minus f's gradient there
-    keep: Callable[[Triple, float], Lanes]  # a costly number of a point, which the next three are given
-    dual_of: Callable[[Triple, Lanes, float], Triple]  # minus the gradient
-    solve_hessian: Callable[[Triple, Lanes, Triple, float], Triple]
-    third_derivative: Callable[[Triple, Lanes, Triple, Triple, float], Triple]
-    primal_of: Callable[[Triple, float], Triple]  # the inverse of `dual_of`
-    are_inside: Callable[[Triple, Triple, float], Lanes]  # a point in the cone, and another in its dual
+    centre: Callable[[Lanes], tuple[Triple, Triple]]  # a point well inside, and minus f's gradient there
+    keep: Callable[[Triple, Lanes], Lanes]  # a costly number of a point, which the next three are given
+    dual_of: Callable[[Triple, Lanes, Lanes], Triple]  # minus the gradient
+    solve_hessian: Callable[[Triple, Lanes, Triple, Lanes], Triple]
+    third_derivative: Callable[[Triple, Lanes, Triple, Triple, Lanes], Triple]
+    primal_of: Callable[[Triple, Lanes], Triple]  # the inverse of `dual_of`
+    are_inside: Callable[[Triple, Triple, Lanes], Lanes]  # a point in the cone, and another in its dual
     frame: Callable[[Point, float], Frame]  # of the projection of a point of length one
 
 
@@ -116,46 +116,46 @@ def _write_frame(group: Group, cone: int, lane: int, size: float, frame: Frame) 
             scaling_of(group, cone)[3 * k + j, lane] = axes[k][j]
 
 
-def operations_for(shape: Shape) -> Function:
-    centre, keep, dual_of, solve_hessian, third_derivative, primal_of, are_inside, frame = shape
+def operations_for(geometry: Geometry) -> Function:
+    centre, keep, dual_of, solve_hessian, third_derivative, primal_of, are_inside, frame = geometry
 
     @kernel_around(frame)
     def move_inside(group: Group, cone: int, size: Lanes) -> None:
-        point = centre(group.cones.exponents[cone])
-        for k in range(3):
-            put(rows_of(group, cone, group.slack), k, size * point[k])
-            put(nodes_of(group, cone, group.point), k, size * point[k])
+        s, z = centre(get(group.shapes, cone))
+        put_triple(rows_of(group, cone, group.slack), 0, times(size, s))
+        put_triple(nodes_of(group, cone, group.point), 0, times(size, z))
 
     @kernel_around(frame)
     def scale(group: Group, cone: int) -> None:
-        exponent = group.cones.exponents[cone]
+        shape = get(group.shapes, cone)
         s = get_triple(rows_of(group, cone, group.slack), 0)
         z = get_triple(nodes_of(group, cone, group.point), 0)
-        kept = keep(s, exponent)
+        kept = keep(s, shape)
         put(scaling_of(group, cone), _KEPT, kept)
         gap = inner(s, z)
         mu = gap * (1 / 3)
-        s_off = plus(s, 0.0 - mu, primal_of(z, exponent))
-        z_off = plus(z, 0.0 - mu, dual_of(s, kept, exponent))
+        s_off = plus(s, 0.0 - mu, primal_of(z, shape))
+        z_off = plus(z, 0.0 - mu, dual_of(s, kept, shape))
         # On the central path, H is the barrier's own, and any pair that it maps to each other will do.
         any_z = (splat(0.0), s[2], 0.0 - s[1])
-        any_s = times(1.0 / mu, solve_hessian(s, kept, any_z, exponent))
+        any_s = times(1.0 / mu, solve_hessian(s, kept, any_z, shape))
         is_off = above(inner(s_off, z_off), _OFF_CENTRE * mu)
         s_off = choose(is_off, s_off, plus(any_s, 0.0 - inner(any_s, z) / gap, s))
         z_off = choose(is_off, z_off, any_z)
         axis = cross(s, s_off)
-        axis = times(sqrt(mu / inner(axis, solve_hessian(s, kept, axis, exponent))), axis)
+        axis = times(sqrt(mu / inner(axis, solve_hessian(s, kept, axis, shape))), axis)
         _write_axes(group, cone, times(1.0 / sqrt(gap), z), times(1.0 / sqrt(inner(s_off, z_off)), z_off), axis)
 
     @kernel_around(frame)
     def correct(group: Group, cone: int, wanted: Lanes) -> None:
-        exponent = group.cones.exponents[cone]
+        shape = get(group.shapes, cone)
         s = get_triple(rows_of(group, cone, group.slack), 0)
         ds = get_triple(rows_of(group, cone, group.slack_move), 0)
         kept = get(scaling_of(group, cone), _KEPT)
-        dz_as_ds = solve_hessian(s, kept, get_triple(nodes_of(group, cone, group.move), 0), exponent)
-        curvature = third_derivative(s, kept, ds, dz_as_ds, exponent)
-        pull = plus(times(splat(-0.5), curvature), 0.0 - wanted, dual_of(s, kept, exponent))
+        dz_as_ds = solve_hessian(s, kept, get_triple(nodes_of(group, cone, group.move), 0), shape)
+        curvature = third_derivative(s, kept, ds, dz_as_ds, shape)
+        wanted = at_least_floor(group, cone, wanted)
+        pull = plus(times(splat(-0.5), curvature), 0.0 - wanted, dual_of(s, kept, shape))
         put_triple(rows_of(group, cone, group.offset), 0, plus(s, splat(1.0), _times_H(group, cone, pull)))
 
     @kernel_around(frame)
@@ -166,7 +166,7 @@ def operations_for(shape: Shape) -> Function:
         dz = get_triple(nodes_of(group, cone, group.move), 0)
         retreat = _FIRST_RETREAT
         while True:
-            inside = are_inside(plus(s, step, ds), plus(z, step, dz), group.cones.exponents[cone])
+            inside = are_inside(plus(s, step, ds), plus(z, step, dz), get(group.shapes, cone))
             too_long = above(step, _SHORTEST_STEP) - inside
             if not bits(too_long):
                 return where(above(step, _SHORTEST_STEP), step, 0.0)
@@ -180,6 +180,6 @@ def operations_for(shape: Shape) -> Function:
             if group.active[lane]:
                 size = np.sqrt(v[0, lane] ** 2 + v[1, lane] ** 2 + v[2, lane] ** 2) or 1.0
                 point = (v[0, lane] / size, v[1, lane] / size, v[2, lane] / size)
-                _write_frame(group, cone, lane, size, frame(point, group.cones.exponents[cone]))
+                _write_frame(group, cone, lane, size, frame(point, group.shapes[cone, lane]))
 
     return operations(move_inside, scale, correct, limit_step, project, _rotate_entries, _rotate)

@@ -7,11 +7,11 @@ import math
 from collections.abc import Callable
 
 from ....runtime.cache import cached_cfunc
-from ....runtime.simd import Lanes, above, exp, inlined, kernel, log, magnitude, maximum, splat
+from ....runtime.simd import Lanes, above, exp, inlined, kernel, log, magnitude, maximum, splat, sqrt
 from ..rows import SOURCES, group_at
 from . import frames
 from .frames import Frame, Point
-from .nonsymmetric import Shape, operations_for
+from .nonsymmetric import Geometry, operations_for
 from .triples import Triple, bent_logarithm, inner, plus, times
 
 _ROOT_STEPS = 4
@@ -20,23 +20,24 @@ _MOST_LOGIT = 150.0
 
 
 @inlined
-def _centre(a: float) -> Point:
-    return math.sqrt(1 + a), math.sqrt(2 - a), 0.0
+def _centre(a: Lanes) -> tuple[Triple, Triple]:
+    point = (sqrt(1.0 + a), sqrt(2.0 - a), splat(0.0))
+    return point, point
 
 
 @kernel
-def _mean(point: Triple, a: float) -> Lanes:
+def _mean(point: Triple, a: Lanes) -> Lanes:
     return point[1] * exp(a * log(point[0] / point[1]))
 
 
 @kernel
-def _dual_margin(z: Triple, a: float) -> Lanes:
+def _dual_margin(z: Triple, a: Lanes) -> Lanes:
     third = maximum(magnitude(z[2]), _LEAST_THIRD * (z[0] + z[1]))
     return 2.0 * (a * log(z[0] / (a * third)) + (1 - a) * log(z[1] / ((1 - a) * third)))
 
 
 @inlined
-def _are_inside(point: Triple, z: Triple, a: float) -> Lanes:
+def _are_inside(point: Triple, z: Triple, a: Lanes) -> Lanes:
     signs = above(point[0], 0.0) * above(point[1], 0.0) * above(z[0], 0.0) * above(z[1], 0.0)
     return signs * above(_mean(point, a), magnitude(point[2])) * above(_dual_margin(z, a), 0.0)
 
@@ -48,21 +49,23 @@ def _nearness(point: Triple, w: Lanes) -> Lanes:
 
 
 @inlined
-def _dual_of(point: Triple, w: Lanes, a: float) -> Triple:
+def _dual_of(point: Triple, w: Lanes, a: Lanes) -> Triple:
     near = _nearness(point, w)
     return (a * near + (1 - a)) / point[0], ((1 - a) * near + a) / point[1], 0.0 - near * point[2] / (w * w)
 
 
 @inlined
-def _primal_of(z: Triple, a: float) -> Triple:
+def _primal_of(z: Triple, a: Lanes) -> Triple:
     """Newton's method finds the depth -log(1 - 2p), where p is one over the nearness."""
     b = 1 - a
     wanted = _dual_margin(z, a)
     depth = 0.5 * wanted
+    of_first = 0.5 * b / a
+    of_second = 0.5 * a / b
     for _ in range(_ROOT_STEPS):
         fading = exp(0.0 - depth)
-        first = 1.0 + 0.5 * b / a * (1.0 - fading)
-        second = 1.0 + 0.5 * a / b * (1.0 - fading)
+        first = 1.0 + of_first * (1.0 - fading)
+        second = 1.0 + of_second * (1.0 - fading)
         margin = depth + 2.0 * (a * log(first) + b * log(second))
         depth += (wanted - margin) / (1.0 + fading * (b / first + a / second))
     p = 0.5 - 0.5 * exp(0.0 - depth)
@@ -73,7 +76,7 @@ def _primal_of(z: Triple, a: float) -> Triple:
 
 
 @kernel
-def _solve_hessian(point: Triple, w: Lanes, right: Triple, a: float) -> Triple:
+def _solve_hessian(point: Triple, w: Lanes, right: Triple, a: Lanes) -> Triple:
     """z is eliminated. What is left is well conditioned in the relative changes of w and of x / y."""
     b = 1 - a
     near = _nearness(point, w)
@@ -85,8 +88,8 @@ def _solve_hessian(point: Triple, w: Lanes, right: Triple, a: float) -> Triple:
     for_mean = first + second + 2.0 * share * damping * third
     for_ratio = b * first - a * second
     in_mean = 1.0 + 2.0 * damping
-    in_ratio = a * b * near + (a**3 + b**3)
-    inverse = 1.0 / (in_mean * in_ratio - (b - a) ** 2)
+    in_ratio = a * b * near + (a * a * a + b * b * b)
+    inverse = 1.0 / (in_mean * in_ratio - (b - a) * (b - a))
     mean = (in_ratio * for_mean - (b - a) * for_ratio) * inverse
     ratio = (in_mean * for_ratio - (b - a) * for_mean) * inverse
     dz = 2.0 * w * damping * (share * mean + third / (near * near))
@@ -94,7 +97,7 @@ def _solve_hessian(point: Triple, w: Lanes, right: Triple, a: float) -> Triple:
 
 
 @inlined
-def _third_derivative(point: Triple, w: Lanes, u: Triple, v: Triple, a: float) -> Triple:
+def _third_derivative(point: Triple, w: Lanes, u: Triple, v: Triple, a: Lanes) -> Triple:
     b = 1 - a
     over_x = 1.0 / point[0]
     over_y = 1.0 / point[1]
@@ -157,7 +160,7 @@ def _frame(v: Point, a: float) -> Frame:
 
 
 _act = operations_for(
-    Shape(_centre, _mean, _dual_of, _solve_hessian, _third_derivative, _primal_of, _are_inside, _frame)
+    Geometry(_centre, _mean, _dual_of, _solve_hessian, _third_derivative, _primal_of, _are_inside, _frame)
 )
 
 

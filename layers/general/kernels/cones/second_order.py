@@ -14,7 +14,7 @@ from ....runtime.cache import cached_cfunc
 from ....runtime.simd import Lanes, above, get, kernel, magnitude, maximum, put, splat, sqrt, where
 from ...records import INFINITE, Group
 from ..rows import SOURCES, dot_rows, group_at
-from .contract import entries_of, nodes_of, operations, rows_of, scaling_of
+from .contract import at_least_floor, entries_of, nodes_of, operations, rows_of, scaling_of
 
 _HALF_ROOT = math.sqrt(0.5)
 
@@ -100,7 +100,7 @@ def _correct(group: Group, cone: int, centre: Lanes) -> None:
     _apply(scaling, root, boost, nodes_of(group, cone, group.move), dz)
     _apply(scaling, root, boost, nodes_of(group, cone, group.point), scaled)
 
-    put(offset, 0, dot_rows(ds, dz) - centre)
+    put(offset, 0, dot_rows(ds, dz) - at_least_floor(group, cone, centre))
     for i in range(1, height):
         put(offset, i, get(ds, 0) * get(dz, i) + get(dz, 0) * get(ds, i))
     head = _minkowski(scaled, offset) / _minkowski(scaled, scaled)

@@ -13,9 +13,9 @@ import numpy as np
 from ....runtime.cache import cached_cfunc
 from ....runtime.simd import Lanes, above, bits, get, inlined, kernel, load, magnitude, maximum, put, splat, sqrt, where
 from ...records import INFINITE, Group
-from ..rows import SOURCES, add_rows, copy_rows, dot_rows, fill_rows, group_at
+from ..rows import SOURCES, add_rows, copy_rows, diagonal_row, dot_rows, fill_rows, group_at
 from . import matrices
-from .contract import entries_of, nodes_of, operations, rows_of, scaling_of
+from .contract import at_least_floor, entries_of, nodes_of, operations, rows_of, scaling_of
 from .matrices import ROOT_TWO
 
 _HALVINGS = 10  # of the interval that holds the longest step
@@ -25,11 +25,6 @@ _LIFT = 1.25  # times a matrix's norm; added to its diagonal, it makes the matri
 @inlined
 def _order(group: Group, cone: int) -> int:
     return int(math.sqrt(2 * (group.cones.rows[cone + 1] - group.cones.rows[cone])))
-
-
-@inlined
-def _diagonal_row(i: int) -> int:
-    return i * (i + 3) // 2
 
 
 @kernel
@@ -46,7 +41,7 @@ def _move_inside(group: Group, cone: int, size: Lanes) -> None:
                 lack += magnitude(get(matrix, i * p + j))
             lift = maximum(lack, lift)
         for i in range(p):
-            put(vector, _diagonal_row(i), get(vector, _diagonal_row(i)) + lift)
+            put(vector, diagonal_row(i), get(vector, diagonal_row(i)) + lift)
 
 
 @kernel
@@ -84,7 +79,7 @@ def _scale(group: Group, cone: int) -> None:
     for j in range(p):
         for i in range(j + 1):
             root = get(roots, i) * get(roots, j)
-            put(diagonal, _diagonal_row(j) - j + i, 0.0 - root * root)
+            put(diagonal, diagonal_row(j) - j + i, 0.0 - root * root)
 
 
 @kernel
@@ -103,9 +98,9 @@ def _correct(group: Group, cone: int, centre: Lanes) -> None:
         for i in range(j + 1):
             squared = dot_rows(dz[i * p : (i + 1) * p], dz[j * p :])
             if i == j:
-                squared += centre
+                squared += at_least_floor(group, cone, centre)
             entry = 0.0 - get(dz, i * p + j) - 2.0 * squared / (get(values, i) + get(values, j))
-            put(offset, _diagonal_row(j) - j + i, entry if i == j else ROOT_TWO * entry)
+            put(offset, diagonal_row(j) - j + i, entry if i == j else ROOT_TWO * entry)
     matrices.transform(R, p, np.bool_(True), offset, group.scratch)
     add_rows(splat(1.0), splat(1.0), rows_of(group, cone, group.slack), offset)
 
@@ -160,11 +155,11 @@ def _project(group: Group, cone: int) -> None:
     fill_rows(y, 0.0)
     for j in range(p):
         put(values, j, get(values, j) - lift)
-        put(y, _diagonal_row(j), maximum(0.0 - get(values, j), 0.0))
+        put(y, diagonal_row(j), maximum(0.0 - get(values, j), 0.0))
         for i in range(j + 1):
             positive = maximum(get(values, i), 0.0) + maximum(get(values, j), 0.0)
-            negative = get(y, _diagonal_row(i)) + get(y, _diagonal_row(j))
-            put(diagonal, _diagonal_row(j) - j + i, where(negative, 0.0 - positive / negative, -INFINITE))
+            negative = get(y, diagonal_row(i)) + get(y, diagonal_row(j))
+            put(diagonal, diagonal_row(j) - j + i, where(negative, 0.0 - positive / negative, -INFINITE))
     matrices.transform(Q, p, np.bool_(True), y, group.scratch)
 
 
@@ -180,12 +175,12 @@ def _rotate_sparse(group: Group, bundle: int, Q: np.ndarray, p: int, rotated: np
         for b in range(p):
             with_j = value * get(Q, b * p + j)
             with_i = value * get(Q, b * p + i)
-            first = _diagonal_row(b) - b
+            first = diagonal_row(b) - b
             for a in range(b + 1):
                 share = with_j * get(Q, a * p + i) + with_i * get(Q, a * p + j)
                 put(rotated, first + a, get(rotated, first + a) + share)
     for b in range(p):
-        put(rotated, _diagonal_row(b), get(rotated, _diagonal_row(b)) * (1 / ROOT_TWO))
+        put(rotated, diagonal_row(b), get(rotated, diagonal_row(b)) * (1 / ROOT_TWO))
 
 
 @kernel

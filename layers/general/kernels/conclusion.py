@@ -1,0 +1,58 @@
+"""Finishes members by Newton's method, judges their answers, and hands those to the batch."""
+
+import numpy as np
+
+from ...runtime import LANES
+from ...runtime.simd import Lanes, above, bits, get, kernel, load, maximum, put, splat, store, where
+from ..records import ERROR, LOST, RESIDUAL, SHORTFALL, Attempt, Group, Job
+from . import members, newton
+from .estimate import estimate
+
+_MOST_CORRECTIONS = 6
+_PROGRESS = 0.5  # a correction must shrink the error to this share, or it is the last
+_MOST_LOST = 1e-7
+
+
+@kernel
+def _judge(group: Group, job: Job, going: Lanes, has_converged: Lanes, shift: float) -> None:
+    """Fills in the report of these members' best points."""
+    goals = job.goals
+    report = group.report
+    put(report, ERROR, where(going, np.inf, get(report, ERROR)))
+    put(report, LOST, where(going, np.inf, get(report, LOST)))
+    # Units from a point follow the multipliers of an infeasible problem outwards, and would shrink its residual.
+    has_first_units = 1.0 - above(1.0, load(group.grain, 0))
+    is_near = has_first_units * above(max(goals.tol, goals.inconsistency), get(report, RESIDUAL))
+    hopeful = going * maximum(has_converged, is_near)
+    if bits(hopeful):
+        store(group.active, 0, hopeful)
+        estimate(group, job, has_converged, shift)
+    unmet = where(has_converged, 0.0, get(report, RESIDUAL))
+    shortfall = maximum(get(report, ERROR) / goals.error, get(report, LOST) / _MOST_LOST)
+    put(report, SHORTFALL, where(going, maximum(unmet / goals.enough, shortfall), get(report, SHORTFALL)))
+
+
+@kernel
+def conclude(group: Group, job: Job, first: int, going: Lanes, attempt: Attempt) -> Lanes:
+    """Finishes these members from `iterate`, and gives the batch their answers. Returns 1 where Newton converged.
+
+    A small residual can hide a long step. The step that estimates the error is then taken, and all is done again.
+    """
+    converged = splat(0.0)
+    error = splat(np.inf)
+    for _ in range(_MOST_CORRECTIONS):
+        has_converged = newton.finish(group, going, job.goals, attempt)
+        converged = maximum(has_converged, converged)
+        _judge(group, job, going, has_converged, attempt.shift)
+        for lane in range(LANES):
+            if bits(going) >> lane & 1:
+                members.write_answer(group, job, lane, job.members[first + lane])
+        is_settled = going * (1.0 - above(get(group.report, SHORTFALL), 1.0))
+        store(group.pending, 0, load(group.pending, 0) - is_settled)
+        earlier = error
+        error = get(group.report, ERROR)
+        going *= has_converged * above(error, job.goals.error) * above(_PROGRESS * earlier, error)
+        if not bits(going):
+            break
+        newton.take_move(group, job.goals)
+    return converged
