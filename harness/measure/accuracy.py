@@ -67,7 +67,8 @@ def measure_errors(
         measured[f"{name}_error"] = float(values.max())
         if name in reference.bounds:
             bounds = finite(reference.bounds[name])
-            measured[f"{name}_error_low"] = float((values - bounds * reference.coarseness).max().clip(min=0))
+            allowed = bounds + finite(reference.allowances.get(name, np.zeros(1)))
+            measured[f"{name}_error_low"] = float((values - allowed).max().clip(min=0))
             measured[f"{name}_error_high"] = float((values + bounds).max())
     return measured
 

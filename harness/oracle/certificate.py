@@ -19,5 +19,9 @@ class OracleError(RuntimeError):
     """The oracle could not certify an answer."""
 
 
+class TooFlatError(OracleError):
+    """A direction looks free, but the data does not bear that out."""
+
+
 class NoSolutionError(OracleError):
     """The problem is infeasible, unbounded or not convex."""

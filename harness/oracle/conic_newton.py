@@ -12,13 +12,12 @@ from scipy import sparse
 
 from ...problems.standard import Matrix
 from .frames import Frame
-from .kkt import Saddle
+from .kkt import NullVector, Saddle
 from .minimise import solve_on_face, tolerance
 from .qp import largest, largest_term
-from .scales import Scales
+from .scales import Scales, over
 from .sensitivity import SAFETY
 
-_SHIFT = 1e-12
 _NEWTON_STEPS = 40
 _ROUNDING = 4e-15
 _PROGRESS = 0.7  # a step that leaves more of the residual than this is a failure
@@ -41,8 +40,8 @@ class Jacobian:
         of_rows = largest_term(_pattern(self.rotation), frame.y)
         of_free = largest_term(_pattern(free.T), of_rows)
         scales = Scales(np.ones(width), np.append(frame.slope, of_free), np.ones(height), of_rows)
-        shift = max(_SHIFT, qp.least_shift)
-        self.saddle = Saddle(P, self.rows, softness / of_rows, scales, (shift, shift))
+        shifts = (qp.least_shift, qp.least_shift)
+        self.saddle = Saddle(P, self.rows, softness / of_rows, scales, shifts)
 
     def adjoint(self) -> "Jacobian":
         """The same system, in the units of a gradient."""
@@ -79,8 +78,9 @@ class Jacobian:
         """One solve with the shift left in. It goes far in any direction in which `right` cannot be met."""
         return self._spread(self.saddle.solve(self._right(right), 1))
 
-    def null_vector(self, rng: np.random.Generator) -> np.ndarray:
-        return self._spread(self.saddle.null_vector(rng))
+    def null_vector(self, rng: np.random.Generator) -> NullVector:
+        found = self.saddle.null_vector(rng)
+        return found._replace(vector=self._spread(found.vector))
 
 
 def _pattern(matrix: Matrix) -> Matrix:
@@ -121,9 +121,25 @@ class Iterate(NamedTuple):
         return abs(terms.sum()) / max(1.0, np.abs(qp.q) @ np.abs(self.x), largest(terms))
 
     @property
+    def hidden_descent(self) -> float:
+        """What the objective could still gain through a variable that only links cones, as cvxpy's for a power do.
+
+        Near a cusp, a cone that does not bind may let it go far beyond its own size, and so beyond its unit.
+        """
+        qp = self.frame.qp
+        cones = self.frame.cones
+        in_cones = np.arange(len(qp.d)) >= cones.linear
+        is_linked = (qp.q == 0) & (qp.P.diagonal() == 0) & (largest_term(qp.columns, 1.0 * ~in_cones) == 0)
+        is_loose = cones.largest(self.y) == 0
+        is_linked &= largest_term(qp.columns, 1.0 * ~is_loose) > 0
+        room = over(1.0, largest_term(qp.columns, 1.0 * is_loose))
+        slopes = np.abs(self.residual) + np.finfo(float).eps * self.sizes
+        return largest((slopes[: len(self.x)] * room)[is_linked & (room < np.inf)])
+
+    @property
     def is_certified(self) -> bool:
         limit = tolerance(self.frame.qp)
-        return self.mismatch <= limit and self.gap <= _GAP_PER_RESIDUAL * limit
+        return self.mismatch <= limit and max(self.gap, self.hidden_descent) <= _GAP_PER_RESIDUAL * limit
 
     def moved(self, move: np.ndarray, length: float = 1.0) -> "Iterate":
         """By a move of (x, y). The slack takes up what the rows lack."""

@@ -1,5 +1,6 @@
 """What is unique at a certified solution of a cone program, its gradients, and how far rounding may move either."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,8 @@ from scipy import sparse
 from ...problems.standard import Matrix, Outputs, Structure
 from .certificate import NEAR_DEGENERATE, OracleError
 from .conic_newton import Iterate, Jacobian
-from .qp import largest
+from .kkt import NullVector
+from .qp import Qp, largest
 from .scales import Scales, are_free, noise_of_free
 from .sensitivity import SAFETY, SAMPLES, Gradients, Parts, part_gradients
 from .yardstick import judging_scales
@@ -43,6 +45,10 @@ class ConicSensitivity:
     @property
     def point(self) -> np.ndarray:
         return self._whole(self.solution)
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        return self.point[self.structure.variables :]
 
     @property
     def x_units(self) -> np.ndarray:
@@ -90,8 +96,16 @@ class ConicSensitivity:
         return Jacobian(self.solution.frame, self.solution.v + self._step) if self.is_at_a_kink else self._jacobian
 
     @cached_property
+    def _null_vector(self) -> NullVector:
+        return self._loose_jacobian.null_vector(np.random.default_rng(0))
+
+    @property
+    def is_drift_proved(self) -> bool:
+        return self._null_vector.moves_variables
+
+    @cached_property
     def drift(self) -> np.ndarray:
-        return self._to_data @ self._loose_jacobian.null_vector(np.random.default_rng(0))
+        return self._to_data @ self._null_vector.vector
 
     @cached_property
     def _errors(self) -> list[np.ndarray]:
@@ -104,6 +118,16 @@ class ConicSensitivity:
     @property
     def errors(self) -> list[np.ndarray]:
         return [self._to_data @ error for error in self._errors]
+
+    def _in_frame(self, change: Qp) -> Qp:
+        return self.solution.frame.units.applied(change, self.solution.frame.cones)
+
+    def _response(self, change: Qp) -> np.ndarray:
+        return self._jacobian.error(-self._in_frame(change).residual(self.solution.x, self.solution.y))
+
+    def response(self, change: Qp) -> np.ndarray:
+        """How the point moves under a small change of the data."""
+        return self._to_data @ self._response(change)
 
     def fixed_rows(self) -> Matrix:
         """These are zero on a move from one minimiser to another, given some values in the columns after x's."""
@@ -127,10 +151,8 @@ class ConicSensitivity:
         scales = judging_scales(frame.qp, frame.cones, x, self.tight, noise, outputs, self.x_units)
         return frame.units.restored(scales._replace(y=np.minimum(scales.y, frame.y)), frame.cones)
 
-    def _other_adjoint(
-        self, right: np.ndarray, adjoint: np.ndarray, size: float, rng: np.random.Generator
-    ) -> np.ndarray:
-        """One that is as good: from the far side of each kink, and moved along the null space."""
+    def _other_adjoint(self, right: np.ndarray, adjoint: np.ndarray, size: float) -> np.ndarray:
+        """One that is as good: from the far side of each kink."""
         frame = self.solution.frame
         other = adjoint
         if self.is_at_a_kink:
@@ -138,9 +160,9 @@ class ConicSensitivity:
             own_size = largest(adjoint * frame.equations)
             if own_size > _ZERO_TERM * size:
                 other = other * min(1.0, _MOST_GROWTH * own_size / largest(other * frame.equations))
-        return other + size * self._jacobian.adjoint().null_vector(rng)
+        return other
 
-    def gradients(self, cotangent: np.ndarray) -> Gradients:
+    def gradients(self, cotangent: np.ndarray, changes: Sequence[Qp]) -> Gradients:
         point = self.solution
         frame = point.frame
         rng = np.random.default_rng(1)
@@ -159,5 +181,15 @@ class ConicSensitivity:
         moved = point.moved(max(self._errors, key=lambda error: largest(error / frame.unknowns)))
         shaken = Jacobian(frame, moved.v - self._step).adjoint().solve_with_rounding(right, rng)
         error = less_value(parts(self._whole(moved), shaken))
-        ambiguity = less_value(parts(self.point + self.drift, self._other_adjoint(right, adjoint, size, rng)))
-        return Gradients(value, [error], ambiguity)
+
+        def response(change: Qp) -> Parts:
+            moved = point.moved(self._response(change))
+            pushed = self._in_frame(change).times(*np.split(adjoint, [len(point.x)]))
+            other = Jacobian(frame, moved.v - self._step).adjoint().solve(right - pushed)
+            return less_value(parts(self._whole(moved), other))
+
+        free = self._jacobian.adjoint().null_vector(rng)
+        other = self._other_adjoint(right, adjoint, size) + size * free.vector
+        ambiguity = less_value(parts(self.point + self.drift, other))
+        is_proved = self.is_at_a_kink or (self._null_vector.moves_variables and self._null_vector.moves_multipliers)
+        return Gradients(value, [error], ambiguity, is_proved, list(map(response, changes)))

@@ -1,165 +1,100 @@
 """The reference for any family: the general oracle's answer, carried back to the family's inputs."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from ...problems.family import Family
-from ...problems.precision import DOUBLE
-from .certificate import NoGradient
-from .member import Arrays, Member
-from .minimisers import Minimisers, PartialMinimisers
+from ...problems.standard import Instance
+from .certificate import NoGradient, OracleError, TooFlatError
+from .judged import Judged, judged
+from .member import Given, Member
 from .qp import largest
-from .reference import GRADIENT_FLOOR, Distance, Reference
-from .sensitivity import QpSensitivity
+from .reference import Reference
+from .rounding import TINY, Arrays, tiny_entries, unfelt
 
-# A value that moves by more than this from one solution to another does not exist.
-_AMBIGUOUS_OUTPUT = 1e-6  # in its unit
-_AMBIGUOUS_GRADIENT = 1e-7  # of the largest entry; on the public QPs, rounding reaches a tenth of this
-_AMBIGUOUS_IN_FLOAT32 = 1e-3  # for both
-_JUMP_IN_FLOAT32 = 1e-5  # a layer may take either side of a kink, so this is far under the limit on its error
-
-
-class _OutputValues(NamedTuple):
-    values: np.ndarray
-    rates: np.ndarray  # of each output, to its source in (x, y)
-    units: np.ndarray
-    unique: np.ndarray
-
-    @classmethod
-    def of(cls, member: Member) -> "_OutputValues":
-        solved = member.solved
-        sources, factors, _, exponentiated = member.outputs
-        values = solved.point[sources] * factors
-        values = np.where(exponentiated, np.exp(values), values)
-        rates = factors * np.where(exponentiated, values, 1.0)
-        of_sources = member.output_units()
-        units = np.where(exponentiated, values, of_sources * np.where(rates, np.abs(rates), 1))
-        limit = _AMBIGUOUS_IN_FLOAT32 if member.qp.is_single else _AMBIGUOUS_OUTPUT
-        return cls(values, rates, units, unique=np.abs(solved.drift[sources] * rates / units) <= limit)
+Judge = Callable[[Member], Judged]
+_MOST_GRADIENT_CHANGE = 1e-4
+_SAME_SET = 1e-6  # a distance from the minimisers
+_CERTAINLY_ROUNDING = 1e-13  # of the largest entry beside it; a larger cost may be meant to break a tie
 
 
-class _Standard(NamedTuple):
-    """What a layer's answer is held to."""
-
-    values: np.ndarray
-    error_bound: float
-    distance: Distance | None  # from the set of minimisers, if there are many
-    is_differentiable: bool
-
-
-def _partial_minimisers(member: Member, outputs: _OutputValues) -> PartialMinimisers:
-    solved = member.solved
-    n = len(member.qp.q)
-    is_judged = outputs.unique | (member.outputs.sources < n)  # a multiplier that is not unique is not
-    return PartialMinimisers(
-        qp=member.qp,
-        cones=member.cones,
-        x=solved.point[:n],
-        x_units=solved.x_units,
-        fixed=solved.fixed_rows(),
-        outputs=member.outputs,
-        values=np.where(is_judged, outputs.values, np.nan),
-        units=outputs.units,
-        is_unique=outputs.unique,
-    )
+def _solved(given: Given, judge: Judge, dropped: Instance | None = None) -> Judged:
+    """With ever smaller shifts, while one hides curvature."""
+    first, *others = given.shifts
+    try:
+        return judge(Member(given, first, dropped))
+    except TooFlatError:
+        for shift in others:
+            with suppress(OracleError):
+                return judge(Member(given, shift, dropped))
+        raise
 
 
-def _standard(member: Member, outputs: _OutputValues) -> _Standard:
-    solved = member.solved
-    is_unique = outputs.unique.all()
-    if not is_unique and member.returns_x and isinstance(solved, QpSensitivity):
-        minimisers = Minimisers.of(solved)
-        between_minimisers = solved.point - minimisers.x  # the oracle found both, so any departure is its own error
-        bound = max(map(minimisers.departure, [*solved.errors, between_minimisers]))
-        return _Standard(minimisers.x, bound, minimisers.distance, is_differentiable=False)
-    errors = (error[member.outputs.sources] * outputs.rates / outputs.units for error in solved.errors)
-    bound = max(largest(np.where(outputs.unique, error, 0.0)) for error in errors)
-    distance = None if is_unique else _partial_minimisers(member, outputs).distance
-    return _Standard(outputs.values, bound, distance, is_differentiable=bool(outputs.unique.any()))
+def _is_only_rounding(given: Given, dropped: Instance, found: Judged) -> bool:
+    """Whether the answer without these entries is the answer with them."""
+    if not (found.solution_change <= TINY and found.gradient_change <= _MOST_GRADIENT_CHANGE):
+        return False
+    x = found.member.solved.point[: given.structure.variables]
+    if not x.any():  # nothing is large, so the entries are only in small units
+        return False
+    missing = found.reference.facts["no_gradient"]
+    if missing and given.structure.blocks:  # a tiny entry may be all that keeps a cone off its edge
+        return False
+    if missing != NoGradient.MANY_MINIMISERS:
+        return True
+    certain = tiny_entries(given.structure, given.instance, _CERTAINLY_ROUNDING)
+    return all(((own == 0) | (other != 0)).all() for own, other in zip(dropped, certain, strict=True))
 
 
-def _gradients(member: Member, cotangent: np.ndarray, units: Arrays, floor: float) -> tuple[Arrays, Arrays]:
-    """Each input's gradient, with NaN where it does not exist, and a bound on its error."""
-    found = member.solved.gradients(cotangent)
-    values = member.carried_back(found.value)
-    ambiguity = member.carried_back(found.ambiguity)
-    errors = [member.carried_back(error) for error in found.errors]
-    limit = _AMBIGUOUS_IN_FLOAT32 if member.qp.is_single else _AMBIGUOUS_GRADIENT
-    jumps = None if found.jump is None else member.carried_back(found.jump)
-    most_jump = _JUMP_IN_FLOAT32 if member.qp.is_single else _AMBIGUOUS_GRADIENT
-    bounds = {}
-    for name, unit in units.items():
-        natural = max(floor / GRADIENT_FLOOR, largest(values[name] / unit))
-        exists = np.abs(ambiguity[name]) <= limit * unit * natural
-        if jumps is not None:
-            exists &= np.abs(jumps[name]) <= most_jump * unit * natural
-        size = max(float(np.linalg.norm((values[name] / unit)[exists])), floor)
-        worst = max(np.linalg.norm((error[name] / unit)[exists]) for error in errors)
-        bounds[name] = np.array([worst / size])
-        values[name][~exists] = np.nan
-    return values, bounds
+def _without(given: Given, judge: Judge, dropped: Instance) -> Judged | None:
+    """With zeros for these entries, if there are any and they are only rounding."""
+    if not any(part.any() for part in dropped):
+        return None
+    try:
+        found = _solved(given, judge, dropped)
+    except OracleError:
+        return None
+    return found if _is_only_rounding(given, dropped, found) else None
 
 
-def _why_no_gradient(member: Member, outputs: _OutputValues, gradients: Arrays) -> str:
-    if not outputs.unique.all():
-        return NoGradient.MANY_MINIMISERS.value
-    if not any(np.isnan(gradient).any() for gradient in gradients.values()):
-        return ""
-    if member.solved.is_at_a_kink:
-        return NoGradient.KINK.value
-    return NoGradient.MANY_MULTIPLIERS.value
+def _agrees(cleaned: Reference, as_given: Reference) -> bool:
+    """A first-order change misses a solution that has moved to another face."""
+    (distance,) = cleaned.distances
+    if distance is not None:
+        return distance(as_given.weights[0]) <= _SAME_SET
+    units = np.maximum(cleaned.units["weight"], as_given.units["weight"])
+    return largest((as_given.weights - cleaned.weights) / units) <= TINY
 
 
-def _reference(family: Family, inputs: Arrays, cotangent: np.ndarray, balanced: bool) -> Reference:
-    member = Member(family, inputs)
-    solved = member.solved
-    units = member.gradient_units()
-    outputs = _OutputValues.of(member)
-    standard = _standard(member, outputs)
-
-    if balanced:
-        cotangent = (cotangent / outputs.units).astype(cotangent.dtype)
-    if standard.is_differentiable:
-        # Outputs that have no gradient are left out of the loss, so that the others can be judged.
-        cotangent = cotangent * outputs.unique
-    floor = max(GRADIENT_FLOOR * float(np.linalg.norm(cotangent * outputs.units)), 1e-300)
-    if standard.is_differentiable:
-        on_sources = np.bincount(member.outputs.sources, cotangent[0] * outputs.rates, len(solved.point))
-        gradients, bounds = _gradients(member, on_sources, units, floor)
-    else:
-        gradients = {name: np.full_like(unit, np.nan) for name, unit in units.items()}
-        bounds = dict.fromkeys(units, np.zeros(1))
-
-    return Reference(
-        weights=standard.values[None],
-        gradients=gradients,
-        floors=dict.fromkeys(units, np.array([floor])),
-        residual=np.array([solved.residual]),
-        margin=np.array([solved.margin]),
-        cotangent=cotangent,
-        facts={
-            "variables": len(member.qp.q),
-            "active_constraints": float(solved.active_rows),
-            "no_gradient": _why_no_gradient(member, outputs, gradients),
-        },
-        units=_by_column(outputs.units[None], units),
-        bounds=_by_column(np.array([standard.error_bound]), bounds),
-        symmetric=family.symmetric,
-        distances=[standard.distance],
-        coarseness=member.qp.precision / DOUBLE,
-    )
-
-
-def _by_column(of_solution: np.ndarray, of_gradients: Arrays) -> Arrays:
-    return {"weight": of_solution} | {f"{name}_gradient": values for name, values in of_gradients.items()}
+def _reference(given: Given, judge: Judge) -> Reference:
+    """A coefficient that is only rounding would give a variable at rest its unit, so it is taken for zero."""
+    tiny = tiny_entries(given.structure, given.instance)
+    try:
+        as_given = _solved(given, judge)
+    except OracleError:
+        cleaned = _without(given, judge, tiny)
+        if cleaned is None:
+            raise
+        return cleaned.reference
+    solved = as_given.member.solved
+    x = solved.point[: given.structure.variables]
+    fewer = unfelt(given.structure, tiny, as_given.member.qp, x, solved.multipliers)
+    are_the_same = all(map(np.array_equal, tiny, fewer))
+    for dropped in [tiny] if are_the_same else [tiny, fewer]:
+        cleaned = _without(given, judge, dropped)
+        if cleaned is not None and _agrees(cleaned.reference, as_given.reference):
+            return cleaned.reference
+    return as_given.reference
 
 
 def family_reference(family: Family, inputs: Arrays, cotangent: np.ndarray, balanced: bool = False) -> Reference:
     """If `balanced`, the cotangent is divided by the solution's units, so that every variable counts in a gradient."""
     members = []
     for b in range(len(cotangent)):
-        own = {name: batch[b : b + 1] for name, batch in inputs.items()}
+        given = Given(family, {name: batch[b : b + 1] for name, batch in inputs.items()})
         with np.errstate(all="ignore"):  # a solve that breaks down fails its certificate
-            members.append(_reference(family, own, cotangent[b : b + 1], balanced))
+            members.append(_reference(given, partial(judged, cotangent=cotangent[b : b + 1], balanced=balanced)))
     return Reference.joined(members)

@@ -2,24 +2,35 @@
 
 import copy
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ...problems.standard import Matrix
 from .factorise import factorise
-from .qp import largest
+from .qp import SHIFT, largest, largest_term
 from .scales import Scales
 
 _STALLED = 0.99  # refinement that leaves this share of the residual has stopped helping
 _FEW_DIGITS = 1e-6
 _INVERSE_ITERATIONS = 24
 _NO_NULL_SPACE = 1e-12
+_ZERO_PRODUCT = 1e-9  # of a row's largest entry, times a null vector's
+_ZERO_PER_SHIFT = 30.0  # the same, for a shift that covers the data's own rounding
 
 
 def _power_of_two(values: np.ndarray) -> np.ndarray:
     """Scaling by these rounds nothing."""
     return np.ldexp(1.0, np.frexp(values)[1] - 1)
+
+
+class NullVector(NamedTuple):
+    """The shift hides slight curvature as it hides none, so each part is checked against the matrices themselves."""
+
+    vector: np.ndarray
+    moves_variables: bool  # whether P and C are zero on its variables
+    moves_multipliers: bool  # whether C' and the softness are zero on its multipliers
 
 
 class Saddle:
@@ -101,11 +112,19 @@ class Saddle:
         rounding = np.finfo(float).eps * self.sizes(right, point) * rng.standard_normal(len(right))
         return self.response_to_noise(self.residual(right, point) + rounding)
 
-    def null_vector(self, rng: np.random.Generator) -> np.ndarray:
+    def _annihilates(self, part: slice, vector: np.ndarray) -> bool:
+        """Whether each equation's entries in these columns are zero on the vector, whatever its other entries are."""
+        block: Matrix = sparse.csr_matrix(self.matrix)[:, part]
+        share = _ZERO_PER_SHIFT * self.shift[0] if self.shift[0] > SHIFT else _ZERO_PRODUCT
+        allowed = share * largest(vector) * largest_term(block, np.ones(block.shape[1]))
+        return bool((np.abs(block @ vector[part]) <= allowed).all())
+
+    def null_vector(self, rng: np.random.Generator) -> NullVector:
         """A random vector of the null space, or nearly zero if there is none. It comes from inverse iteration."""
         vector = rng.standard_normal(len(self.shift))
         for _ in range(_INVERSE_ITERATIONS):
             vector = self.substitute(self.shift * vector)
             if largest(vector) < _NO_NULL_SPACE:
                 break
-        return vector * self.unknowns
+        checks = (self._annihilates(part, vector) for part in (slice(self.n), slice(self.n, None)))
+        return NullVector(vector * self.unknowns, *checks)

@@ -1,5 +1,6 @@
 """One instance of a family, solved, with the map from its inputs to standard form."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -7,40 +8,65 @@ import torch
 
 from ...problems.boundary import checked_program
 from ...problems.family import Family
-from ...problems.precision import SINGLE, is_semidefinite, precision_of
-from ...problems.standard import Outputs
+from ...problems.precision import DOUBLE, SINGLE, is_semidefinite
+from ...problems.standard import Instance, Outputs
 from .certificate import NoSolutionError, OracleError
 from .conic import minimise_on_cones
 from .conic_sensitivity import ConicSensitivity
 from .minimise import certified
 from .product import Product
-from .qp import Qp, largest
+from .qp import SHIFT, Qp, largest
+from .rounding import Arrays, float32_error
 from .sensitivity import Parts, QpSensitivity, gradient_units
 from .yardstick import output_units
 
-Arrays = dict[str, np.ndarray]
+_SHIFT_IN_FLOAT32 = 8 * SINGLE
+_SHIFT_IF_FLAT = 1e-20
 _UNIT_SAMPLES = 8
 _MOST_BREACH = 1e-3  # of a row's unit
 
 
-class Member:
+class Given:
+    """The instance as it was given."""
+
     def __init__(self, family: Family, inputs: Arrays) -> None:
-        self._symmetric = family.symmetric
-        self._leaves = {
+        self.family = family
+        self.leaves = {
             name: torch.tensor(inputs[name], dtype=torch.float64, requires_grad=True) for name in family.feeds
         }
-        leaves = list(self._leaves.values())
-        self._program = checked_program(family.program(*leaves), leaves[0], f"{type(family).__name__}.program")
-        structure = self._program.structure
-        (instance,) = self._program.instances()
-        if not all(np.isfinite(part).all() for part in instance):
+        leaves = list(self.leaves.values())
+        self.program = checked_program(family.program(*leaves), leaves[0], f"{type(family).__name__}.program")
+        self.structure = self.program.structure
+        (self.instance,) = self.program.instances()
+        if not all(np.isfinite(part).all() for part in self.instance):
             raise OracleError("its standard form has NaN or Inf")
-
-        came_in_float32 = any(batch.dtype == np.float32 for batch in inputs.values())
-        precision = SINGLE if came_in_float32 else precision_of(*instance, *inputs.values())
-        self.qp = Qp.of(structure, instance, precision)
-        if not is_semidefinite(self.qp.P, precision):
+        error = float32_error(family, inputs, self.instance)
+        self.float32_error = None if error is None else Qp.of(self.structure, error)
+        self.precision = DOUBLE if error is None else SINGLE
+        if not is_semidefinite(self.structure.P.csr(self.instance.P), self.precision):
             raise NoSolutionError("the QP is not convex: P has a negative eigenvalue")
+
+    @property
+    def shifts(self) -> tuple[float, ...]:
+        """To try in turn. Rounding in a matrix leaves curvature and independence that were not meant."""
+        error = self.float32_error
+        has_rounded_matrices = error is not None and error.P.nnz + error.C.nnz > 0
+        return (_SHIFT_IN_FLOAT32, SHIFT, _SHIFT_IF_FLAT) if has_rounded_matrices else (SHIFT, _SHIFT_IF_FLAT)
+
+
+class Member:
+    """Solved with this shift, and without these entries."""
+
+    def __init__(self, given: Given, shift: float, dropped: Instance | None = None) -> None:
+        family = given.family
+        structure = given.structure
+        self.symmetric = family.symmetric
+        self._leaves = given.leaves
+        self._program = given.program
+        self.dropped = None if dropped is None else Qp.of(structure, dropped)
+        self.changes = [change for change in (self.dropped, given.float32_error) if change is not None]
+        instance = given.instance if dropped is None else Instance(*map(np.subtract, given.instance, dropped))
+        self.qp = replace(Qp.of(structure, instance), precision=given.precision, least_shift=shift)
 
         n = structure.variables
         self.returns_x = family.outputs is None
@@ -76,7 +102,7 @@ class Member:
         found = torch.autograd.grad(torch.as_tensor(total), list(self._leaves.values()), retain_graph=True)
         gradients = {}
         for name, gradient in zip(self._leaves, found, strict=True):
-            if name in self._symmetric:
+            if name in self.symmetric:
                 gradient = (gradient + gradient.mT) / 2
             gradients[name] = gradient.numpy().copy()
         return gradients

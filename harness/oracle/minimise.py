@@ -16,13 +16,12 @@ from .certificate import CERTIFIED, NoSolutionError, OracleError
 from .interior import interior_point
 from .kkt import Saddle
 from .product import Product
-from .qp import Point, Qp, largest
+from .qp import SHIFT, Point, Qp, largest
 from .scales import Scales, are_free, at_solution, before_solving, beyond_noise, grown, noise_of_free
 from .units import Units
 
 _NOISE = 1e-14  # a value under this share of its unit is zero
 _ROUNDING = 1e-15
-_SHIFT = 1e-12
 _SHIFT_FOR_DEPENDENT_ROWS = 1e-15
 _SHIFT_AGAINST_DRIFT = 1e-6  # a solve drifts along a null space by the rounding over the shift
 _NEARLY_SOLVED = 1e-5  # with a larger residual the face is wrong, and its signs and units tell nothing
@@ -74,9 +73,9 @@ def tolerance(qp: Qp) -> float:
     return max(CERTIFIED, 16 * qp.precision)
 
 
-def face_of(qp: Qp, rows: np.ndarray, scales: Scales, shift: float = _SHIFT) -> Saddle:
+def face_of(qp: Qp, rows: np.ndarray, scales: Scales, row_shift: float = SHIFT) -> Saddle:
     """The optimality conditions on these rows."""
-    shifts = (max(qp.least_shift, _SHIFT), max(qp.least_shift, shift))
+    shifts = (qp.least_shift, row_shift if qp.least_shift == SHIFT else qp.least_shift)
     return Saddle(qp.P, qp.C[rows], 0.0, scales.of_rows(rows), shifts)
 
 
@@ -143,8 +142,8 @@ def _on_rows(qp: Qp, near: Point, scales: Scales, earlier: QpSolution | None) ->
         solved, right = solve_on_face(qp, face, given, np.append(near.x, near.y[active]))
         return _OnFace(face.mismatch(right, solved), face, solved, right)
 
-    found = with_shift(_SHIFT)
-    if _NOISE < found.residual < 1e-6 and not qp.is_single:
+    found = with_shift(SHIFT)
+    if _NOISE < found.residual < 1e-6 and not qp.has_rounded_matrices:
         sharper = with_shift(_SHIFT_FOR_DEPENDENT_ROWS)
         if sharper.residual < 0.01 * found.residual:
             found = sharper
@@ -154,7 +153,7 @@ def _on_rows(qp: Qp, near: Point, scales: Scales, earlier: QpSolution | None) ->
         return QpSolution(point, scales, face, right, residual, point.x, 0 * point.x)
 
     multipliers = solved[face.n :]
-    null_vector = face.null_vector(np.random.default_rng(0))
+    null_vector = face.null_vector(np.random.default_rng(0)).vector
     is_free = are_free(null_vector[: face.n], scales.x)
     start = _towards_least_norm(qp, active, scales, given, earlier) if is_free.any() else 0 * near.x
     of_least_norm, _ = solve_on_face(qp, face, given, np.append(start, multipliers))
@@ -275,7 +274,7 @@ def minimise(qp: Qp) -> QpSolution:
             scales = before_solving(qp, as_written=True)
         elif way is _Guess.FROM_THE_LAST_ITERATE and last is not None:
             scales = at_solution(qp, last.x, last.active, 1e-16 * guess.x, guess)
-        if qp.is_single:
+        if qp.has_rounded_matrices:
             shift *= _FLOAT32_SHIFT_FACTOR
         for _ in range(_MOST_GROWTHS):
             best, last = _attempt(qp, scales, shift, reach)

@@ -16,10 +16,10 @@ from ...problems.family import Family
 from ...problems.parametric.family import Parametric
 from .certificate import OracleError
 from .interior import interior_point
-from .member import Arrays
 from .product import Product
 from .qp import Qp
 from .reference import Reference
+from .rounding import Arrays
 
 if TYPE_CHECKING:
     import cvxpy

@@ -11,6 +11,8 @@ from ...problems.precision import DOUBLE
 from ...problems.standard import Instance, Matrix, Structure
 from .certificate import WEAK
 
+SHIFT = 1e-12
+
 
 def largest(values: np.ndarray) -> float:
     return float(np.abs(values).max(initial=0.0))
@@ -49,14 +51,16 @@ class Qp:
     equalities: int
     precision: float = DOUBLE
     """The relative rounding of the data."""
+    least_shift: float = SHIFT
+    """Of its systems, in their units. Curvature or independence that is far under this looks like none."""
 
     @classmethod
-    def of(cls, structure: Structure, instance: Instance, precision: float = DOUBLE) -> "Qp":
+    def of(cls, structure: Structure, instance: Instance) -> "Qp":
         P = structure.P.csr(instance.P).copy()
         C = structure.constraints.csr(np.append(instance.A, instance.G)).copy()
         P.eliminate_zeros()
         C.eliminate_zeros()
-        return cls(P, instance.q, C, np.append(instance.b, instance.h), len(instance.b), precision)
+        return cls(P, instance.q, C, np.append(instance.b, instance.h), len(instance.b))
 
     @cached_property
     def columns(self) -> Matrix:
@@ -77,6 +81,13 @@ class Qp:
         return max(WEAK, 16 * self.precision)
 
     @property
-    def least_shift(self) -> float:
-        """Curvature or independence below the data's precision is none."""
-        return 8 * self.precision if self.is_single else 0.0
+    def has_rounded_matrices(self) -> bool:
+        return self.least_shift > SHIFT
+
+    def times(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Px + C'y, and then Cx."""
+        return np.append(self.P @ x + self.columns @ y, self.C @ x)
+
+    def residual(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Px + q + C'y, and then Cx - d."""
+        return self.times(x, y) + np.append(self.q, -self.d)

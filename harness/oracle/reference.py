@@ -29,8 +29,8 @@ class Reference:
     symmetric: tuple[str, ...] = ()  # the inputs for which only the symmetric part of a gradient is defined
     distances: list[Distance | None] = field(default_factory=list)
     """For a member with many minimisers: how far a point is from them."""
-    coarseness: float = 1.0
-    """The data's rounding over float64's. The data fixes an answer only to within `bounds` times this."""
+    allowances: dict[str, np.ndarray] = field(default_factory=dict)
+    """How far the rounding of float32 inputs may have moved each, by the same names. A layer is not blamed for that."""
     shared_rows: dict[str, np.ndarray] = field(default_factory=dict)
     """For an input that members share, each one's row of it. They all hold that row's gradient, which is a sum."""
 
@@ -53,7 +53,7 @@ class Reference:
             bounds=by_name("bounds"),
             symmetric=first.symmetric,
             distances=[distance for member in members for distance in member.distances],
-            coarseness=float(np.mean([member.coarseness for member in members])),
+            allowances=by_name("allowances"),
             shared_rows=by_name("shared_rows"),
         )
 
@@ -68,16 +68,19 @@ class Reference:
         floors = dict(self.floors)
         units = dict(self.units)
         bounds = dict(self.bounds)
+        allowances = dict(self.allowances)
         for name, rows in shared_rows.items():
             key = f"{name}_gradient"
             total = partial(_sum_over_readers, rows[: len(spoilers)])
-            errors = bounds[key] * _sizes(gradients[name], units[key], floors[name])
+            own_sizes = _sizes(gradients[name], units[key], floors[name])
             has_none = total(np.where(spoilers, 0.0, 1.0)) == 0
             gradients[name] = _where_members(has_none, np.nan, total(gradients[name]))
             mean_squares = (total(units[key] ** 2).T / total(np.ones(len(spoilers)))).T
             units[key] = mean_squares**0.5
             floors[name] = total(np.where(spoilers, 0.0, floors[name] ** 2)) ** 0.5 + 1e-300
-            bounds[key] = total(np.where(spoilers, 0.0, errors)) / _sizes(gradients[name], units[key], floors[name])
+            sizes = _sizes(gradients[name], units[key], floors[name])
+            for margins in (bounds, allowances):
+                margins[key] = total(np.where(spoilers, 0.0, margins[key] * own_sizes)) / sizes
         return replace(
             self,
             cotangent=_where_members(spoilers, 0.0, self.cotangent),
@@ -85,6 +88,7 @@ class Reference:
             floors=floors,
             units=units,
             bounds=bounds,
+            allowances=allowances,
             shared_rows=shared_rows,
         )
 

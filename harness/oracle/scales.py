@@ -151,7 +151,7 @@ def _inherited(qp: Qp, C: Matrix, x: np.ndarray, noise: np.ndarray | float, felt
     """
     by_any = _LEAST_SHARE * np.maximum(_beside_others(C, x), _beside_others(qp.P, x))
     by_large = _LEAST_SHARE * np.maximum(_beside_others(C, x, _TINY), _beside_others(qp.P, x, _TINY))
-    most_over_felt = _MOST_OVER_FELT_IN_FLOAT32 if qp.is_single else _MOST_OVER_FELT
+    most_over_felt = _MOST_OVER_FELT_IN_FLOAT32 if qp.has_rounded_matrices else _MOST_OVER_FELT
     borne_out = np.minimum(_MOST_OVER_NOISE * noise, most_over_felt * felt)
     return np.maximum(by_large, np.minimum(by_any, borne_out))
 

@@ -1,5 +1,6 @@
 """What is unique at a certified solution, its gradients, and how far rounding may have moved either."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -8,11 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from ...problems.standard import Matrix, Outputs, Structure
-from .kkt import Saddle
+from .feasible_move import feasible_move
+from .kkt import NullVector, Saddle
 from .minimise import QpSolution, face_of, solve_on_face
 from .product import Product
 from .qp import Qp, largest
-from .scales import Scales
+from .scales import Scales, are_free
 from .units import Units
 from .yardstick import judging_scales
 
@@ -25,6 +27,8 @@ class Gradients(NamedTuple):
     value: Parts
     errors: list[Parts]  # samples, already multiplied by a safety factor
     ambiguity: Parts  # the change from one choice of the multipliers to another
+    is_ambiguity_proved: bool
+    responses: list[Parts]  # to each of some changes of the data
     jump: Parts | None = None  # the change from one side of a kink to the other, if `ambiguity` does not hold it
 
 
@@ -64,6 +68,10 @@ class QpSensitivity:
     @property
     def point(self) -> np.ndarray:
         return self.solution.point.x
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        return self.solution.point.y
 
     @property
     def x_units(self) -> np.ndarray:
@@ -121,9 +129,21 @@ class QpSensitivity:
         return self._face(self.binding)
 
     @cached_property
+    def _null_vector(self) -> NullVector:
+        return self._binding_face.null_vector(np.random.default_rng(0))
+
+    @property
+    def is_drift_proved(self) -> bool:
+        return self._null_vector.moves_variables
+
+    @cached_property
     def drift(self) -> np.ndarray:
         """A random direction in which x can move and stay optimal, of about one unit. It is zero if x is unique."""
-        return self._binding_face.null_vector(np.random.default_rng(0))[: len(self.qp.q)]
+        free = self._null_vector.vector[: len(self.qp.q)]
+        weak = self.tight & ~self.binding
+        if not weak.any() or not self.is_drift_proved or not are_free(free, self.x_units).any():
+            return free
+        return feasible_move(free, self.fixed_rows(), self.qp.C[weak], self.x_units)
 
     @cached_property
     def margin(self) -> float:
@@ -159,12 +179,21 @@ class QpSensitivity:
         whole[np.append(np.ones(len(self.qp.q), bool), rows)] = solved
         return whole
 
+    def _response(self, change: Qp) -> np.ndarray:
+        x, y, active = self.solution.point
+        kept = np.append(np.ones(len(x), bool), active)
+        return self._spread(self.solution.face.response_to_noise(-change.residual(x, y)[kept]), active)
+
+    def response(self, change: Qp) -> np.ndarray:
+        """How the point moves under a small change of the data."""
+        return self._response(change)[: len(self.qp.q)]
+
     def _adjoint(self, transposed: Saddle, cotangent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """It solves P u + C'w = cotangent and C u = 0 on a face. Also the right side that it is held to."""
         right = np.pad(cotangent, (0, len(transposed.unknowns) - len(cotangent)))
         return solve_on_face(self.qp, transposed, right, 0 * right)
 
-    def gradients(self, cotangent: np.ndarray) -> Gradients:
+    def gradients(self, cotangent: np.ndarray, changes: Sequence[Qp]) -> Gradients:
         """Of cotangent'x, on the tight rows. At a kink, the other side is where those with no multiplier are let go."""
         face = self._face(self.tight)
         rng = np.random.default_rng(1)
@@ -184,12 +213,21 @@ class QpSensitivity:
             moved = part_gradients(self.structure, point, self._spread(size * of_adjoint, self.tight))
             return [a + b for a, b in zip(part_gradients(self.structure, of_point, adjoint, False), moved, strict=True)]
 
+        def response(of_data: Qp) -> Parts:
+            kept = np.append(np.ones(face.n, bool), self.tight)
+            pushed = of_data.times(*np.split(self._spread(solved, self.tight), [face.n]))[kept]
+            return change(self._response(of_data), transposed.response_to_noise(-pushed))
+
+        of_point = face.null_vector(rng)
+        of_adjoint = transposed.null_vector(rng)
         # A null direction has no size of its own, so it is given the adjoint's, against which it will be judged.
         reach = max(1.0, largest(solved / transposed.unknowns))
         return Gradients(
             part_gradients(self.structure, point, adjoint),
             list(map(change, self._errors, _errors(transposed, right, solved))),
-            change(self._spread(face.null_vector(rng), self.tight), reach * transposed.null_vector(rng)),
+            change(self._spread(of_point.vector, self.tight), reach * of_adjoint.vector),
+            of_point.moves_variables and of_point.moves_multipliers,
+            list(map(response, changes)),
             jump,
         )
 

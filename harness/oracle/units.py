@@ -1,5 +1,6 @@
 """A change of units that maps each cone onto itself."""
 
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -76,7 +77,7 @@ class Units(NamedTuple):
         to_x = sparse.diags(self.x)
         P = sparse.csr_matrix(to_x @ qp.P @ to_x / self.objective)
         C = sparse.csr_matrix(self.of_rows(cones, qp.C) @ to_x)
-        return Qp(P, qp.q * self.x / self.objective, C, self.of_rows(cones, qp.d), qp.equalities, qp.precision)
+        return replace(qp, P=P, q=qp.q * self.x / self.objective, C=C, d=self.of_rows(cones, qp.d))
 
     def restored(self, scales: Scales, cones: Product) -> Scales:
         """Takes scales out of these units."""

@@ -4,6 +4,8 @@ Each variable's unit is that of `scales.at_solution`, with a cone that binds cou
 user's variable is no smaller than its largest neighbour makes it, since it may be near zero only by chance.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -53,7 +55,7 @@ def judging_scales(
     x_units: np.ndarray,
 ) -> Scales:
     """The QP and x are in `x_units`, and so is the result. Those also serve a variable that has no size at all."""
-    merged = Qp(qp.P, qp.q, cones.merged(qp.C), cones.lengths(qp.d), qp.equalities, qp.precision)
+    merged = replace(qp, C=cones.merged(qp.C), d=cones.lengths(qp.d))
     binds = cones.lengths(1.0 * active) > 0
     sizes = np.abs(x)
     is_sized = False

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterable
 
-from layerbench.harness.conformance import metamorphic, metamorphic_cones
+from layerbench.harness.conformance import metamorphic, metamorphic_cones, metamorphic_rounding
 from layerbench.harness.oracle import OracleError
 
 FIRST_SEED = 100_000  # the tests use the seeds from zero
@@ -26,3 +26,4 @@ def count_faults(kind: str, wrong_verdicts: Callable[[int], Iterable[str]], coun
 if __name__ == "__main__":
     count_faults("QPs", metamorphic.wrong_verdicts, int(sys.argv[1]))
     count_faults("cone programs", metamorphic_cones.wrong_verdicts, int(sys.argv[1]))
+    count_faults("problems with rounding", metamorphic_rounding.wrong_verdicts, int(sys.argv[1]))

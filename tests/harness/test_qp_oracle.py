@@ -1,15 +1,18 @@
+from contextlib import suppress
 from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from hard_models import rebalancing, snap_path
 from helpers import relative
 from scipy import sparse
 
+from layerbench.harness.conformance import metamorphic_rounding
 from layerbench.harness.conformance.metamorphic import wrong_verdicts
 from layerbench.harness.measure.accuracy import measure_errors
-from layerbench.harness.oracle import NoSolutionError, OracleError, family_reference
+from layerbench.harness.oracle import NoSolutionError, OracleError, families, family_reference, member
 from layerbench.harness.oracle.minimise import certified
 from layerbench.harness.plan.settings import RunSettings
 from layerbench.harness.trial import Trial
@@ -298,3 +301,52 @@ def test_kkt_and_the_oracle_agree_on_degenerate_files(shared, name):
     The others have limits of mere rounding.
     """
     assert RunSettings().judge(Trial("kkt", next((shared / "qp").glob(f"{name}.*"))).errors) == Verdict(Status.OK)
+
+
+@pytest.mark.parametrize("first", [0, 20])
+def test_rounding_beside_variables_at_rest_changes_no_verdict(first):
+    faults = [(seed, fault) for seed in range(first, first + 20) for fault in metamorphic_rounding.wrong_verdicts(seed)]
+    assert faults == []
+
+
+def test_that_rounding_would_show_in_a_judge_that_kept_it(monkeypatch):
+    monkeypatch.setattr(families, "_without", lambda *_: None)
+    assert list(metamorphic_rounding.wrong_verdicts(1))
+
+
+def reference_of_model(model, values):
+    problem = model.as_problem()
+    (name,) = problem.feeds
+    return family_reference(problem, {name: values}, problem.draw_cotangent(len(values)), balanced=True)
+
+
+@pytest.mark.parametrize("steps, dtype", [(200, np.float32), (400, np.float64)])
+def test_a_nearly_flat_problem_is_not_said_to_have_many_minimisers(steps, dtype):
+    model = snap_path(steps)
+    values = model.draw(np.random.default_rng(0), 1).astype(dtype)
+    reference = reference_of_model(model, values)
+    exact = model.exact(torch.from_numpy(values).double())[0].numpy()
+    assert reference.facts["no_gradient"] == ""
+    assert [status(reference, x) for x in (exact, 1.001 * exact)] == ["ok", "inaccurate"]
+
+
+def test_a_free_direction_that_is_not_borne_out_gives_no_reference(monkeypatch):
+    monkeypatch.setattr(member, "_SHIFT_IF_FLAT", 1e-12)
+    with pytest.raises(OracleError, match="neither one minimiser nor a second"):
+        reference_of_model(snap_path(400), np.array([[1.0, 3, 2, 5]]))
+
+
+def test_a_flat_direction_that_two_rows_block_is_no_second_minimiser():
+    reference = solved(np.diag([1, 0]), [-1, 0], [[0, 1], [0, -1]], [-INF] * 2, [0, 0])
+    assert reference.distances == [None] and reference.weights[0] == pytest.approx([1, 0])
+
+
+def test_a_false_cusp_is_no_reference():
+    """Second-order cones can hide a trade that is worth making. Power cones state the same model."""
+    values = rebalancing(True).draw(np.random.default_rng(0), 8)
+    expected = reference_of_model(rebalancing(False), values).weights
+    errors = []
+    for own, right in zip(values, expected, strict=True):
+        with suppress(OracleError):
+            errors.append(relative(reference_of_model(rebalancing(True), own[None]).weights[0], right))
+    assert max(errors) < 1e-6
