@@ -97,6 +97,8 @@ for step; do
       python "$scripts/noise.py" 20 ;;
     memory)
       python "$scripts/memory.py" ;;
+    training)
+      python "$scripts/training.py" ;;
     fallback)
       python "$scripts/fallback.py" ;;
     gate)
