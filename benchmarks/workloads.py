@@ -124,7 +124,9 @@ def _reference(*problem: Any) -> Reference:
 
 def tracked(*parameters: Any) -> dict[str, float]:
     """Errors are raised to a floor, so that rounding never looks like a regression."""
-    work = workload(*parameters)
+    work = Workload(make_cell(*parameters))  # a layer that has not seen the batch
+    if hasattr(work, "rehearsal"):  # older commits have none
+        work.rehearsal()()
     weights = work.forward()
     errors = work.errors(_reference(*parameters[1:-1]), weights, work.backward(weights))
     found = {name: max(errors[name], floor) for name, floor in ERROR_FLOORS.items()}

@@ -1,5 +1,6 @@
 """The pytest plug-in. Every pytest run loads it, so it imports the harness only when a test asks for its fixture."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any
@@ -75,6 +76,8 @@ def time_layer(benchmark: "BenchmarkFixture", request: pytest.FixtureRequest) ->
         verdict = RunSettings(**given).judge(trial.errors)
         if verdict.status != Status.OK:
             pytest.fail(f"{trial.cell} is {verdict.status}: {reason_for(verdict)}")
+        if verdict.findings:
+            warnings.warn(f"{trial.cell} is ok, but {reason_for(verdict)}", stacklevel=2)
         base = request.config.getoption("--layerbench-base")
         if base:
             require_no_worse(trial, str(base))

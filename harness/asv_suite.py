@@ -25,7 +25,7 @@ def asv_suite(layers: Sequence[str | type], problem: Requested, **settings: Any)
             trust_openmp()
         try:
             trial = Trial(layer, problem, **settings | dict(zip(swept, values, strict=True)))
-            trial.both_passes()
+            trial.workload.rehearsal()()
             return trial, trial.workload.forward()
         except LayerUnavailableError as error:
             raise NotImplementedError(str(error)) from error  # asv's signal to skip

@@ -31,6 +31,7 @@ class Trial:
     def errors(self) -> dict[str, float]:
         reference = reference_of(self.cell, self.workload.family, balanced=True)
         self.workload.adopt(reference)
+        self.workload.rehearsal()()
         return self.workload.errors(reference, *self.both_passes())
 
 

@@ -84,6 +84,16 @@ class Family(TrainingTask, ReleasedHooks):
         columns = zip(*members, strict=True)
         return {name: np.stack(column) for name, column in zip(self.feeds, columns, strict=True)}
 
+    def other_batch(self, count: int) -> dict[str, np.ndarray]:
+        """As `batch`, with another instance in each member's place, if the problem has more than one."""
+        if count == 1:
+            return {name: values[-1:] for name, values in self.batch(2).items()}
+        batch = self.batch(count)
+        shared = self.shared_rows(count)
+        if any(len(batch[name]) > 1 for name in shared):  # a member's inputs would meet another call's shared ones
+            return batch
+        return {name: np.roll(values, 1, 0) for name, values in batch.items()}
+
     def shared_rows(self, count: int) -> dict[str, np.ndarray]:
         """For each input that members share: the row of it in `batch` that each member reads."""
         return {}

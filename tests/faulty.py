@@ -190,3 +190,21 @@ class Erratic(Wrapped):
 def slow_to_build(spec, tol):
     time.sleep(0.3)
     return make_layer("kkt", spec, tol)
+
+
+class KeepsItsFirstAnswer(Wrapped):
+    """It is right on the first batch of each shape, and on no other."""
+
+    def spoil(self, weights):
+        if not self.kept or self.kept[0].shape != weights.shape:
+            self.kept = [weights.detach()]
+        return self.kept[0] + (weights - weights.detach())
+
+
+class GivesItsLastAnswer(Wrapped):
+    """It is right on a batch only when that comes twice in a row."""
+
+    def spoil(self, weights):
+        last = self.kept[0] if self.kept and self.kept[0].shape == weights.shape else weights.detach()
+        self.kept = [weights.detach()]
+        return last + (weights - weights.detach())

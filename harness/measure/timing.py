@@ -67,25 +67,30 @@ class _Sampler:
         self.samples: dict[str, list[float]] = {}
         self.errors: dict[str, float] = {}
         self.times_epochs = workload.trains and workload.cell.epochs > 0
-
-    def warm_up(self) -> None:
-        if self.times_epochs:
-            self.workload.epoch()
-        else:
-            self.workload.backward(self.workload.forward())
+        self._has_trained = False
 
     def epoch(self) -> None:
         workload = self.workload
+        if not self._has_trained:  # the optimiser sets itself up
+            workload.epoch()
+            self._has_trained = True
         before = workload.predicted() if workload.cell.is_warm else None
         self.samples["epoch"].append(_timed(workload.epoch, workload.clock)[0])
         if before is not None:  # the next pass starts as far from its answer as this epoch moved the forecast
             workload.start_warm(workload.predicted() - before)
 
     def repeat(self, checked: bool) -> None:
-        """An epoch, then a pass of the layer alone."""
-        workload = self.workload
+        """A pass of the layer alone, and an epoch. The first pass is so on a batch that the layer has not seen."""
+        if self.times_epochs and self.workload.cell.is_warm:  # its start comes from the epoch
+            self.epoch()
+            self.both_passes(checked)
+            return
+        self.both_passes(checked)
         if self.times_epochs:
             self.epoch()
+
+    def both_passes(self, checked: bool) -> None:
+        workload = self.workload
         forward, weights = _timed(workload.forward, workload.clock)
         backward, gradients = _timed(lambda: workload.backward(weights), workload.clock)
         self.samples["forward"].append(forward)
@@ -163,10 +168,11 @@ def measure_cell(
     """Repeats go on for `cell.epochs` and `sampling` seconds; but after one, none passes the clock time `stop_by`."""
     known = set(sys.modules)
     construction, workload = _timed(lambda: workload_for(cell, data, reference))
+    rehearse = workload.rehearsal()
     memory = MemoryMeter()
     device_memory = DeviceMemoryMeter(workload.layer, workload.device)
     sampler = _Sampler(workload, reference)
-    warm_up, _ = _timed(sampler.warm_up)
+    warm_up, _ = _timed(rehearse)
     start = time.perf_counter()
     times = sampler.measure_quietly(sampling, stop_by)
     record = {"setup_s": construction, "warm_up_s": warm_up} | memory.columns()

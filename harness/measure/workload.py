@@ -2,9 +2,11 @@
 
 import math
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -76,15 +78,31 @@ class Workload:
         unwanted = set(family.feeds) - set(family.learned)
         self.wanted = [name for name in self.differentiable if name not in unwanted and (only is None or name in only)]
         dtype = getattr(torch, cell.dtype)
-        self.tensors = {
-            name: torch.from_numpy(batch).to(self.device, dtype).requires_grad_(name in self.wanted)
-            for name, batch in inputs.items()
-        }
+        self.tensors = self._as_tensors(inputs)
         self.cotangent = torch.from_numpy(family.draw_cotangent(cell.windows)).to(self.device, dtype)
         self.options = {}
         self._call = family.caller(cell.windows)
         torch.manual_seed(cell.seed)
         self.trainer: Any = family.make_training(self.layer, self.tensors, self.cotangent, cell.is_warm)
+
+    def _as_tensors(self, inputs: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
+        dtype = getattr(torch, self.cell.dtype)
+        return {
+            name: torch.from_numpy(batch).to(self.device, dtype).requires_grad_(name in self.wanted)
+            for name, batch in inputs.items()
+        }
+
+    def rehearsal(self) -> Callable[[], None]:
+        """Both passes on another batch. A layer that keeps something of it is then wrong on the one that is judged."""
+        tensors = self._as_tensors(self.family.other_batch(self.cell.windows))
+
+        def rehearse() -> None:
+            with suppress(Exception):  # these may have no solution; a fault of the layer's shows on the judged batch
+                weights = self._call(self.layer, tensors)
+                self._finish()
+                self._gradients(weights, tensors, retain_graph=False)
+
+        return rehearse
 
     @property
     def trains(self) -> bool:
@@ -120,9 +138,14 @@ class Workload:
 
     def backward(self, weights: Tensor, retain_graph: bool = False) -> tuple[Tensor | None, ...]:
         """The gradients of the `wanted` inputs."""
+        return self._gradients(weights, self.tensors, retain_graph)
+
+    def _gradients(
+        self, weights: Tensor, tensors: Mapping[str, Tensor], retain_graph: bool
+    ) -> tuple[Tensor | None, ...]:
         if not self.wanted:
             return ()
-        leaves = [self.tensors[name] for name in self.wanted]
+        leaves = [tensors[name] for name in self.wanted]
         gradients = torch.autograd.grad(weights, leaves, self.cotangent, retain_graph, allow_unused=True)
         devices.synchronise(self.device)
         return gradients

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..store.table import statuses_in_words
 from ..verdicts.verdict import Status
 from .lines import add_legend, draw_lines, label_exponents, mark_missing, mark_points
 from .look import PLAIN, Look
@@ -139,6 +140,7 @@ def time_by_layer(facets: Panels, look: Look = PLAIN, phases: Sequence[str] = BO
         times = measure.values(rows)
         quartiles = [edge(rows) for edge in measure.band or ()]
         start = times.min() / 2
+        statuses = statuses_in_words(rows).tolist()
         for place, (row, time, low, high) in enumerate(zip(rows.to_dict("records"), times, *quartiles, strict=True)):
             colour = layer_style(row["layer"])["color"]
             is_ok = row["status"] == Status.OK
@@ -148,8 +150,8 @@ def time_by_layer(facets: Panels, look: Look = PLAIN, phases: Sequence[str] = BO
                 axes.barh(place, time - start, left=start, edgecolor=colour, **fill)
                 axes.plot([low, high], [place] * 2, color="black", linewidth=1.2)
                 said.append(f"{time:,.0f}" if time >= 100 else f"{time:.3g}")
-            if not is_ok:
-                said.append(row["status"])
+            if statuses[place] != Status.OK:
+                said.append(statuses[place])
             axes.text(1.1 * np.nanmax([start, time, high]), place, ", ".join(said), va="center", fontsize="small")
         axes.set_xlim(start, times.max() * max(times.max() / start, 8) ** 0.45)
         log_axis(axes.xaxis)

@@ -13,7 +13,7 @@ from matplotlib.transforms import Transform, offset_copy
 
 from ...layers.peers.set_ups import SET_UPS
 from ..store.names import unlabelled
-from ..store.table import VERDICT, Row
+from ..store.table import VERDICT, Row, lacks_a_gradient_verdict
 from ..verdicts.verdict import Kind, Status
 from .look import Look
 from .measures import Measure, exponent
@@ -46,8 +46,10 @@ class _Mark(NamedTuple):
     meaning: str
 
 
+_UNJUDGED_GRADIENT = "gradient not judged"
 _FILLS = {  # by the status of a cell that was timed
     Status.OK: _Mark("full", "right"),
+    _UNJUDGED_GRADIENT: _Mark("bottom", "solution right, gradient not judged"),
     Status.INACCURATE: _Mark("none", "wrong"),
     Status.NO_REFERENCE: _Mark("left", "not judged"),
 }
@@ -59,6 +61,10 @@ _LETTERS = {  # by the status of one that was not
 }
 _NOT_TRIED = _Mark("N", "not tried, after T or M")
 _CUT_SHORT = _Mark("*", "not every set-up was tried")
+
+
+def _drawn_statuses(rows: pd.DataFrame) -> pd.Series:
+    return rows.loc[:, "status"].mask(lacks_a_gradient_verdict(rows), _UNJUDGED_GRADIENT)
 
 
 def _why_missing(row: Row) -> _Mark:
@@ -97,7 +103,7 @@ def draw_lines(axes: Axes, rows: pd.DataFrame, column: str, y: Measure, x: Measu
         line: dict[str, Any] = style | {"marker": ""}
         axes.plot(across, heights, linewidth=1.3, **line)  # it breaks where a point is missing
         for status, fill in _FILLS.items():
-            has_status = own["status"] == status
+            has_status = _drawn_statuses(own) == status
             if any(has_status):
                 axes.plot(across[has_status], heights[has_status], zorder=3, **_marker(style, fill.symbol))
         if y.band is not None and x is None:
@@ -227,7 +233,7 @@ def add_legend(figure: Figure, table: pd.DataFrame, look: Look, with_missing: bo
         entries.append(_note(f"{_CUT_SHORT.symbol}: {_CUT_SHORT.meaning}"))
     if any(text.get_gid() == _SMALLER_BATCH for axes in figure.axes for text in axes.texts):
         entries.append(_note("a number: a smaller batch"))
-    statuses = set(table["status"])
+    statuses = set(_drawn_statuses(table))
     fills = [fill for status, fill in _FILLS.items() if status in statuses]
     if fills != [_FILLS[Status.OK]]:
         grey = {"color": "0.2", "marker": "o"}

@@ -17,7 +17,7 @@ from .formats import as_latex, as_markdown, as_text
 from .style import THEME
 
 _STATUSES = {
-    Status.OK: "that the solution and the gradients are right",
+    Status.OK: "that the solution is right, and so are the gradients as far as they were judged",
     Status.INACCURATE: "that the layer finished with too large an error",
     Status.NO_REFERENCE: "that the layer was timed, but no reference was sure enough to judge it",
     Status.TIMEOUT: "that the layer was stopped at the time limit",

@@ -13,7 +13,7 @@ from ..plan.cell import Cell
 from ..plan.families import describe_problem, labelled_sizes
 from ..store.names import is_peer, is_tuned, unlabelled
 from ..store.records import CONDITIONS
-from ..store.table import VERDICT, Row, size_column
+from ..store.table import VERDICT, Row, size_column, statuses_in_words
 from ..verdicts.reasons import name_of_error
 from ..verdicts.verdict import Kind, Status, Verdict
 from ..words import listed
@@ -90,6 +90,7 @@ def cells(table: pd.DataFrame) -> pd.DataFrame:
     shown = table.loc[:, ["layer", *_distinguishing(table), "status"]].assign(
         **milliseconds, **measures, **{"peak MB": table["peak_rss_mb"], "added MB": table["added_rss_mb"]}
     )
+    shown["status"] = statuses_in_words(table)
     tuned = table["layer"].map(is_tuned)
     if any(tuned):
         shown.insert(1, "set-up", table["set_up"].mask(tuned & (table["set_up"] == ""), "tuned"))

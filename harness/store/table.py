@@ -11,6 +11,7 @@ from ...compat.records import BLANK_PORTFOLIO, was_general, with_sizes
 from ...problems.storage import write_csv
 from ..plan.families import describe_problem, size_columns
 from ..verdicts.noise import is_noisy
+from ..verdicts.verdict import Status
 from .records import CONDITIONS, Record
 
 Row = dict[str, Any]
@@ -79,3 +80,15 @@ def from_summary(row: Mapping[Any, Any]) -> Record:
         elif name in columns and type(blank) is int:  # a column with a gap is read as floats
             columns[name] = int(columns[name])
     return Record.from_stored(columns)
+
+
+def lacks_a_gradient_verdict(table: pd.DataFrame) -> pd.Series:
+    """The cells that are ok for their solutions alone."""
+    return table.loc[:, "gradient_error"].isna() & (table["status"] == Status.OK)
+
+
+def statuses_in_words(table: pd.DataFrame) -> pd.Series:
+    """An ok says what it does not cover."""
+    has_gaps = (table["status"] == Status.OK) & (table.reindex(columns=["no_gradient"])["no_gradient"].fillna("") != "")
+    words = table.loc[:, "status"].mask(has_gaps, "ok, gradient partly judged")
+    return words.mask(lacks_a_gradient_verdict(table), "ok, gradient not judged")

@@ -57,6 +57,7 @@ def judge(errors: Errors, max_weight_error: float, max_gradient_error: float) ->
     judged = [(Kind.WRONG_SOLUTION, Kind.SOLUTION_IN_DOUBT, "", errors.solution, max_weight_error)]
     for name, error in (errors.gradients or {"": errors.worst_gradient}).items():
         judged.append((Kind.WRONG_GRADIENT, Kind.GRADIENT_IN_DOUBT, name, error, max_gradient_error))
+    is_unjudged = errors.solution is not None and errors.worst_gradient is None and not errors.gradients
     faults = []
     doubts = []
     for wrong, in_doubt, subject, error, limit in judged:
@@ -70,7 +71,7 @@ def judge(errors: Errors, max_weight_error: float, max_gradient_error: float) ->
         return Verdict(Status.INACCURATE, tuple(faults))
     if doubts:
         return Verdict(Status.NO_REFERENCE, tuple(doubts))
-    return Verdict(Status.OK)
+    return Verdict(Status.OK, (Finding(Kind.GRADIENT_NOT_JUDGED, ""),) if is_unjudged else ())
 
 
 def lost_accuracy(old: Errors, new: Errors) -> list[Finding]:

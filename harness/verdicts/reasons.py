@@ -36,6 +36,8 @@ def name_of_error(finding: Finding) -> str:
 
 
 def _in_words(finding: Finding) -> str:
+    if finding.kind == Kind.GRADIENT_NOT_JUDGED and not finding.subject:
+        return "no gradient was judged"
     names = {"error": name_of_error(finding), "input": finding.subject or "any input"}
     return _WORDS[finding.kind].format(**finding._asdict(), **names)
 

@@ -2,9 +2,12 @@ import errno
 import json
 import os
 import signal
+import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -15,6 +18,7 @@ from layerbench.harness.plan.cell import Cell
 from layerbench.harness.plan.profiles import PROFILES, expand
 from layerbench.harness.plan.settings import RunSettings
 from layerbench.harness.run import run_cell
+from layerbench.harness.trial import Trial
 
 SMALL = "--assets 4 --horizons 3 --windows 2 --epochs 1 --sample-seconds 0"
 
@@ -223,3 +227,24 @@ def test_a_study_refuses_a_device_that_is_not_there(cli, command, device, cause)
 
 def test_a_cuda_profile_has_our_layers_both_ways():
     assert {"mdfp", "mdfp@torch", "kkt@torch"} <= {cell.layer for cell in expand("speed", {"device": ["cuda"]})}
+
+
+@pytest.mark.parametrize(
+    "problem, sizes", [("projection", {"variables": 5}), ("portfolio", {"n_assets": 4, "horizon": 3})]
+)
+@pytest.mark.parametrize("name, windows, epochs", [("KeepsItsFirstAnswer", 1, 1), ("GivesItsLastAnswer", 3, 0)])
+def test_a_layer_is_judged_on_a_batch_that_it_has_not_seen(problem, sizes, name, windows, epochs):
+    layer = f"faulty:{name}"
+    record = run_cell(Cell.of(layer, problem, **sizes, windows=windows, epochs=epochs), RunSettings(sampling=0))
+    assert record.columns["status"] == "inaccurate" and record.columns["weight_error"] > 0.01
+    assert Trial(layer, problem, **sizes, windows=windows).errors["weight_error"] > 0.01
+
+
+def test_an_ok_says_if_no_gradient_was_judged(tmp_path):
+    np.savez(tmp_path / "free.npz", P=np.diag([1.0, 0]), q=[-1.0, 0], lb=np.zeros(2), ub=np.full(2, 2.0))
+    flags = ["--problem", str(tmp_path / "free.npz"), "--layers", "kkt", "--epochs", "0", "--sample-seconds", "0"]
+    command = [sys.executable, "-m", "layerbench", "run", *flags, "--out", str(tmp_path / "out")]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    (row,) = pd.read_csv(tmp_path / "out/summary.csv").to_dict("records")
+    assert (row["status"], row["reason"]) == ("ok", "no gradient was judged")
+    assert "ok, gradient not judged" in printed
