@@ -189,7 +189,8 @@ class ConicSensitivity:
             return less_value(parts(self._whole(moved), other))
 
         free = self._jacobian.adjoint().null_vector(rng)
-        other = self._other_adjoint(right, adjoint, size) + size * free.vector
-        ambiguity = less_value(parts(self.point + self.drift, other))
+        other = self._other_adjoint(right, adjoint, size)
+        jump = less_value(parts(self.point, other)) if self.is_at_a_kink else None
+        ambiguity = less_value(parts(self.point + self.drift, other + size * free.vector))
         is_proved = self.is_at_a_kink or (self._null_vector.moves_variables and self._null_vector.moves_multipliers)
-        return Gradients(value, [error], ambiguity, is_proved, list(map(response, changes)))
+        return Gradients(value, [error], ambiguity, is_proved, list(map(response, changes)), jump)

@@ -18,7 +18,7 @@ Value = TypeVar("Value")
 _AMBIGUOUS_OUTPUT = 1e-6  # in its unit
 _AMBIGUOUS_GRADIENT = 1e-7  # of the largest entry; on the public QPs, rounding reaches a tenth of this
 _AMBIGUOUS_IN_FLOAT32 = 1e-3  # for both
-_JUMP_IN_FLOAT32 = 1e-5  # a layer may take either side of a kink, so this is far under the limit on its error
+_MOST_JUMP = 1e-5  # of the gradient itself; a layer may take either side of a kink, and must still be within its limit
 
 
 class _OutputValues(NamedTuple):
@@ -116,7 +116,6 @@ def _gradients(
     moves = [member.carried_back(move) for move in (*found.errors, *found.responses)]
     limit = _AMBIGUOUS_IN_FLOAT32 if member.qp.is_single else _AMBIGUOUS_GRADIENT
     jumps = None if found.jump is None else member.carried_back(found.jump)
-    most_jump = _JUMP_IN_FLOAT32 if member.qp.is_single else _AMBIGUOUS_GRADIENT
     margins = {}
     for name, unit in units.items():
         natural = max(floor / GRADIENT_FLOOR, largest(values[name] / unit))
@@ -124,7 +123,8 @@ def _gradients(
         if not exists.all() and not found.is_ambiguity_proved:
             raise TooFlatError(f"the problem is so nearly degenerate that it cannot tell whether {name} has a gradient")
         if jumps is not None:
-            exists &= np.abs(jumps[name]) <= most_jump * unit * natural
+            largest_entry = max(floor, largest((values[name] / unit)[exists]))
+            exists &= np.abs(jumps[name]) <= unit * min(limit * natural, _MOST_JUMP * largest_entry)
         size = max(float(np.linalg.norm((values[name] / unit)[exists])), floor)
         sizes = [float(np.linalg.norm((move[name] / unit)[exists])) / size for move in moves]
         margins[name] = _Margins.of(member, max(sizes[: len(found.errors)]), sizes[len(found.errors) :])

@@ -29,7 +29,7 @@ class Gradients(NamedTuple):
     ambiguity: Parts  # the change from one choice of the multipliers to another
     is_ambiguity_proved: bool
     responses: list[Parts]  # to each of some changes of the data
-    jump: Parts | None = None  # the change from one side of a kink to the other, if `ambiguity` does not hold it
+    jump: Parts | None  # the change from one side of a kink to the other
 
 
 def part_gradients(structure: Structure, point: np.ndarray, adjoint: np.ndarray, with_vectors: bool = True) -> Parts:

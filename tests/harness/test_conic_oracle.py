@@ -181,3 +181,21 @@ def test_every_minimiser_is_right_although_the_reference_lies_on_a_cone_without_
     np.testing.assert_allclose(reference.weights, [[2, 1, 0]], atol=1e-6)
     (distance,) = reference.distances
     assert distance(np.array([2.0, 0.1, 0.2])) < 1e-6 and distance(np.array([2.0, 1.0, 1.0])) > 1e-2
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_slight_jump_beside_a_kink_is_not_held_against_a_layer(dtype):
+    """One of a million dollars is traded, so the asset is free, although it is within rounding of being held."""
+    x, forecast = cp.Variable(2), cp.Parameter(2, name="forecast")
+    held, impact = np.array([1e6, 2e6]), 2.0**-17
+    trades = cp.abs(x - held)
+    cost = 2.0**-11 * cp.sum(trades) + impact / 1.5 * cp.sum(cp.power(trades, 1.5, approx=False)) - forecast @ x
+    roots = np.array([[0.25, 64.0]])
+    values = (2.0**-11 + impact * roots).astype(dtype)
+    problem = CvxpyProblem(cp.Problem(cp.Minimize(cost)), [forecast], [x], inputs=[values])
+    cotangent = np.ones((1, 2))
+    reference = family_reference(problem, {"forecast": values}, cotangent)
+    found, right = reference.gradients["forecast"], 2 * roots / impact
+    exists = ~np.isnan(found)
+    assert exists[0, 1]
+    np.testing.assert_allclose(found[exists], right[exists], rtol=1e-3)
