@@ -16,7 +16,7 @@ from layerbench.harness.oracle import NoSolutionError, OracleError, families, fa
 from layerbench.harness.oracle.minimise import certified
 from layerbench.harness.plan.settings import RunSettings
 from layerbench.harness.trial import Trial
-from layerbench.harness.verdicts.verdict import Status, Verdict
+from layerbench.harness.verdicts.verdict import Kind, Status
 from layerbench.problems import CvxpyProblem
 from layerbench.problems.qp import Mpc, Projection, RandomQP
 from layerbench.problems.qp.files import list_qp_files, read_qp
@@ -300,7 +300,10 @@ def test_kkt_and_the_oracle_agree_on_degenerate_files(shared, name):
 
     The others have limits of mere rounding.
     """
-    assert RunSettings().judge(Trial("kkt", next((shared / "qp").glob(f"{name}.*"))).errors) == Verdict(Status.OK)
+    verdict = RunSettings().judge(Trial("kkt", next((shared / "qp").glob(f"{name}.*"))).errors)
+    has_many_minimisers = name in ("QGROW7", "QUADCMPC3")
+    assert verdict.status == Status.OK
+    assert [finding.kind for finding in verdict.findings] == [Kind.GRADIENT_NOT_JUDGED] * has_many_minimisers
 
 
 @pytest.mark.parametrize("first", [0, 20])

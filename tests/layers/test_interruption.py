@@ -52,7 +52,7 @@ def test_the_general_method_takes_no_member_after_an_interrupt(interrupt, monkey
     expected = layer(points[:2])
     jobs = []
     run = Plan.run
-    monkeypatch.setattr(Plan, "run", lambda plan, job: (jobs.append(job), run(plan, job)))
+    monkeypatch.setattr(Plan, "run", lambda plan, job, *rest: (jobs.append(job._alive), run(plan, job, *rest)))
     assert interrupt(layer, [points], lambda _: np.count_nonzero(jobs[0].solution)) == [0]
     assert torch.equal(layer(points[:2]), expected)
 
