@@ -1,7 +1,6 @@
 """Cone programs from files in the formats CBF and SDPA."""
 
 import re
-import zlib
 from pathlib import Path
 
 from ..qp.text import read_unpacked
@@ -24,5 +23,5 @@ def read_cone_program(path: Path) -> ConeProgram:
         raise ValueError("a cone program must be in a .cbf or .dat-s file, which may be gzipped")
     try:
         return _READERS[suffix](read_unpacked(path).decode(errors="replace").splitlines())
-    except (ValueError, OSError, EOFError, zlib.error) as error:
+    except (ValueError, OSError) as error:
         raise ValueError(f"it cannot be read as a .{suffix} file: {error}") from error

@@ -1,14 +1,9 @@
 """From a file to sheets: compression, Excel and Parquet. A file's kind is told from its content, not its name."""
 
-import bz2
-import csv
-import gzip
 import io
 import itertools
-import lzma
 import math
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -17,6 +12,7 @@ from typing import IO, TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 import pyarrow as pa
 
+from ..packed import unpacked
 from .blocks import Block, require_cells, require_columns, tidy
 from .options import Notes
 from .text import read_text
@@ -24,8 +20,6 @@ from .text import read_text
 MAX_FILE_BYTES = 16 * 2**30
 MAX_UNPACKED_BYTES = 32 * 2**30
 _MOST_HELD = 2**31  # of a workbook, whose strings are held whole
-_STREAMS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_DAMAGE = (OSError, EOFError, KeyError, SyntaxError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, csv.Error)
 OnRead = Callable[[], None]
 
 
@@ -85,10 +79,7 @@ def _magic(stream: IO[bytes]) -> bytes:
     return start
 
 
-def _sheets(stack: ExitStack, stream: Any, encoding: str | None, notes: Notes, on_read: OnRead) -> list[Sheet]:
-    for magic, opener in _STREAMS.items():
-        if _magic(stream).startswith(magic):
-            stream = stack.enter_context(opener(stream))
+def _sheets(stack: ExitStack, stream: IO[bytes], encoding: str | None, notes: Notes, on_read: OnRead) -> list[Sheet]:
     if _magic(stream).startswith(b"PK\x03\x04"):
         archive = stack.enter_context(zipfile.ZipFile(stream))
         names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
@@ -107,13 +98,11 @@ def _sheets(stack: ExitStack, stream: Any, encoding: str | None, notes: Notes, o
     if _magic(stream).startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an old .xls or a password-protected workbook; save it as .xlsx or CSV")
 
-    def read(size: int) -> bytes:
-        data = stream.read(size)
+    def on_text_read() -> None:
         _require_unpacked(stream.tell())
         on_read()
-        return data
 
-    return [Sheet(*read_text(read, encoding, notes))]
+    return [Sheet(*read_text(stream, encoding, notes, on_text_read))]
 
 
 @contextmanager
@@ -125,8 +114,5 @@ def open_sheets(
         raise ValueError("it is not a regular file")
     if path.stat().st_size > MAX_FILE_BYTES:
         raise ValueError(f"it is larger than the limit of {MAX_FILE_BYTES // 2**20:,} MB")
-    with path.open("rb") as file, ExitStack() as stack:
-        try:
-            yield _sheets(stack, file, encoding, notes, lambda: progress(file.tell()))
-        except _DAMAGE as error:
-            raise ValueError(f"it is damaged or cut short ({error})") from error
+    with unpacked(path) as (file, stream), ExitStack() as stack:
+        yield _sheets(stack, stream, encoding, notes, lambda: progress(file.tell()))

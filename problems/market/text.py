@@ -1,11 +1,12 @@
-"""From a stream of bytes to blocks of cells: encodings, separators, and pyarrow for the regular chunks."""
+"""From a stream of bytes to blocks of cells: separators, and pyarrow for the regular chunks."""
 
-import codecs
 import csv
+import io
 import itertools
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from typing import IO
 
 import pyarrow as pa
 from pyarrow.csv import ConvertOptions, ParseOptions, ReadOptions, read_csv
@@ -14,58 +15,52 @@ from .blocks import Block, require_columns, tidy
 from .dates import looks_like_date
 from .options import Notes, settle_with
 
-_FIRST_BYTES = 2**17
-_CHUNK_BYTES = 2**22
+_SAMPLE_BYTES = 2**24  # from which the encoding is told
+_ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+_FIRST_CHARACTERS = 2**17  # the first piece is short, since titles send it the slow way
+_CHUNK_CHARACTERS = 2**22
 _LONGEST_LINE = 2**24
 _FEWEST_LINES = 250
-# A byte-order mark is U+FEFF. UTF-32's comes first, since it starts like UTF-16's.
-_MARKS = [("\ufeff".encode(f"utf-{bits}-{end}"), f"utf-{bits}") for bits in (32, 16) for end in ("le", "be")]
-_MARKS += [(codecs.BOM_UTF8, "utf-8-sig")]
-_LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
-def _decoded(read: Callable[[int], bytes], encoding: str | None, notes: Notes) -> Iterator[str]:
-    """Pieces of text. The first is short, since titles send it the slow way."""
-    data = read(_FIRST_BYTES)
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:400]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+def _encoding_of(stream: IO[bytes], notes: Notes) -> str:
+    import chardet
+
+    sample = stream.read(_SAMPLE_BYTES)
+    stream.seek(0)
+    found = chardet.detect(sample, max_bytes=_SAMPLE_BYTES, include_encodings=_ENCODINGS, compat_names=False)
+    if found["encoding"] == "cp1252":
+        notes.warn(f"not UTF-8, so read as Windows-1252; if names look wrong, {settle_with('encoding', 'NAME')}")
+    return "utf-8" if found["encoding"] in ("ascii", None) else found["encoding"]
+
+
+def _pieces(stream: IO[bytes], encoding: str | None, notes: Notes, on_read: Callable[[], None]) -> Iterator[str]:
+    errors = "strict" if encoding else "backslashreplace"
     try:
-        decoder = codecs.getincrementaldecoder(encoding or "utf-8")("strict" if encoding else "surrogateescape")
+        with io.TextIOWrapper(stream, encoding or _encoding_of(stream, notes), errors) as text:
+            piece = text.read(_FIRST_CHARACTERS)
+            while piece:
+                on_read()
+                yield piece.rstrip("\0")
+                piece = text.read(_CHUNK_CHARACTERS)
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}") from None
-    while data:
-        following = read(_CHUNK_BYTES)
-        try:
-            text = decoder.decode(data, final=not following)
-        except UnicodeError as error:
-            raise ValueError(f"it is not valid {encoding}: {settle_with('encoding', 'NAME')}") from error
-        if not text.isascii() and re.search("[\udc80-\udcff]", text):
-            notes.warn(f"not UTF-8, so read as Windows-1252; if names look wrong, {settle_with('encoding', 'NAME')}")
-            text = text.translate(_LEGACY)  # only the bytes that are not UTF-8, so that a stray one garbles no more
-        yield text if following else text.rstrip("\0")
-        data = following
+    except UnicodeError as error:
+        raise ValueError(f"it is not valid {encoding}: {settle_with('encoding', 'NAME')}") from error
 
 
 def _whole_lines(pieces: Iterator[str]) -> Iterator[str]:
-    """Stretches that end at a line's end outside quotes, with every line end made a newline."""
+    """Stretches that end at a line's end outside quotes."""
     rest = ""
     held = []
     for piece in pieces:
         if "\0" in piece:
             raise ValueError("it holds NUL bytes, so it is not a text, Excel or Parquet file")
         text = rest + piece
-        rest = text[len(text.rstrip("\r")) :]  # its newline may be in the next piece
-        text = text[: len(text) - len(rest)]
-        if "\r" in text:
-            text = text.replace("\r\n", "\n")
-        if "\r" in text:  # seldom, and a pattern is far slower
-            text = re.sub("\r*\n|\r", "\n", text)
         end = text.rfind("\n") + 1
-        if text.count('"', 0, end) % 2 and len(text) < 2 * _CHUNK_BYTES:
+        if text.count('"', 0, end) % 2 and len(text) < 2 * _CHUNK_CHARACTERS:
             end = 0
-        rest = text[end:] + rest
+        rest = text[end:]
         if len(rest) > _LONGEST_LINE:
             raise ValueError(f"a line is longer than the limit of {_LONGEST_LINE // 2**20} MB")
         if end > 0:
@@ -75,7 +70,7 @@ def _whole_lines(pieces: Iterator[str]) -> Iterator[str]:
             yield "".join(held)
             held = []
     if rest.strip():
-        held.append(rest.rstrip("\r\n") + "\n")
+        held.append(rest.rstrip("\n") + "\n")
     if held:
         yield "".join(held)
 
@@ -124,9 +119,11 @@ def _blocks(text: str, separator: str, first_line: int) -> Iterator[Block]:
         first_line += block.height
 
 
-def read_text(read: Callable[[int], bytes], encoding: str | None, notes: Notes) -> tuple[Iterator[Block], str]:
+def read_text(
+    stream: IO[bytes], encoding: str | None, notes: Notes, on_read: Callable[[], None]
+) -> tuple[Iterator[Block], str]:
     """The blocks, and the separator."""
-    chunks = _whole_lines(_decoded(read, encoding, notes))
+    chunks = _whole_lines(_pieces(stream, encoding, notes, on_read))
     head = []
     while sum(text.count("\n") for text in head) < 30:
         text = next(chunks, None)

@@ -1,6 +1,6 @@
 """QPs in the text formats MPS, QPS and LP, read by HiGHS."""
 
-import gzip
+import codecs
 import re
 import tempfile
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
+from ..packed import unpacked
 from .arrays import MAX_BYTES
 from .stored import Ranges
 
@@ -46,11 +47,8 @@ def _read_model(content: bytes, suffix: str) -> "highspy.HighsModel":
 
 
 def read_unpacked(path: Path) -> bytes:
-    """The content of a text file that may be gzipped."""
-    with path.open("rb") as file:
-        is_packed = file.read(2) == b"\x1f\x8b"
-    with (gzip.open if is_packed else open)(path, "rb") as file:
-        content = file.read(MAX_BYTES + 1).removeprefix(b"\xef\xbb\xbf")
+    with unpacked(path) as (_, stream):
+        content = stream.read(MAX_BYTES + 1).removeprefix(codecs.BOM_UTF8)
     if len(content) > MAX_BYTES:
         raise ValueError(f"it unpacks to more than the limit of {MAX_BYTES // 2**20:,} MB")
     return content

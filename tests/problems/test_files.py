@@ -1,7 +1,9 @@
+import bz2
 import contextlib
 import gzip
 import inspect
 import io
+import lzma
 import sys
 import types
 import zipfile
@@ -258,3 +260,24 @@ def test_real_exports(shared, name, shape, date, value):
         returns = load_returns(shared / "data" / "exports" / f"{name}.csv")
     assert returns.shape == shape and returns.index.is_monotonic_increasing
     assert returns.loc[date].iloc[0] == pytest.approx(value, rel=1e-9)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
+def test_compression_is_told_from_the_content_and_not_the_name(tmp_path, pack):
+    (tmp_path / "data.csv.gz").write_bytes(pack(CLEAN.encode()))
+    assert_returns(load_returns(tmp_path / "data.csv.gz"))
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
+def test_damage_inside_a_compressed_file_is_named(tmp_path, pack):
+    packed = pack(CLEAN.encode())
+    with pytest.raises(ValueError, match="damaged"):
+        load(tmp_path, packed[:14] + b"\xff" * 9 + packed[23:])
+
+
+def test_an_encoding_that_is_given_is_used_and_checked(tmp_path):
+    content = CLEAN.replace("AAA", "Газпром").encode("cp1251")
+    assert load(tmp_path, content, encoding="cp1251").columns[0] == "Газпром"
+    for encoding, message in (("utf-8", "not valid utf-8"), ("klingon", "unknown encoding")):
+        with pytest.raises(ValueError, match=message):
+            load(tmp_path, content, encoding=encoding)

@@ -197,8 +197,8 @@ def test_the_reported_layouts(name, tmp_path):
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(text, "_FIRST_BYTES", 1000)
-    monkeypatch.setattr(text, "_CHUNK_BYTES", 1777)
+    monkeypatch.setattr(text, "_FIRST_CHARACTERS", 1000)
+    monkeypatch.setattr(text, "_CHUNK_CHARACTERS", 1777)
     monkeypatch.setattr(sample, "_ROWS", 400)
     returns = synthetic_returns(9, 120).round(6).set_axis([str(10001 + i) for i in range(9)], axis=1)
     table = returns.melt(ignore_index=False, var_name="PERMNO", value_name="RET").assign(COMNAM='A, "B" É')
@@ -240,3 +240,11 @@ def test_a_large_file_shows_its_progress(cli, monkeypatch):
 def test_reading_data_does_not_load_pytorch():
     program = "import sys, layerbench.cli.data; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+@pytest.mark.parametrize("encoding, name", [("utf-8", "Nestlé"), ("cp1252", "Nestl\\xe9")])
+def test_a_name_beyond_the_sample_that_tells_the_encoding_is_not_lost(monkeypatch, encoding, name, tmp_path):
+    monkeypatch.setattr(text, "_SAMPLE_BYTES", 40)
+    rows = [f"2024-01-0{day},{asset},{10 + day}" for asset in ("AAA", "Nestlé") for day in (2, 3, 4)]
+    content = "\n".join(["date,ticker,close", *rows]).encode(encoding)
+    assert load(tmp_path, content).columns.tolist() == ["AAA", name]
