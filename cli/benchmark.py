@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..harness.compare import compare_runs
 from ..harness.jobs import environment
-from ..harness.jobs.folder import folder_kind
+from ..harness.jobs.folder import folder_kind, read_settings
 from ..harness.paired.comparison import compare_paired, find_entrants
 from ..harness.paired.ratios import (
     BRIEF_SECONDS,
@@ -79,6 +79,9 @@ def _request(arguments: Namespace) -> tuple[list[Cell], RunSettings]:
     files = []
     if arguments.problem:
         given["problem"], files = resolve_problems(arguments.problem)
+    if arguments.profile == "horizons" and arguments.out and folder_kind(arguments.out) == "run":
+        # Release 0.3.0 timed no epoch in this profile, and its unfinished runs must resume.
+        given.setdefault("epochs", read_settings(arguments.out)["epochs"])
     return request(arguments, given, files)
 
 

@@ -72,7 +72,7 @@ def write_summary(folder: Path, records: Sequence[Record]) -> None:
 
 def from_summary(row: Mapping[Any, Any]) -> Record:
     """A record, as far as its row of summary.csv has it."""
-    columns = {"size": "", "reason": "", "checked": None}
+    columns = {"size": "", "reason": "", "checked": None, "commit": None}
     columns |= {name: value for name, value in row.items() if not pd.isna(value)}
     for name, blank in BLANK_PORTFOLIO.items():
         if columns.get(name) in (math.inf, -math.inf):

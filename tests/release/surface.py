@@ -26,38 +26,25 @@ OTHER_NAMES = {
 }
 
 
-def signatures():
-    found = {name: parameters(getattr(layerbench, name)) for name in ("benchmark", "asv_suite")}
+# Users get these from layerbench, and the docs do not show how to build them.
+ONLY_RECEIVED = ("harness.cell.Cell", "harness.oracle.Reference")
+
+
+def public_names():
+    found = {name: getattr(layerbench, name) for name in ("benchmark", "asv_suite")}
     for package in ("problems", "layers", "ipmo", "cli", *OTHER_NAMES):
         module = importlib.import_module(f"layerbench.{package}")
         for name in OTHER_NAMES.get(package, "").split() or module.__all__:
-            value = getattr(module, name)
-            if inspect.isclass(value) and issubclass(value, Exception):
-                found[f"{package}.{name}"] = []
-                continue
-            found[f"{package}.{name}"] = parameters(value)
-            for member, method in inspect.getmembers(value, inspect.isroutine) if inspect.isclass(value) else ():
-                if member[0] != "_" and getattr(method, "__module__", "").startswith("layerbench"):
-                    found[f"{package}.{name}.{member}"] = parameters(method)
+            found[f"{package}.{name}"] = getattr(module, name)
     return found
 
 
-def members():
-    """The public attributes of the classes that users subclass or read."""
-    classes = {
-        "layers": "Layer QPLayer",
-        "problems": "CvxpyProblem ProblemSpec",
-        "problems.qp": "Family",
-        "problems.standard": "Pattern Structure Program",
-        "harness.oracle": "Reference",
+def signatures():
+    return {
+        name: parameters(value)
+        for name, value in public_names().items()
+        if name not in ONLY_RECEIVED and not (inspect.isclass(value) and issubclass(value, Exception))
     }
-    found = {}
-    for package, names in classes.items():
-        for name in names.split():
-            bases = getattr(importlib.import_module(f"layerbench.{package}"), name).__mro__
-            ours = [base for base in bases if base.__module__.startswith("layerbench")]
-            found[name] = sorted({member for base in ours for member in vars(base) if member[0] != "_"})
-    return found
 
 
 def flags(parser, command=""):
@@ -78,8 +65,4 @@ def profiles():
 
 if __name__ == "__main__":
     cells = {name: [digest(cell) for cell in found] for name, found in profiles().items()}
-    print(
-        json.dumps(
-            {"signatures": signatures(), "members": members(), "flags": flags(build_parser()), "profiles": cells}
-        )
-    )
+    print(json.dumps({"signatures": signatures(), "flags": flags(build_parser()), "profiles": cells}))
