@@ -22,7 +22,7 @@ _MOVED = {
     "layers.tensor.adjoint": "layers.portfolio.tensor.adjoint",
     "layers.tensor.forward": "layers.portfolio.tensor.forward",
     "layers.tensor.neumann": "layers.portfolio.tensor.neumann",
-    "problems.general": "compat.hooks",
+    "problems.general": "problems.problem",
 }
 _PREFIX = "layerbench."
 

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 from torch import Tensor
 
-from ..compat.hooks import ReleasedHooks
 from .dataset import Content, Dataset
 from .portfolio.windows import MAX_BATCH_ENTRIES
 from .problem import Problem
@@ -23,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Family(TrainingTask, ReleasedHooks):
+class Family(TrainingTask):
     """Seeded batches of named inputs, and their differentiable map to standard form.
 
     A subclass is a frozen dataclass whose fields are its sizes. It sets `feeds` and `predicted`, and writes

@@ -2,7 +2,6 @@
 
 from typing import TypeAlias
 
-from ..compat.hooks import has_own_hooks
 from .family import Family
 from .portfolio.problem import PortfolioProblem
 from .portfolio.spec import ProblemSpec
@@ -12,7 +11,7 @@ Spec: TypeAlias = ProblemSpec | Family | Problem
 
 
 def require_spec(spec: object) -> None:
-    if not isinstance(spec, Spec) and not has_own_hooks(spec):
+    if not isinstance(spec, Spec):
         raise ValueError(f"spec must be a ProblemSpec or a family, got {type(spec).__name__}")
 
 

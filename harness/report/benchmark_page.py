@@ -4,7 +4,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from ...compat.figures import keep_released_name
 from . import answers, measures, overview_figures, paired, tables
 from . import benchmark_figures as figures
 from .look import PLAIN, Look
@@ -24,17 +23,16 @@ _AN_EPOCH = "An epoch is a predictor, the layer, a loss, the backward pass and a
 def write_time_figures(table: pd.DataFrame, folder: Path, look: Look = PLAIN) -> list[Path]:
     """Time against each setting that the run sweeps, and bars for the cells that sweep none. The fullest is first."""
     sweeps = find_sweeps(table)
-    apart = {f"passes_vs_{sweep.column}": figures.passes(sweep, look) for sweep in sweeps}
-    apart |= {f"epoch_vs_{sweep.column}": figures.against(sweep, time_in(sweep, EPOCH), look) for sweep in sweeps}
-    apart["epoch_by_layer"] = figures.time_by_layer(unswept(table, sweeps), look, EPOCH)
-    together = {f"time_vs_{sweep.column}": figures.against(sweep, time_in(sweep), look) for sweep in sweeps}
-    together["time_by_layer"] = figures.time_by_layer(unswept(table, sweeps), look)
+    drawn = {f"passes_vs_{sweep.column}": figures.passes(sweep, look) for sweep in sweeps}
+    drawn |= {f"epoch_vs_{sweep.column}": figures.against(sweep, time_in(sweep, EPOCH), look) for sweep in sweeps}
+    drawn["epoch_by_layer"] = figures.time_by_layer(unswept(table, sweeps), look, EPOCH)
+    drawn |= {f"time_vs_{sweep.column}": figures.against(sweep, time_in(sweep), look) for sweep in sweeps}
+    drawn["time_by_layer"] = figures.time_by_layer(unswept(table, sweeps), look)
     paths = {}
-    for name, figure in (apart | together).items():
+    for name, figure in drawn.items():
         if figure is not None:
             save_figure(figure, folder / name, ["png"])
             paths[name] = folder / f"{name}.png"
-    keep_released_name([path for name, path in paths.items() if name in together], set(table["problem"]))
     return list(paths.values())
 
 

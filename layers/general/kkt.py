@@ -165,7 +165,7 @@ class KktLayer(QPLayer):
         return solution if is_as_wanted else solution[:, : program.q.shape[1]]
 
     def _sources(self, program: Program) -> np.ndarray:
-        sources = None if self._general_problem is None else self._general_problem.sources
+        sources = self._general_problem.sources
         return np.arange(program.structure.variables) if sources is None else np.ascontiguousarray(sources, np.int64)
 
     def _goals(self, is_single: bool) -> Goals:

@@ -1,14 +1,11 @@
 """The interface of a general layer, which sees only standard form."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from ...compat.hooks import Methods, ReleasedHooks, has_own_hooks
-from ...problems.boundary import checked_program
 from ...problems.parametric.family import Parametric
 from ...problems.problem import Returned
 from ...problems.specs import Spec, as_problem
@@ -78,8 +75,6 @@ class QPLayer(BaseLayer):
         self._refuse_tracing()
         problem = self._general_problem
         with self._blaming_transforms():
-            if problem is None:
-                return self._forward_through_hooks(inputs, options)
             checked = problem.check(self.solves_on_host, *inputs, **options)
             program = problem.program(checked)
             solution = self._solution(program)
@@ -135,22 +130,8 @@ class QPLayer(BaseLayer):
 
     def _adopt_problem(self) -> None:
         """The attributes' names keep clear of those that a subclass may have taken, such as `problem`."""
-        if has_own_hooks(self.spec):
-            self._general_problem = None
-            self._outline = cast(ReleasedHooks, self.spec).outline
-        else:
-            self._general_problem = as_problem(self.spec)
-            self._outline = self._general_problem.outline
-
-    def _forward_through_hooks(self, inputs: Sequence[object], options: Mapping[str, object]) -> Returned:
-        def solve(program: Program) -> Tensor:
-            return self._solution(checked_program(program, program.q, f"{type(self.spec).__name__}.solve_with"))
-
-        family = cast(ReleasedHooks, self.spec)
-        outputs, residual = family.solve_with(Methods(self.solves_on_host, solve), *inputs, **options)
-        if self._checks_residual and residual is not None:
-            self._report(residual())
-        return outputs
+        self._general_problem = as_problem(self.spec)
+        self._outline = self._general_problem.outline
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **options: Any) -> None:
         """A checkpoint of a CvxpyLayer in this place holds that layer's own copy of the model, which is passed over."""

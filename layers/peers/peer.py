@@ -84,7 +84,7 @@ class ModelPeer(Peer):
     def forward(self, *inputs: Any, **options: Any) -> Returned:
         self._refuse_tracing()
         problem = self._general_problem
-        if problem is None or not problem.has_model:
+        if not problem.has_model:
             return super().forward(*inputs, **options)
         with self._blaming_transforms():
             checked = problem.check(self.solves_on_host, *inputs, **options)

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...compat.hooks import ReleasedParametricHooks
 from ..cones import EXPONENTIAL, POWER, SEMIDEFINITE
 from ..family import Family
 from ..problem import Stated
@@ -38,7 +37,7 @@ class _Unchanged(Correction):
 
 
 @dataclass(frozen=True)
-class Parametric(Family, ReleasedParametricHooks):
+class Parametric(Family):
     """A subclass writes `state`, and `draw` with an array of each parameter's shape."""
 
     def state(self, cp: ModuleType) -> Stated:

@@ -7,7 +7,6 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from helpers import ROOT
-from runs import record
 
 from layerbench.harness.jobs import load
 from layerbench.harness.measure import timing
@@ -18,6 +17,7 @@ from layerbench.harness.report import answers, tables
 from layerbench.harness.report.paired import ratios as table_of_ratios
 from layerbench.harness.store.sources import load_results
 from layerbench.harness.store.table import as_table
+from runs import record
 
 BUSY = {"other_load": 0.5}
 SPREAD = {"forward_q75_s": 0.05}

@@ -42,7 +42,6 @@ def test_a_run_judges_every_layer_and_survives_a_crash(cli):
     assert rows.loc["mdfp+warm", "iterations"] < rows.loc["mdfp", "iterations"]
     assert (rows.loc["mdfp", ["forward_s", "backward_s", "epoch_s", "peak_rss_mb"]] > 0).all()
     assert Path("out/time_by_layer.png").read_bytes().startswith(b"\x89PNG")
-    assert Path("out/time_vs_horizon.png").read_bytes() == Path("out/time_by_layer.png").read_bytes()
     record = json.loads(next(Path("out/records").glob("mdfp_*")).read_text())
     assert (record["format_version"], record["solver"], record["data"]) == (
         1,
