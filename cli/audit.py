@@ -16,7 +16,7 @@ from ..harness.audit.recording import Recording
 from ..harness.audit.script import Script, watch_script
 from ..harness.audit.watcher.source import Site
 from ..harness.audit.wording import findings
-from ..harness.plan.cell import Cell
+from ..harness.cell import Cell
 from ..harness.plan.settings import RunSettings
 from ..harness.report import tables
 from ..harness.run import Progress, check_request

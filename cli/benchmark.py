@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..harness.cell import Cell
 from ..harness.compare import compare_runs
 from ..harness.jobs import environment
 from ..harness.jobs.folder import folder_kind, read_settings
@@ -19,11 +20,10 @@ from ..harness.paired.ratios import (
     require_among,
     with_rivals,
 )
-from ..harness.plan.cell import Cell
 from ..harness.plan.datasets import resolve_problems
-from ..harness.plan.profiles import expand
 from ..harness.plan.settings import RunSettings, describe_run
 from ..harness.plan.studies import STUDIES
+from ..harness.profiles import expand
 from ..harness.report import answers, paired, tables
 from ..harness.report.backtest_page import report_backtest_folders
 from ..harness.report.benchmark_page import write_benchmark_report, write_time_figures

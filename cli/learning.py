@@ -6,7 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from ..harness.plan.cell import Cell
+from ..harness.cell import Cell
 from ..harness.plan.settings import RunSettings
 from ..harness.report.backtest_figures import loss_curves
 from ..harness.report.backtest_page import check_periods, describe_year, mean_over_seeds, write_backtest_report

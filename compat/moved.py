@@ -8,9 +8,6 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _MOVED = {
-    "harness.cell": "compat.harness.cell",
-    "harness.profiles": "compat.harness.profiles",
-    "harness.workload": "compat.harness.workload",
     "layers.base": "layers.interface.base",
     "layers.compiled": "layers.portfolio.compiled",
     "layers.compiled.batch": "layers.portfolio.compiled.batch",

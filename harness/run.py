@@ -15,6 +15,7 @@ from ..layers.interface import devices
 from ..layers.registry import DEFAULTS_SUFFIX, find_factory
 from ..problems import ProblemSpec
 from ..problems.dataset import Dataset
+from .cell import Cell
 from .conformance import score_layer
 from .jobs import environment
 from .jobs.cluster import on_cluster
@@ -24,7 +25,6 @@ from .measure.preparation import preparation_for
 from .measure.timing import measure_cell
 from .measure.tuning import Choice, choose_set_up, score_of
 from .oracle import NoSolutionError, OracleError
-from .plan.cell import Cell
 from .plan.lineups import PEERS_AS_THEY_COME
 from .plan.settings import RunSettings, describe_run
 from .store.records import Record, read_record, record_path, write_record

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .measure.workload import Workload, reference_of
-from .plan.cell import Cell
+from .cell import Cell
 from .plan.datasets import Requested, resolve
+from .workload import Workload, reference_of
 
 
 class Trial:

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from layerbench.harness.cell import Cell
 from layerbench.harness.jobs.folder import claim
-from layerbench.harness.plan.cell import Cell
 from layerbench.harness.store.records import Record, write_record
 from layerbench.harness.store.table import write_summary
 

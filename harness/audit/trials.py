@@ -12,15 +12,15 @@ from ...layers.registry import AS_WRITTEN
 from ...problems.dataset import Dataset
 from ...problems.parametric.files import read_problem
 from ...problems.parametric.sampled import Library
+from ..cell import Cell
 from ..jobs.environment import available_cores
 from ..jobs.isolate import Server, child_variables, shared_server
 from ..measure.preparation import COMPILE_SECONDS
 from ..paired.intervals import Interval
 from ..paired.ratios import measure_ratios
-from ..plan.cell import Cell
 from ..plan.lineups import GENERAL, PEERS_AS_THEY_COME
-from ..plan.profiles import expand
 from ..plan.settings import RunSettings
+from ..profiles import expand
 from ..run import Progress, run_cells
 from .building import seconds_to_build
 from .examination import examine

@@ -11,7 +11,7 @@ import torch
 
 from ...layers import LayerUnavailableError, QPLayer, make_layer
 from ...problems.qp import Projection
-from ..plan.cell import Cell
+from ..cell import Cell
 from . import behaviour, constrained, general, numerics, torch_features
 from .sampled import constrained_case, random_case, suits_the_oracle
 from .subject import FaultError, Subject

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ..measure.workload import Workload, cell_reference
-from ..plan.cell import Cell
+from ..cell import Cell
+from ..workload import Workload, cell_reference
 from .subject import Subject
 
 

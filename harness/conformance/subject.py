@@ -15,13 +15,13 @@ from ...problems.portfolio import form, objective
 from ...problems.portfolio.covariance import apply
 from ...problems.portfolio.inputs import as_batch, checked_problem
 from ..measure.accuracy import as_array, measure_errors
-from ..measure.workload import differentiable_inputs
 from ..oracle import solve_reference
 from ..oracle.portfolio import reference_weights
 from ..plan.portfolio import call_on_portfolio
 from ..plan.settings import RunSettings
 from ..verdicts.reasons import reason_for
 from ..verdicts.verdict import Status
+from ..workload import differentiable_inputs
 
 
 class FaultError(Exception):

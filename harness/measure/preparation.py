@@ -10,13 +10,13 @@ from typing import NamedTuple
 from ...layers.interface import devices
 from ...problems.dataset import Content, Dataset
 from ...problems.qp.stored import StoredQP
+from ..cell import Cell
 from ..jobs.code import Code
 from ..jobs.isolate import Limits, Outcome, Server, child_variables, shared_server
 from ..oracle import NoSolutionError, Reference
-from ..plan.cell import Cell
 from ..plan.settings import RunSettings
+from ..workload import reference_of
 from .timing import loading, warm_family, warm_layer
-from .workload import reference_of
 
 _UNTIMED = Limits(seconds=1800)
 COMPILE_SECONDS = 900.0

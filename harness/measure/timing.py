@@ -12,16 +12,16 @@ import torch
 
 from ...layers import SolveInfo
 from ...problems.dataset import Content
+from ..cell import Cell
 from ..jobs.code import loaded_modules
 from ..jobs.environment import timing_variables
 from ..jobs.load import LoadMeter, present_load
 from ..oracle import Reference
-from ..plan.cell import Cell
 from ..verdicts.noise import MOST_LOAD, Quartiles, is_noisy, is_spread
+from ..workload import Workload
 from .accuracy import describe_instances
 from .convergence import trace_convergence
 from .memory import DeviceMemoryMeter, MemoryMeter
-from .workload import Workload
 
 Value = TypeVar("Value")
 _MOST_REPEATS = 200

@@ -12,9 +12,9 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ...problems.dataset import Content
+from ..cell import Cell
 from ..jobs.isolate import Limits, Process, Server
 from ..oracle import Reference
-from ..plan.cell import Cell
 from ..plan.settings import RunSettings
 from ..verdicts.verdict import Status
 from .preparation import preparation_for

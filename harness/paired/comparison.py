@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 from ...layers import LayerUnavailableError
 from ...layers.registry import find_factory
+from ..cell import WARM_SUFFIX, Cell
 from ..compare import PHASES
 from ..jobs import environment
 from ..jobs.isolate import Outcome, Pinned, Server, child_variables
 from ..measure.accuracy import measure_errors
 from ..measure.preparation import preparation_for
 from ..oracle import Reference
-from ..plan.cell import WARM_SUFFIX, Cell
 from ..plan.settings import RunSettings
 from ..run import check_request, refusal_of, why_no_reference
 from ..store.table import Row

@@ -22,6 +22,7 @@ from layerbench.harness.workload import Workload
 from layerbench.layers import LayerUnavailableError
 from layerbench.layers.registry import find_factory
 
+Fields = dict[str, Any]
 _TURN_SECONDS = 0.015
 _QUICK_SECONDS = 10 * _TURN_SECONDS
 
@@ -62,11 +63,12 @@ def _medians(sample: Callable[[], list[float]]) -> list[float]:
 
 
 class Contestant:
-    def __init__(self, settings: dict[str, Any], data: object, cotangent: np.ndarray | None) -> None:
-        _require_present(settings["layer"], settings.get("problem", ""))
+    def __init__(self, arguments: Fields, identity: Fields, data: object, cotangent: np.ndarray | None) -> None:
+        """`arguments` are for `Cell.of`. The cell of a revision without that has the fields of `identity`."""
+        _require_present(arguments["layer"], arguments["problem"])
         cell_type = type(asv_cell("mdfp", 1, 1, "quadratic", "cpu"))
         try:
-            cell = cell_type(**settings)
+            cell = cell_type.of(**arguments) if hasattr(cell_type, "of") else cell_type(**identity)
         except (TypeError, ValueError) as error:
             raise LayerUnavailableError(f"this revision does not know the cell: {error}") from error
         torch.set_num_threads(cell.threads)

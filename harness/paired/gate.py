@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from ..plan.cell import Cell
+from ..cell import Cell
 from ..verdicts.verdict import Change, Finding, Kind, Verdict
 from .comparison import Arena, Entrant, Pairing
 from .contest import Effort

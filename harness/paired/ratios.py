@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...problems.storage import digest, read_json, write_json
-from ..plan.cell import Cell
+from ..cell import Cell
 from ..plan.settings import RunSettings
 from ..run import Progress
 from ..store.names import is_rival

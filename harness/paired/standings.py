@@ -6,7 +6,7 @@ from functools import cached_property
 
 import pandas as pd
 
-from ..plan.cell import WARM_SUFFIX
+from ..cell import WARM_SUFFIX
 from ..store.records import CONDITIONS
 from ..store.table import Row, as_row
 from ..verdicts.noise import Quartiles

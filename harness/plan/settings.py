@@ -8,12 +8,12 @@ from typing import Any
 from ...layers.interface.memory import machine_bytes
 from ...problems.dataset import Dataset
 from ...problems.validation import require_number
+from ..cell import Cell
 from ..jobs.environment import starting_variables
 from ..jobs.folder import varying_settings
 from ..jobs.isolate import Limits
 from ..verdicts.errors import Errors, judge
 from ..verdicts.verdict import Finding, Kind, Status, Verdict
-from .cell import Cell
 
 _MUST_MATCH = ("timeout", "memory_mb", "max_weight_error", "max_gradient_error")
 _MAY_BE_ZERO = ("sampling", "tuning_seconds")

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ...layers.peers.set_ups import name_in_set_up
+from ..cell import Cell
 from ..paired.standings import standings
-from ..plan.cell import Cell
 from ..plan.families import describe_problem, labelled_sizes
 from ..store.names import is_peer, is_tuned, unlabelled
 from ..store.records import CONDITIONS

@@ -2,7 +2,7 @@
 
 from ...layers.peers.set_ups import STANDARD
 from ...layers.registry import BUILT_IN, DEFAULTS_SUFFIX, plain_name
-from ..plan.cell import WARM_SUFFIX
+from ..cell import WARM_SUFFIX
 
 _OURS = ("mdfp", "kkt", "mdfp-paper")
 _OUR_SOLVERS = ("@structured", "@torch")

@@ -8,7 +8,7 @@ from typing import Any
 from ...compat.harness.findings import findings_in
 from ...compat.records import with_sizes
 from ...problems.storage import read_json, write_json
-from ..plan.cell import RUN_FIELDS, Cell
+from ..cell import RUN_FIELDS, Cell
 from ..verdicts.errors import Errors
 from ..verdicts.reasons import reason_for
 from ..verdicts.verdict import Finding, Kind, Status, Verdict

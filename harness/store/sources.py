@@ -13,8 +13,8 @@ import pandas as pd
 
 from ..jobs.folder import folder_kind
 from ..plan.families import DEFAULT_PROBLEM
-from ..plan.profiles import asv_case, asv_cell
 from ..plan.settings import RunSettings
+from ..profiles import asv_case, asv_cell
 from ..verdicts.verdict import Finding, Kind, Status, Verdict
 from .records import CONDITIONS, Record, read_records
 from .table import as_table, from_summary

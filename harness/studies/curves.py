@@ -14,14 +14,14 @@ from ...ipmo import RLinear, Trainer, decision_loss
 from ...layers import make_layer
 from ...problems.portfolio.spec import ProblemSpec
 from ...problems.storage import read_json, write_csv, write_json
+from ..cell import Cell
 from ..jobs import environment
 from ..jobs.folder import claim
 from ..jobs.isolate import Limits
 from ..measure.preparation import preparation_for
-from ..measure.workload import Workload
-from ..plan.cell import Cell
 from ..plan.settings import RunSettings, describe_run
 from ..run import check_request
+from ..workload import Workload
 
 _FORMAT = "layerbench-curve"
 _GRACE_SECONDS = 300

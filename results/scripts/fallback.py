@@ -2,7 +2,7 @@
 
 import torch
 
-from layerbench.harness.plan import profiles
+from layerbench.harness import profiles
 from layerbench.layers import make_layer
 
 INSTANCES = 100

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from layerbench.harness.cell import Cell
 from layerbench.harness.paired.comparison import Arena, Entrant
 from layerbench.harness.paired.gate import PAIR_SECONDS, gate
-from layerbench.harness.plan.cell import Cell
 from layerbench.harness.plan.settings import RunSettings
 
 SIZES = [{"n_assets": 7, "horizon": 10, "windows": 8}, {"n_assets": 100, "horizon": 2, "windows": 2}]

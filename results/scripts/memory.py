@@ -5,8 +5,8 @@ import multiprocessing
 import psutil
 import torch
 
+from layerbench.harness.cell import Cell
 from layerbench.harness.jobs.environment import peak_rss_mb
-from layerbench.harness.plan.cell import Cell
 from layerbench.layers import make_layer
 
 SIZES = [  # the second has about ten times the variables, or the entries of a matrix

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 import torch
 
+from layerbench.harness.cell import Cell
 from layerbench.harness.conformance import CHECKS, CONSTRAINED, GENERAL, Subject
 from layerbench.harness.measure.timing import measure_cell
-from layerbench.harness.measure.workload import Workload, cell_reference
-from layerbench.harness.plan.cell import Cell
+from layerbench.harness.workload import Workload, cell_reference
 from layerbench.ipmo import BacktestConfig, run_backtest
 from layerbench.layers import Layer, make_layer, solve_chain
 from layerbench.layers.interface import devices

@@ -8,8 +8,8 @@ import torch
 from on_any_device import *  # noqa: F403
 from simulated import DEVICE, SecondDevice
 
-from layerbench.harness.measure.workload import Workload
-from layerbench.harness.plan.cell import Cell
+from layerbench.harness.cell import Cell
+from layerbench.harness.workload import Workload
 from layerbench.layers import make_layer
 from layerbench.layers.interface import devices
 from layerbench.problems.qp import Projection

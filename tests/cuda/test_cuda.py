@@ -8,10 +8,10 @@ import torch
 from helpers import QUICK, skip_if_unavailable, write_prices
 from on_any_device import *  # noqa: F403
 
+from layerbench.harness.cell import Cell
 from layerbench.harness.conformance import CHECKS, CONSTRAINED, Subject
 from layerbench.harness.measure.timing import measure_cell
-from layerbench.harness.measure.workload import cell_reference
-from layerbench.harness.plan.cell import Cell
+from layerbench.harness.workload import cell_reference
 
 pytestmark = pytest.mark.cuda
 STRICT = {"device": "cuda", "max_weight_error": 1e-7, "max_gradient_error": 1e-5}

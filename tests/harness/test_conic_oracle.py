@@ -6,12 +6,12 @@ import pytest
 import torch
 from models import KNOWN, Known, second_order, softmax
 
+from layerbench.harness.cell import Cell
 from layerbench.harness.conformance.metamorphic_cones import wrong_verdicts
 from layerbench.harness.measure.accuracy import measure_errors
-from layerbench.harness.measure.workload import cell_reference
 from layerbench.harness.oracle import OracleError, conic, family_reference, minimisers
-from layerbench.harness.plan.cell import Cell
 from layerbench.harness.plan.settings import RunSettings
+from layerbench.harness.workload import cell_reference
 from layerbench.problems import CvxpyProblem
 
 

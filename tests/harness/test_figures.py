@@ -7,9 +7,9 @@ from helpers import QUICK
 from matplotlib.image import imread
 
 from layerbench.cli.terminal import print_table
-from layerbench.harness.plan.cell import Cell
-from layerbench.harness.plan.profiles import expand
+from layerbench.harness.cell import Cell
 from layerbench.harness.plan.studies import STUDIES
+from layerbench.harness.profiles import expand
 from layerbench.harness.report import answers, benchmark_figures, measures
 from layerbench.harness.report.benchmark_page import write_time_figures
 from layerbench.harness.report.look import Look

@@ -11,9 +11,9 @@ import psutil
 import pytest
 from helpers import QUICK, write_prices
 
+from layerbench.harness.cell import Cell
 from layerbench.harness.jobs.isolate import Limits, child_variables, shared_server
 from layerbench.harness.measure.memory import MemoryMeter
-from layerbench.harness.plan.cell import Cell
 from layerbench.harness.plan.settings import RunSettings
 from layerbench.harness.run import run_cell
 from layerbench.harness.store.sources import load_results

@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 from helpers import ROOT
 
+from layerbench.harness.cell import Cell
 from layerbench.harness.jobs import load
 from layerbench.harness.measure import timing
 from layerbench.harness.paired.ratios import left_in_doubt, read_ratios
 from layerbench.harness.paired.standings import standings
-from layerbench.harness.plan.cell import Cell
 from layerbench.harness.report import answers, tables
 from layerbench.harness.report.paired import ratios as table_of_ratios
 from layerbench.harness.store.sources import load_results

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from helpers import ROOT
 
-from layerbench.harness.plan.cell import Cell
+from layerbench.harness.cell import Cell
 from layerbench.harness.plan.lineups import EVERY
 from layerbench.harness.report import benchmark_figures, tables
 from layerbench.harness.report.measures import time_in

@@ -13,10 +13,10 @@ import psutil
 import pytest
 from helpers import start_command, wait_until, write_prices
 
+from layerbench.harness.cell import Cell
 from layerbench.harness.jobs.isolate import Limits, child_variables, shared_server
-from layerbench.harness.plan.cell import Cell
-from layerbench.harness.plan.profiles import PROFILES, expand
 from layerbench.harness.plan.settings import RunSettings
+from layerbench.harness.profiles import PROFILES, expand
 from layerbench.harness.run import run_cell
 from layerbench.harness.trial import Trial
 

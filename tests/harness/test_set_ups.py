@@ -8,12 +8,12 @@ import pytest
 import torch
 from helpers import QUICK
 
+from layerbench.harness.cell import Cell
 from layerbench.harness.measure import tuning
-from layerbench.harness.measure.workload import Workload, cell_reference
 from layerbench.harness.paired.ratios import read_ratios
-from layerbench.harness.plan.cell import Cell
 from layerbench.harness.plan.lineups import PEERS_AS_THEY_COME
 from layerbench.harness.plan.settings import RunSettings
+from layerbench.harness.workload import Workload, cell_reference
 from layerbench.layers import LayerUnavailableError, make_layer
 from layerbench.layers.peers.set_ups import SET_UPS
 from layerbench.layers.registry import plain_name

@@ -4,7 +4,7 @@ import math
 import pytest
 
 from layerbench.compat.harness.findings import findings_in
-from layerbench.harness.plan.cell import Cell
+from layerbench.harness.cell import Cell
 from layerbench.harness.plan.settings import RunSettings
 from layerbench.harness.store.records import Record
 from layerbench.harness.verdicts.errors import Errors, lost_accuracy

@@ -160,7 +160,8 @@ def test_three_thousand_assets_are_never_formed():
 from layerbench.harness.cell import Cell
 from layerbench.harness.jobs.environment import peak_rss_mb
 from layerbench.harness.workload import Workload
-work = Workload(Cell("mdfp", 3000, 10, "quadratic", windows=2, min_weight=None, factors=30))
+cell = Cell.of("mdfp", n_assets=3000, horizon=10, turnover="quadratic", windows=2, min_weight=None, factors=30)
+work = Workload(cell)
 work.epoch()
 before = peak_rss_mb()
 weights = work.forward()

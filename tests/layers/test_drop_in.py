@@ -9,7 +9,7 @@ import pytest
 import torch
 from scipy.optimize import brentq
 
-from layerbench.harness.plan.cell import Cell
+from layerbench.harness.cell import Cell
 from layerbench.layers import ConvergenceError, make_layer, solve_qp
 from layerbench.problems import CvxpyProblem, ProblemSpec, make_windows
 

@@ -3,8 +3,8 @@ import pytest
 import torch
 from helpers import relative
 
-from layerbench.harness.measure.workload import Workload, cell_reference
-from layerbench.harness.plan.cell import Cell
+from layerbench.harness.cell import Cell
+from layerbench.harness.workload import Workload, cell_reference
 from layerbench.layers import ConvergenceError, solve_qp
 
 

@@ -12,9 +12,9 @@ from heap import bytes_in_use, leak_per_step
 from helpers import relative
 from scipy import sparse
 
-from layerbench.harness.measure.workload import Workload, cell_reference
+from layerbench.harness.cell import Cell
 from layerbench.harness.oracle.projections import project
-from layerbench.harness.plan.cell import Cell
+from layerbench.harness.workload import Workload, cell_reference
 from layerbench.layers import ConvergenceError, LayerUnavailableError, make_layer
 from layerbench.layers.general import certificates, memory, ordering
 from layerbench.layers.general.pool import Answer

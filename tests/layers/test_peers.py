@@ -8,10 +8,10 @@ import torch
 from helpers import TURNOVERS, problem_of, skip_if_unavailable
 from scipy import sparse
 
+from layerbench.harness import profiles
+from layerbench.harness.cell import Cell
 from layerbench.harness.conformance import CHECKS, CONSTRAINED, GENERAL, Subject
-from layerbench.harness.measure.workload import Workload, cell_reference
-from layerbench.harness.plan import profiles
-from layerbench.harness.plan.cell import Cell
+from layerbench.harness.workload import Workload, cell_reference
 from layerbench.layers import LayerUnavailableError, make_layer, solve_qp
 from layerbench.layers.general import certificates, mosek_solver
 from layerbench.layers.general.roots import Roots

@@ -78,8 +78,8 @@ def test_mistakes_are_named():
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_an_epoch_of_each_family_learns(family):
-    from layerbench.harness.measure.workload import Workload
-    from layerbench.harness.plan.cell import Cell
+    from layerbench.harness.cell import Cell
+    from layerbench.harness.workload import Workload
 
     work = Workload(Cell.of("kkt", family, windows=2))
     losses = [work.epoch() for _ in range(6)]

@@ -7,8 +7,8 @@ import pytest
 import torch
 from models import KNOWN, least_squares, softmax
 
-from layerbench.harness.measure.workload import Workload, cell_reference
-from layerbench.harness.plan.cell import Cell
+from layerbench.harness.cell import Cell
+from layerbench.harness.workload import Workload, cell_reference
 from layerbench.layers import LayerUnavailableError, make_layer
 from layerbench.problems import CvxpyProblem
 from layerbench.problems.parametric.files import read_problem, write_problem

@@ -4,17 +4,17 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ...ipmo.config import paper_grid
-from ...layers.registry import AS_WRITTEN
-from ...problems.dataset import Dataset
-from ...problems.parametric.sampled import Sampled
+from ..ipmo.config import paper_grid
+from ..layers.registry import AS_WRITTEN
+from ..problems.dataset import Dataset
+from ..problems.parametric.sampled import Sampled
 from .cell import RUN_FIELDS, Cell
-from .families import DEFAULT_PROBLEM
-from .lineups import EVERY, FIVE, GENERAL, PEERS_AS_THEY_COME
-from .objects import Grid
-from .portfolio import TRAINED
-from .source import ProblemSource
-from .studies import EPOCHS, GPU, STUDIES
+from .plan.families import DEFAULT_PROBLEM
+from .plan.lineups import EVERY, FIVE, GENERAL, PEERS_AS_THEY_COME
+from .plan.objects import Grid
+from .plan.portfolio import TRAINED
+from .plan.source import ProblemSource
+from .plan.studies import EPOCHS, GPU, STUDIES
 
 BOTH = ("smooth_l1", "quadratic")
 _FIVE_AND_DEFAULTS = (*FIVE, "bpqp+defaults", "cvxpylayers+defaults")

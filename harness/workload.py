@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...layers import LayerUnavailableError, make_layer
-from ...layers.interface import devices
-from ...layers.interface.base import BaseLayer
-from ...problems.dataset import Content
-from ...problems.family import Family
-from ...problems.standard import PARTS
-from ..oracle import OracleError, Reference, family_reference
-from ..oracle.own_model import require_agreement
-from ..plan.cell import Cell
-from .accuracy import measure_errors
+from ..layers import LayerUnavailableError, make_layer
+from ..layers.interface import devices
+from ..layers.interface.base import BaseLayer
+from ..problems.dataset import Content
+from ..problems.family import Family
+from ..problems.standard import PARTS
+from .cell import Cell
+from .measure.accuracy import measure_errors
+from .oracle import OracleError, Reference, family_reference
+from .oracle.own_model import require_agreement
 
 _CHECKED_AGAINST_THE_MODEL = 2  # members; a model that is misread is misread for all
 
