@@ -4,7 +4,6 @@ import re
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from ..compat.records import cell_fields, cell_stem, naming_fields
 from ..layers.peers.set_ups import SET_UPS, name_in_set_up
 from ..layers.registry import BUILT_IN, DEFAULTS_SUFFIX, outside_module, plain_name
 from ..problems.family import Family
@@ -12,6 +11,7 @@ from ..problems.storage import digest
 from ..problems.validation import require_count, require_device_name, require_number
 from .jobs.environment import available_cores
 from .plan.families import DEFAULT_PROBLEM, describe_problem
+from .plan.identity import cell_fields, cell_stem, naming_fields
 from .plan.source import ProblemSource
 
 WARM_SUFFIX = "+warm"

@@ -9,7 +9,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from ..compat.backtests import as_first_released
+from ..ipmo.first_release import as_first_released
 from ..layers import LayerUnavailableError, make_layer
 from ..layers.interface import devices
 from ..layers.registry import DEFAULTS_SUFFIX, find_factory

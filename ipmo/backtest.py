@@ -13,7 +13,6 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from ..compat.backtests import as_first_released, check_gain_mark, gain_mark
 from ..layers import Layer, make_layer
 from ..layers.interface import devices
 from ..layers.registry import import_object
@@ -25,6 +24,7 @@ from ..problems.portfolio.windows import fingerprint
 from ..problems.storage import changed_settings, read_arrays, write_arrays
 from .config import BacktestConfig
 from .execution import WithEmptyColumns, drift, execute
+from .first_release import as_first_released, check_gain_mark, gain_mark
 from .predictors import PREDICTORS
 from .result import LEDGER_COLUMNS, BacktestResult
 from .timeline import Timeline

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
-from ..compat.backtests import stored_config
 from ..problems import ProblemSpec
 from ..problems.portfolio.windows import LOOKBACK
 from ..problems.validation import require_count, require_device_name, require_number
+from .first_release import stored_config
 
 STRATEGIES = ("ipmo", "two-stage", "mv", "ew")
 

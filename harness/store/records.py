@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ...compat.harness.findings import findings_in
-from ...compat.records import with_sizes
 from ...problems.storage import read_json, write_json
 from ..cell import RUN_FIELDS, Cell
+from ..plan.identity import with_sizes
 from ..verdicts.errors import Errors
 from ..verdicts.reasons import reason_for
 from ..verdicts.verdict import Finding, Kind, Status, Verdict
+from .format_1 import findings_in
 
 _FORMAT = "layerbench-record"
 _MEASURED_SETTINGS = [name for name in RUN_FIELDS if name not in ("layer", "checked")]

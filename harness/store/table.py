@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from ...compat.records import BLANK_PORTFOLIO, was_general, with_sizes
 from ...problems.storage import write_csv
 from ..plan.families import describe_problem, size_columns
+from ..plan.identity import BLANK_PORTFOLIO, was_general, with_sizes
 from ..verdicts.noise import is_noisy
 from ..verdicts.verdict import Status
 from .records import CONDITIONS, Record

@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 import torch
 
-from ...compat.backtests import as_first_released, check_gain_mark, gain_mark
 from ...ipmo import BacktestConfig, BacktestResult, performance, run_backtest, select_by_paper_rule
 from ...ipmo.backtest import find_predictor, warn_of_untraded
+from ...ipmo.first_release import as_first_released, check_gain_mark, gain_mark
 from ...ipmo.timeline import Timeline
 from ...layers import make_layer
 from ...layers.registry import outside_module, plain_name

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 from helpers import QUICK, ROOT
 
-from layerbench.compat.records import with_sizes
 from layerbench.harness.cell import Cell
 from layerbench.harness.plan import families
+from layerbench.harness.plan.identity import with_sizes
 
 OTHERS = """
 from ridge import Ridge

@@ -3,9 +3,9 @@ import math
 
 import pytest
 
-from layerbench.compat.harness.findings import findings_in
 from layerbench.harness.cell import Cell
 from layerbench.harness.plan.settings import RunSettings
+from layerbench.harness.store.format_1 import findings_in
 from layerbench.harness.store.records import Record
 from layerbench.harness.verdicts.errors import Errors, lost_accuracy
 from layerbench.harness.verdicts.reasons import reason_for

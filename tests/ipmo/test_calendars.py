@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from helpers import write_prices
 
-from layerbench.compat.backtests import as_first_released
 from layerbench.harness.studies import backtests
 from layerbench.ipmo import BacktestConfig, BacktestResult, performance, run_backtest
+from layerbench.ipmo.first_release import as_first_released
 from layerbench.problems import DataWarning, ProblemSpec, load_returns, make_windows, synthetic_returns
 
 EW = BacktestConfig("ew")

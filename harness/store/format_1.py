@@ -2,8 +2,8 @@
 
 import re
 
-from ...harness.verdicts.reasons import reason_for
-from ...harness.verdicts.verdict import Finding, Kind, Status, Verdict
+from ..verdicts.reasons import reason_for
+from ..verdicts.verdict import Finding, Kind, Status, Verdict
 
 _FAULT = re.compile(r"(?:(?P<input>.*) )?(?P<what>weight|gradient) error (?P<size>\S+) > (?P<limit>\S+)")
 _NO_REFERENCE = "no reference: "

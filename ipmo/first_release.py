@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import pandas as pd
 
 if TYPE_CHECKING:
-    from ..ipmo.config import BacktestConfig
+    from .config import BacktestConfig
 
 Data = TypeVar("Data")
 _FIRST_FIELDS = 19  # of a BacktestConfig
