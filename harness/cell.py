@@ -1,6 +1,5 @@
 """A cell: one layer on one batch of problems."""
 
-import re
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -11,7 +10,7 @@ from ..problems.storage import digest
 from ..problems.validation import require_count, require_device_name, require_number
 from .jobs.environment import available_cores
 from .plan.families import DEFAULT_PROBLEM, describe_problem
-from .plan.identity import cell_fields, cell_stem, naming_fields
+from .plan.identity import file_stem, identity
 from .plan.source import ProblemSource
 
 WARM_SUFFIX = "+warm"
@@ -79,7 +78,7 @@ class Cell:
     @property
     def is_stress(self) -> bool:
         """Whether it runs the conformance checks instead of a timing."""
-        return self.fields["stress"]
+        return self.problem == DEFAULT_PROBLEM and self.sizes["stress"]
 
     @property
     def layer_name(self) -> str:
@@ -141,19 +140,24 @@ class Cell:
         return all(type(large) is int and type(small) is int and large > small > 0 for large, small in differing)
 
     @property
-    def fields(self) -> dict[str, Any]:
-        """The cell, as its record has it."""
-        return {name: getattr(self, name) for name in RUN_FIELDS} | cell_fields(self.problem, self.sizes)
+    def settings(self) -> dict[str, Any]:
+        """Its fields, but for its sizes."""
+        return {name: getattr(self, name) for name in RUN_FIELDS}
 
     @property
-    def settings(self) -> dict[str, Any]:
-        """The fields that tell cells apart. Every release can build its own cell from them."""
-        return naming_fields(self.fields)
+    def fields(self) -> dict[str, Any]:
+        """The cell, as its record has it."""
+        return self.settings | {"sizes": self.sizes}
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What tells cells apart on disk."""
+        return identity(self.settings, self.sizes)
 
     @property
     def key(self) -> str:
         """A file name that no other cell has."""
-        return f"{re.sub(r'[^A-Za-z0-9]+', '-', self.layer)[:40]}_{cell_stem(self.fields)}_{digest(self.settings)}"
+        return f"{file_stem(self.layer, self.problem, self.sizes)}_{digest(self.identity)}"
 
     def __str__(self) -> str:
         return " ".join([self.layer, *describe_problem(self.problem, self.sizes)])

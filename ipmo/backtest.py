@@ -21,7 +21,7 @@ from ..problems.market.options import some_of
 from ..problems.portfolio.covariance import apply
 from ..problems.portfolio.region import Region, nearest_to_equal
 from ..problems.portfolio.windows import fingerprint
-from ..problems.storage import changed_settings, read_arrays, write_arrays
+from ..problems.storage import Format, changed_settings, read_arrays, write_arrays
 from .config import BacktestConfig
 from .execution import WithEmptyColumns, drift, execute
 from .first_release import as_first_released, check_gain_mark, gain_mark
@@ -30,7 +30,7 @@ from .result import LEDGER_COLUMNS, BacktestResult
 from .timeline import Timeline
 from .training import Batch, Trainer, has_levelled_off, predict, without_empty_columns
 
-_CHECKPOINT = "layerbench-checkpoint"
+_CHECKPOINT = Format("layerbench-checkpoint")
 _WINDOWS_AT_ONCE = 20
 
 

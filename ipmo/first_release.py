@@ -1,4 +1,4 @@
-"""What release 16851fe did differently, as it shows in stored backtests and runs."""
+"""What the first release, 16851fe, did differently, as it shows in stored backtests and runs."""
 
 import dataclasses
 import warnings

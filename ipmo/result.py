@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..problems.storage import read_arrays, write_arrays
+from ..problems.storage import Format, read_arrays, write_arrays
 from .config import BacktestConfig
 from .first_release import check_gain_mark, gain_mark
 
-_FORMAT = "layerbench-backtest"
+_FORMAT = Format("layerbench-backtest")
 LEDGER_COLUMNS = ["gross_return", "turnover", "squared_error", "unpriced_weight"]
 
 

@@ -6,14 +6,25 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-FORMAT_VERSION = 1
 PARTIAL_SUFFIX = ".partial"
+
+
+class Format(NamedTuple):
+    """A kind of file. Each upgrade takes the content of one version to the next, starting from version 1."""
+
+    name: str
+    upgrades: tuple[Callable[[dict[str, Any]], dict[str, Any]], ...] = ()
+
+    @property
+    def version(self) -> int:
+        return 1 + len(self.upgrades)
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
@@ -46,24 +57,29 @@ def write_csv(path: Path, table: pd.DataFrame, digits: int = 6) -> None:
     write_atomically(path, safe.to_csv(index=False, float_format=f"%.{digits}g", lineterminator="\n"))
 
 
-def _stamped(kind: str, content: dict[str, Any]) -> str:
-    return json.dumps({"format": kind, "format_version": FORMAT_VERSION, **content}, indent=1) + "\n"
+def _stamped(kind: Format, content: dict[str, Any]) -> str:
+    return json.dumps({"format": kind.name, "format_version": kind.version, **content}, indent=1) + "\n"
 
 
-def _unstamped(path: Path, kind: str, content: object) -> dict[str, Any]:
-    if not isinstance(content, dict) or content.pop("format", None) != kind:
-        raise ValueError(f"{path} is not a {kind} file")
+def _unstamped(path: Path, kind: Format, content: object) -> dict[str, Any]:
+    if not isinstance(content, dict) or content.pop("format", None) != kind.name:
+        raise ValueError(f"{path} is not a {kind.name} file")
     version = content.pop("format_version", None)
-    if version != FORMAT_VERSION:
-        raise ValueError(f"{path} has format version {version}; this layerbench reads {FORMAT_VERSION}: upgrade it")
+    if type(version) is not int or not 1 <= version <= kind.version:
+        raise ValueError(f"{path} has format version {version}; this layerbench reads up to {kind.version}: upgrade it")
+    try:
+        for upgrade in kind.upgrades[version - 1 :]:
+            content = upgrade(content)
+    except (ValueError, TypeError, KeyError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}); delete it to have it made again") from error
     return content
 
 
-def write_json(path: Path, kind: str, content: dict[str, Any]) -> None:
+def write_json(path: Path, kind: Format, content: dict[str, Any]) -> None:
     write_atomically(path, _stamped(kind, content))
 
 
-def read_json(path: Path, kind: str) -> dict[str, Any]:
+def read_json(path: Path, kind: Format) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
     except ValueError as error:
@@ -71,20 +87,20 @@ def read_json(path: Path, kind: str) -> dict[str, Any]:
     return _unstamped(path, kind, content)
 
 
-def write_arrays(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+def write_arrays(path: Path, kind: Format, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     buffer = io.BytesIO()
     np.savez_compressed(buffer, header=np.array(_stamped(kind, header)), **arrays)
     write_atomically(path, buffer.getvalue())
 
 
-def read_arrays(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_arrays(path: Path, kind: Format) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and arrays of `write_arrays`. Pickles are refused, so loading runs no code."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             arrays = dict(stored)
         header = json.loads(str(arrays.pop("header")))
     except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(f"{path} is damaged or not a {kind} file; delete it to have it made again") from error
+        raise ValueError(f"{path} is damaged or not a {kind.name} file; delete it to have it made again") from error
     return _unstamped(path, kind, header), arrays
 
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ...problems.storage import read_json, write_json
+from ...problems.storage import Format, read_json, write_json
 from .watcher.source import Site
 
 INDEX = "audit.json"
-_FORMAT = "layerbench-audit"
+_FORMAT = Format("layerbench-audit")
 
 
 class Listed(NamedTuple):

@@ -14,7 +14,7 @@ from pathlib import Path
 
 _ROOT = Path(__file__).resolve().parents[2]
 _OWN = "layerbench"
-_OWN_FOLDERS = ("problems", "layers", "ipmo", "harness", "compat")
+_OWN_FOLDERS = ("problems", "layers", "ipmo", "harness")
 # They only start measurements or show them. Any other folder, even a new one, may change a result.
 _CHANGES_NO_RESULT = ("harness/audit", "harness/report", "harness/studies")
 _ABSENT = "absent"

@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ...problems.storage import PARTIAL_SUFFIX, changed_settings, digest, read_json, write_json
+from ...problems.storage import PARTIAL_SUFFIX, Format, changed_settings, digest, read_json, write_json
 
 Narrowing = Callable[[dict[str, Any]], dict[str, Any]]
 MANIFEST = "run.json"
-_FORMAT = "layerbench-run"
+_FORMAT = Format("layerbench-run")
 _OUTPUTS = ("summary.csv", "metrics.csv", "grid.csv", "curves.csv", "report.html", "paired.csv", "planted.csv")
 
 

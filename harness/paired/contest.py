@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...problems.dataset import Content
-from ..cell import RUN_FIELDS, Cell
+from ..cell import Cell
 from ..jobs.isolate import Limits, Outcome, Process, Server
 from ..measure.preparation import COMPILE_SECONDS, preloaded
 from .intervals import Interval, Speed, interval
@@ -158,8 +158,7 @@ def _last_outcome(process: Process, calls: int, limits: Limits) -> Outcome:
 def begin(process: Process, cell: Cell, data: Content, cotangent: np.ndarray | None = None) -> None:
     """Send the calls that build and warm up a contestant. The last returns a `Reply`."""
     process.start(runpy.run_path, _CONTESTANT, keep=True)
-    arguments = {name: getattr(cell, name) for name in RUN_FIELDS} | cell.sizes
-    process.start("Contestant", arguments, cell.settings, data, cotangent, keep=True)
+    process.start("Contestant", cell.settings | cell.sizes, cell.identity, data, cotangent, keep=True)
     process.start("answer")
 
 

@@ -5,10 +5,11 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
-from ...problems.storage import digest, read_json, write_json
+from ...problems.storage import Format, digest, read_json, write_json
 from ..cell import Cell
 from ..plan.settings import RunSettings
 from ..run import Progress
+from ..store import format_1
 from ..store.names import is_rival
 from ..store.records import Record, read_records
 from ..store.table import Row, as_table
@@ -16,7 +17,7 @@ from .comparison import Arena, Entrant
 from .contest import Effort
 from .standings import standings
 
-_FORMAT = "layerbench-ratio"
+_FORMAT = Format("layerbench-ratio", (format_1.with_sizes,))
 _FEWEST_PAIRS = 3
 _MOST_DOUBTS = 3  # pairings for one problem
 BRIEF_SECONDS = 5.0

@@ -1,4 +1,4 @@
-"""Format 1 of a cell. It dates from when every cell was a portfolio, and it still names and fills every record.
+"""The fields by which a cell is known on disk. They name its files and enter `run.json`, so they never change.
 
 A portfolio's sizes are fields of their own. Any other family leaves those blank, and has its sizes in the text `size`.
 """
@@ -8,44 +8,46 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-_PORTFOLIO = "portfolio"
+from .families import DEFAULT_PROBLEM
+
 BLANK_PORTFOLIO = {
-    "n_assets": 0, "horizon": 0, "turnover": "", "risk_aversion": 50.0, "turnover_penalty": 1e-3, "smoothing": 1e-6,
-    "min_weight": 0.0, "max_weight": None, "budget": 1.0, "factors": 0, "learn_costs": False, "forecasts": "noisy",
+    "n_assets": 0,
+    "horizon": 0,
+    "turnover": "",
+    "risk_aversion": 50.0,
+    "turnover_penalty": 1e-3,
+    "smoothing": 1e-6,
+    "min_weight": 0.0,
+    "max_weight": None,
+    "budget": 1.0,
+    "factors": 0,
+    "learn_costs": False,
+    "forecasts": "noisy",
     "stress": False,
-}  # fmt: skip
-_LATER = {"problem": _PORTFOLIO, "size": ""} | {name: BLANK_PORTFOLIO[name] for name in list(BLANK_PORTFOLIO)[6:-1]}
-_PEERS_OF_16851FE = ("bpqp", "cvxpylayers", "moreau", "proxsuite", "dqp")
+}
+_LATER_SIZES = ("min_weight", "max_weight", "budget", "factors", "learn_costs", "forecasts")
+OPTIONAL = {"problem": DEFAULT_PROBLEM, "size": ""} | {name: BLANK_PORTFOLIO[name] for name in _LATER_SIZES}
+"""The first release lacked these, so they are left out where they have these values."""
 
 
-def cell_fields(problem: str, sizes: Mapping[str, Any]) -> dict[str, Any]:
-    """What a record says of its problem."""
-    text = "" if problem == _PORTFOLIO else " ".join(f"{name}={json.dumps(value)}" for name, value in sizes.items())
-    return {"problem": problem, "size": text} | BLANK_PORTFOLIO | ({} if text else dict(sizes))
+def size_text(problem: str, sizes: Mapping[str, Any]) -> str:
+    if problem == DEFAULT_PROBLEM:
+        return ""
+    return " ".join(f"{name}={json.dumps(value)}" for name, value in sizes.items())
 
 
-def naming_fields(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """Fields that 16851fe lacked count only where they are set, so that its files keep their names."""
-    return {name: value for name, value in fields.items() if name not in _LATER or value != _LATER[name]}
+def identity(settings: Mapping[str, Any], sizes: Mapping[str, Any]) -> dict[str, Any]:
+    """`settings` are a cell's fields, but for its sizes."""
+    text = size_text(settings["problem"], sizes)
+    fields = {**settings, "size": text} | BLANK_PORTFOLIO | ({} if text else dict(sizes))
+    return {name: value for name, value in fields.items() if name not in OPTIONAL or value != OPTIONAL[name]}
 
 
-def cell_stem(fields: Mapping[str, Any]) -> str:
-    """The problem's part of a record's file name."""
-    if fields["problem"] == _PORTFOLIO:
-        return "{turnover}_n{n_assets}_h{horizon}".format(**fields)
-    return re.sub(r"[^A-Za-z0-9]+", "-", fields["problem"])[:40]
+def _as_file_name(text: str) -> str:
+    return re.sub(r"[^A-Za-z0-9]+", "-", text)[:40]
 
 
-def with_sizes(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """A record with a mapping `sizes` in place of the portfolio's fields."""
-    record = _LATER | dict(stored)
-    sizes = {name: record.pop(name) for name in BLANK_PORTFOLIO if name in record}
-    if record["problem"] != _PORTFOLIO:
-        pairs = re.findall(r'(\w+)=("(?:[^"\\]|\\.)*"|\S+)', record["size"])
-        sizes = {name: json.loads(value) for name, value in pairs}
-    return record | {"sizes": sizes}
-
-
-def was_general(layer: str) -> bool:
-    """For a record that does not say, as those of 16851fe do not: all its peers were general, on their own solvers."""
-    return re.split(r"[-+@]", layer)[0] in _PEERS_OF_16851FE and not re.search("@(structured|torch)", layer)
+def file_stem(layer: str, problem: str, sizes: Mapping[str, Any]) -> str:
+    if problem == DEFAULT_PROBLEM:
+        return f"{_as_file_name(layer)}_{sizes['turnover']}_n{sizes['n_assets']}_h{sizes['horizon']}"
+    return f"{_as_file_name(layer)}_{_as_file_name(problem)}"

@@ -71,4 +71,4 @@ def describe_run(cells: Sequence[Cell], settings: RunSettings) -> dict[str, Any]
     """What must stay the same for a run to resume."""
     limits = {name: getattr(settings, name) for name in _MUST_MATCH}
     data = sorted(dataset.hash for dataset in settings.datasets)
-    return varying_settings([cell.settings for cell in cells]) | limits | {"data": data}
+    return varying_settings([cell.identity for cell in cells]) | limits | {"data": data}

@@ -87,5 +87,5 @@ def require_free(folder: Path | None) -> None:
 
 def write_comparison(folder: Path | None, rows: Rows) -> None:
     if folder is not None:
-        write_csv(folder / "paired.csv", pd.DataFrame(rows).drop(columns="versions"))
+        write_csv(folder / "paired.csv", pd.DataFrame(map(as_row, rows)).drop(columns=["versions", "sizes"]))
         write_atomically(folder / "paired.md", f"{heading(rows)}\n\n{as_markdown(comparison(rows))}\n{tally(rows)}\n")

@@ -6,6 +6,7 @@ from ..cell import WARM_SUFFIX
 
 _OURS = ("mdfp", "kkt", "mdfp-paper")
 _OUR_SOLVERS = ("@structured", "@torch")
+_FIRST_PEERS = ("bpqp", "cvxpylayers", "moreau", "proxsuite", "dqp")
 
 
 def unlabelled(layer: str) -> str:
@@ -16,6 +17,11 @@ def unlabelled(layer: str) -> str:
 def is_peer(layer: str) -> bool:
     """Whether a layer is a rival to ours. A peer on our own forward solver is none."""
     return plain_name(unlabelled(layer)) not in _OURS and not any(solver in layer for solver in _OUR_SOLVERS)
+
+
+def is_general(layer: str) -> bool:
+    """For a record that does not say, as those of asv and of the first release do not."""
+    return plain_name(layer).partition("-")[0] in _FIRST_PEERS and is_peer(layer)
 
 
 def is_rival(other: str, layer: str) -> bool:

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ...problems.storage import read_json, write_json
+from ...problems.storage import Format, read_json, write_json
 from ..cell import RUN_FIELDS, Cell
-from ..plan.identity import with_sizes
 from ..verdicts.errors import Errors
 from ..verdicts.reasons import reason_for
 from ..verdicts.verdict import Finding, Kind, Status, Verdict
-from .format_1 import findings_in
+from .format_1 import upgraded_record
 
-_FORMAT = "layerbench-record"
+_FORMAT = Format("layerbench-record", (upgraded_record,))
 _MEASURED_SETTINGS = [name for name in RUN_FIELDS if name not in ("layer", "checked")]
 CONDITIONS = [*_MEASURED_SETTINGS, "sizes", "data", "data_hash", "hardware"]
 """What makes two cells the same problem under the same conditions, whatever the layer."""
@@ -22,7 +21,7 @@ CONDITIONS = [*_MEASURED_SETTINGS, "sizes", "data", "data_hash", "hardware"]
 @dataclass(frozen=True)
 class Record:
     columns: Mapping[str, Any]
-    """The cell, its status and reason, its measurements and their origin, under their names in summary.csv."""
+    """The cell and its `sizes`, its status and reason, its measurements and their origin."""
     verdict: Verdict
 
     @classmethod
@@ -33,13 +32,10 @@ class Record:
     def from_stored(cls, stored: Mapping[str, Any]) -> "Record":
         """Raises a ValueError that says what it lacks."""
         columns = dict(stored)
-        present = with_sizes(columns)
-        for name in ("layer", "status", *CONDITIONS):
-            if name not in present:
+        for name in ("layer", "status", "findings", *CONDITIONS):
+            if name not in columns:
                 raise ValueError(f"it lacks {name}")
         status = Status(columns["status"])
-        if "findings" not in columns:
-            return cls(columns, Verdict(status, findings_in(status, columns.get("reason", ""))))
         findings = (Finding(**finding | {"kind": Kind(finding["kind"])}) for finding in columns.pop("findings"))
         return cls(columns, Verdict(status, tuple(findings)))
 

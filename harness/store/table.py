@@ -9,9 +9,11 @@ import pandas as pd
 
 from ...problems.storage import write_csv
 from ..plan.families import describe_problem, size_columns
-from ..plan.identity import BLANK_PORTFOLIO, was_general, with_sizes
+from ..plan.identity import BLANK_PORTFOLIO, size_text
 from ..verdicts.noise import is_noisy
 from ..verdicts.verdict import Status
+from .format_1 import upgraded_record
+from .names import is_general
 from .records import CONDITIONS, Record
 
 Row = dict[str, Any]
@@ -38,10 +40,10 @@ def size_column(name: str) -> str:
 
 def as_row(columns: Mapping[str, Any]) -> Row:
     """`sizes` holds the family's sizes as pairs, and each is also a column, named `size_NAME` if NAME is taken."""
-    row = with_sizes(columns)
-    sizes = size_columns(row["problem"], row["sizes"])
-    named = {size_column(name): value for name, value in sizes.items()}
-    return row | named | {"sizes": tuple(row["sizes"].items())}
+    problem = columns["problem"]
+    sizes = columns["sizes"]
+    named = {size_column(name): value for name, value in size_columns(problem, sizes).items()}
+    return {**columns, "size": size_text(problem, sizes), **named, "sizes": tuple(sizes.items())}
 
 
 def problem_of(row: Row) -> str:
@@ -56,7 +58,7 @@ def as_table(records: Sequence[Record]) -> pd.DataFrame:
     standard = [*_LEADING, "problem", "size", *_MEASURES, *BLANK_PORTFOLIO]
     table = table.reindex(columns=list(dict.fromkeys([*standard, *table.columns, *_OF_TUNING, "general"])))
     table[_OF_TUNING] = table[_OF_TUNING].astype(object).fillna("")
-    table["general"] = table["general"].astype(object).where(table["general"].notna(), table["layer"].map(was_general))
+    table["general"] = table["general"].astype(object).where(table["general"].notna(), table["layer"].map(is_general))
     return table.astype(dict.fromkeys(_MEASURES, float) | {"general": bool}).copy()  # in one piece, or pandas warns
 
 
@@ -79,7 +81,7 @@ def from_summary(row: Mapping[Any, Any]) -> Record:
             columns[name] = None
         elif name in columns and type(blank) is int:  # a column with a gap is read as floats
             columns[name] = int(columns[name])
-    return Record.from_stored(columns)
+    return Record.from_stored(upgraded_record(columns))
 
 
 def lacks_a_gradient_verdict(table: pd.DataFrame) -> pd.Series:

@@ -16,7 +16,7 @@ from ...ipmo.timeline import Timeline
 from ...layers import make_layer
 from ...layers.registry import outside_module, plain_name
 from ...problems.portfolio.windows import fingerprint
-from ...problems.storage import digest, read_json, write_csv, write_json
+from ...problems.storage import Format, digest, read_json, write_csv, write_json
 from ..jobs import environment
 from ..jobs.cluster import on_cluster
 from ..jobs.folder import claim, varying_settings
@@ -24,7 +24,7 @@ from ..jobs.isolate import Limits, child_variables, shared_server
 
 TUNED_FIELDS = ("learning_rate", "turnover_penalty", "horizon", "l2")
 SEARCHABLE_FIELDS = (*TUNED_FIELDS, "epochs", "refit")  # the last two are chosen only where several are given
-_SELECTION = "layerbench-selection"
+_SELECTION = Format("layerbench-selection")
 Finished = tuple[BacktestResult, dict[str, Any]]  # and where it ran
 Progress = Callable[[float, int, str], None]
 

@@ -13,7 +13,7 @@ import torch
 from ...ipmo import RLinear, Trainer, decision_loss
 from ...layers import make_layer
 from ...problems.portfolio.spec import ProblemSpec
-from ...problems.storage import read_json, write_csv, write_json
+from ...problems.storage import Format, read_json, write_csv, write_json
 from ..cell import Cell
 from ..jobs import environment
 from ..jobs.folder import claim
@@ -21,9 +21,10 @@ from ..jobs.isolate import Limits
 from ..measure.preparation import preparation_for
 from ..plan.settings import RunSettings, describe_run
 from ..run import check_request
+from ..store import format_1
 from ..workload import Workload
 
-_FORMAT = "layerbench-curve"
+_FORMAT = Format("layerbench-curve", (format_1.with_sizes,))
 _GRACE_SECONDS = 300
 
 

@@ -17,13 +17,13 @@ from ...layers import make_layer
 from ...layers.interface import devices
 from ...problems import ProblemSpec
 from ...problems.market.planted import PlantedMarket
-from ...problems.storage import digest, read_json, write_csv, write_json
+from ...problems.storage import Format, digest, read_json, write_csv, write_json
 from ...problems.validation import require_count, require_number
 from ..jobs import environment
 from ..jobs.folder import claim
 
 TWO_STAGE = "two-stage"
-_FORMAT = "layerbench-planted"
+_FORMAT = Format("layerbench-planted")
 _TEST_EPISODES = 4000
 _GRADIENT_EPISODES = 32
 

@@ -10,11 +10,11 @@ from scipy import sparse
 from ..cones import Cone
 from ..limits import require_size
 from ..standard import PARTS, Outputs, Pattern
-from ..storage import read_arrays, write_arrays
+from ..storage import Format, read_arrays, write_arrays
 from .form import Form, Parameter
 from .sampled import Origin, Sampled, as_call
 
-_KIND = "layerbench problem"
+_KIND = Format("layerbench problem")
 
 
 def write_problem(path: Path, problem: Sampled) -> None:

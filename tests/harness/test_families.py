@@ -10,7 +10,7 @@ from helpers import QUICK, ROOT
 
 from layerbench.harness.cell import Cell
 from layerbench.harness.plan import families
-from layerbench.harness.plan.identity import with_sizes
+from layerbench.harness.store.format_1 import with_sizes
 
 OTHERS = """
 from ridge import Ridge
@@ -67,7 +67,7 @@ def test_a_function_or_an_instance_will_do(cli, others):
     rows = pd.read_csv("out/summary.csv")
     assert rows["variables"].tolist() == [2, 3] and rows["size_size"][0] == 2 and rows["kind"][0] == "a b"
     cell = Cell.of("kkt", "other_families:sized", size=2, cap=None, seed=1)
-    assert with_sizes(cell.fields)["sizes"] == cell.sizes == {"size": 2, "kind": "a b", "cap": None}
+    assert with_sizes(cell.identity)["sizes"] == cell.sizes == {"size": 2, "kind": "a b", "cap": None}
     assert cell.family.seed == 1
 
 

@@ -130,7 +130,7 @@ def test_asv_results_are_read(cli):
 
 def test_damaged_and_newer_records_are_refused(cli):
     (path,) = (write_run("run", record("mdfp", 1.0)) / "records").iterdir()
-    path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 99'))
+    path.write_text(path.read_text().replace('"format_version": 2', '"format_version": 99'))
     assert "format version 99" in cli("report run")[2]
     path.write_text("{")
     assert "is damaged" in cli("report run")[2]

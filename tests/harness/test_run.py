@@ -44,7 +44,7 @@ def test_a_run_judges_every_layer_and_survives_a_crash(cli):
     assert Path("out/time_by_layer.png").read_bytes().startswith(b"\x89PNG")
     record = json.loads(next(Path("out/records").glob("mdfp_*")).read_text())
     assert (record["format_version"], record["solver"], record["data"]) == (
-        1,
+        2,
         "structured",
         "prices.csv",
     )

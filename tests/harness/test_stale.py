@@ -72,7 +72,7 @@ def test_a_librarys_version_counts_but_a_record_without_code_stays(cli):
         ("harness/jobs/isolate.py", True),
         ("harness/paired/contestant.py", True),
         ("harness/a_new_folder/anything.py", True),
-        ("compat/records.py", True),
+        ("harness/cell.py", True),
         ("layers/registry.py", True),
         ("harness/report/tables.py", False),
     ],

@@ -25,7 +25,7 @@ from layerbench.ipmo.timeline import Timeline
 from layerbench.ipmo.training import has_levelled_off
 from layerbench.layers import make_layer
 from layerbench.problems import load_returns, synthetic_returns
-from layerbench.problems.storage import read_arrays, write_arrays
+from layerbench.problems.storage import Format, read_arrays, write_arrays
 
 RETURNS = synthetic_returns(5, 260)
 SMALL = BacktestConfig(horizon=3, epochs=2, training_windows=8, refit_every=4, start="2009-10-01")
@@ -264,8 +264,8 @@ def test_files_from_before_the_gain_was_spared_open_with_a_warning_if_it_matters
     result = run_backtest(RETURNS, config, checkpoint=checkpoint)
     result.save(stored)
     for path, kind, reopen in (
-        (checkpoint, "layerbench-checkpoint", lambda: run_backtest(RETURNS, config, checkpoint=checkpoint)),
-        (stored, "layerbench-backtest", lambda: BacktestResult.load(stored)),
+        (checkpoint, Format("layerbench-checkpoint"), lambda: run_backtest(RETURNS, config, checkpoint=checkpoint)),
+        (stored, Format("layerbench-backtest"), lambda: BacktestResult.load(stored)),
     ):
         assert reopen().weights.equals(result.weights)
         header, arrays = read_arrays(path, kind)

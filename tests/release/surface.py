@@ -60,7 +60,7 @@ def flags(parser, command=""):
 
 
 def profiles():
-    return {name: [cell.settings | {"threads": None} for cell in expand(name, {})] for name in PROFILES}
+    return {name: [cell.identity | {"threads": None} for cell in expand(name, {})] for name in PROFILES}
 
 
 if __name__ == "__main__":

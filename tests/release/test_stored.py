@@ -9,8 +9,10 @@ import pandas as pd
 import pytest
 from helpers import QUICK
 
+from layerbench.harness.cell import Cell
 from layerbench.harness.jobs import environment
 from layerbench.harness.report import tables
+from layerbench.harness.store.records import read_record, record_path, write_record
 from layerbench.harness.store.sources import load_results
 from layerbench.ipmo import BacktestResult
 
@@ -156,3 +158,16 @@ def test_a_profile_that_has_gained_epochs_resumes_without_them(cli):
     shutil.copytree(FOURTH / "folders" / "horizons-unfinished", "out")
     assert cli(command_of(FOURTH, "horizons-unfinished"), "--out", "out")[0] == 0
     assert pd.read_csv("out/summary.csv")[["status", "epochs"]].to_numpy().tolist() == [["ok", 0]] * 3
+
+
+def test_a_record_of_format_1_is_written_again_with_its_own_sizes_and_typed_findings(tmp_path):
+    (path,) = (THIRD / "folders" / "run" / "records").glob("cvxpylayers-defaults_socp*")
+    assert json.loads(path.read_text())["risk_aversion"] == 50
+    record = read_record(path)
+    cell = Cell.of(record.layer, "socp", variables=3)
+    write_record(tmp_path, cell, record)
+    stored = json.loads(record_path(tmp_path, cell).read_text())
+    assert stored["format_version"] == 2 and stored["sizes"] == {"variables": 3, "cones": 3}
+    assert not {"risk_aversion", "n_assets", "size"} & set(stored)
+    assert "wrong_gradient" in {finding["kind"] for finding in stored["findings"]}
+    assert read_record(record_path(tmp_path, cell)) == record
