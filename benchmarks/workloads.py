@@ -8,18 +8,23 @@ import math
 import os
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import torch
 
 import layerbench
+from layerbench import layers
 from layerbench.harness import profiles
 from layerbench.harness.cell import Cell
-from layerbench.harness.compare import ERROR_FLOORS
 from layerbench.harness.oracle import Reference
 from layerbench.harness.workload import Workload, cell_reference
 from layerbench.layers import LayerUnavailableError, layer_names
+
+try:
+    from layerbench.harness.verdicts.errors import ERROR_FLOORS
+except ImportError:  # where the first three releases have it
+    from layerbench.harness.compare import ERROR_FLOORS
 
 # Counting the GPUs does not start CUDA, which would not survive asv's forks.
 DEVICES = ["cpu", "cuda"] if torch.cuda.device_count() else ["cpu"]
@@ -59,9 +64,12 @@ SIGNATURES = {
 }
 
 # Loaded once, before asv forks a process for each benchmark. Adam imports the first on first use.
-for _module in ("torch._dynamo", "layerbench.layers.compiled.batch"):  # every release finds the kernels by this name
-    with suppress(ImportError):
-        importlib.import_module(_module)
+importlib.import_module("torch._dynamo")
+_LAYERS = Path(layers.__file__).parent
+for _kernels in ("portfolio/compiled/batch", "compiled/batch"):  # the second is where earlier commits have them
+    if (_LAYERS / _kernels).is_dir() or (_LAYERS / f"{_kernels}.py").is_file():
+        importlib.import_module(f"layerbench.layers.{_kernels.replace('/', '.')}")
+        break
 
 
 def _trust_openmp() -> None:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import pandas as pd
 
 from .jobs.environment import without_gpu
+from .paired.intervals import Interval, Margin
 from .store.records import CONDITIONS
 from .store.table import VERDICT, Row, problem_of
-from .verdicts.errors import ERROR_FLOORS as ERROR_FLOORS  # the releases' asv suites import it from here
 from .verdicts.errors import Errors, lost_accuracy
+from .verdicts.noise import Quartiles
 from .verdicts.reasons import reason_for
 from .verdicts.verdict import Change, Finding, Kind, Status, Verdict
 
@@ -31,10 +32,9 @@ def _change(old: Row, new: Row, factor: float) -> Verdict:
     if was in _MEASURED and now not in (Status.OK, was):
         losses.append(Finding(Kind.WORSE_STATUS, now))
     for phase in PHASES:
-        ratio = new[f"{phase}_s"] / old[f"{phase}_s"]
-        overlapping = new[f"{phase}_q25_s"] <= old[f"{phase}_q75_s"]
-        if ratio > factor and not overlapping:
-            losses.append(Finding(Kind.SLOWER, phase, ratio, factor))
+        change = Interval.unpaired(Quartiles.of(old, [phase]), Quartiles.of(new, [phase]))
+        if change.is_slower(Margin.unpaired(factor)):
+            losses.append(Finding(Kind.SLOWER, phase, change.ratio, factor))
     losses += lost_accuracy(Errors.of(old), Errors.of(new))
     if isinstance(old.get("checks"), dict) and isinstance(new.get("checks"), dict):
         passed = [name for name, fault in old["checks"].items() if not fault]

@@ -1,5 +1,7 @@
 import dataclasses
 import importlib
+import subprocess
+import sys
 
 import pytest
 from helpers import ROOT
@@ -43,3 +45,8 @@ def test_a_family_is_skipped_on_a_release_that_lacks_it(workloads, monkeypatch):
     assert workloads.make_cell("kkt", "socp", "cpu").problem == "socp"
     with pytest.raises(NotImplementedError):
         workloads.make_cell("kkt", "denoise", "cpu")
+
+
+def test_the_kernels_are_loaded_before_asv_forks():
+    program = "import sys, benchmarks.workloads; sys.modules['layerbench.layers.portfolio.compiled.batch']"
+    assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0

@@ -1,4 +1,4 @@
-"""Confidence intervals for a ratio of times. A pair of processes is one observation: each has its own bias."""
+"""Intervals for a ratio of times, and the one rule by which a side is called slower."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
+
+from ..verdicts.noise import Quartiles
 
 THRESHOLD = 1.05
 _TIGHT = 1.02
@@ -17,6 +19,25 @@ class Speed(StrEnum):
     SLOWER = "slower"
     NOT_SLOWER = "not slower"
     CANNOT_TELL = "cannot tell"
+
+
+class Margin(NamedTuple):
+    """What a ratio of times, and the low end of its interval, must pass for a side to be slower."""
+
+    ratio: float
+    low: float
+
+    @classmethod
+    def unpaired(cls, factor: float) -> "Margin":
+        """The medians differ by this factor, and the quartiles do not overlap."""
+        return cls(factor, 1.0)
+
+
+_PAIRED = Margin(THRESHOLD, THRESHOLD)
+
+
+def _over(time: float, other: float) -> float:
+    return time / other if other else math.nan
 
 
 class Interval(NamedTuple):
@@ -30,9 +51,17 @@ class Interval(NamedTuple):
         found = cls(*(columns.get(f"{phase}_{part}", math.nan) for part in cls._fields))
         return None if math.isnan(found.ratio) else found
 
+    @classmethod
+    def unpaired(cls, first: Quartiles, second: Quartiles) -> "Interval":
+        """Of the second's time over the first's, from cells that were timed apart."""
+        return cls(_over(second.median, first.median), _over(second.low, first.high), _over(second.high, first.low))
+
+    def is_slower(self, margin: Margin = _PAIRED) -> bool:
+        return self.ratio > margin.ratio and self.low > margin.low
+
     @property
     def verdict(self) -> Speed:
-        if self.low > THRESHOLD:
+        if self.is_slower():
             return Speed.SLOWER
         return Speed.NOT_SLOWER if self.high <= THRESHOLD else Speed.CANNOT_TELL
 
@@ -53,7 +82,10 @@ class Interval(NamedTuple):
 
 
 def interval(log_ratios: Sequence[float], comparisons: int) -> Interval:
-    """Student's, widened by Bonferroni's rule so that all of `comparisons` intervals hold together at 95%."""
+    """Student's, widened by Bonferroni's rule so that all of `comparisons` intervals hold together at 95%.
+
+    A pair of processes is one observation, since each has its own bias.
+    """
     count = len(log_ratios)
     mean = float(np.mean(log_ratios))
     if count < 2:

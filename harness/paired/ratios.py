@@ -15,7 +15,7 @@ from ..store.records import Record, read_records
 from ..store.table import Row, as_table
 from .comparison import Arena, Entrant
 from .contest import Effort
-from .standings import standings
+from .standings import rank, standings
 
 _FORMAT = Format("layerbench-ratio", (format_1.with_sizes,))
 _FEWEST_PAIRS = 3
@@ -58,7 +58,7 @@ def _twins(cell: Cell, records: Mapping[Cell, Record]) -> list[Cell]:
 def _best_rival(cell: Cell, records: Mapping[Cell, Record]) -> Cell | None:
     """The fastest rival that is `ok`, or else the fastest that finished."""
     rivals = [twin for twin in _twins(cell, records) if is_rival(twin.layer, cell.layer)]
-    return min(rivals, key=lambda twin: (not records[twin].is_ok, records[twin].seconds), default=None)
+    return min(rivals, key=lambda twin: rank(records[twin].columns), default=None)
 
 
 def with_rivals(layers: Sequence[str], against: Sequence[str], records: Mapping[Cell, Record]) -> list[Pair]:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import pandas as pd
 
@@ -11,13 +12,18 @@ from ..store.records import CONDITIONS
 from ..store.table import Row, as_row
 from ..verdicts.noise import Quartiles
 from ..verdicts.verdict import Status
-from .intervals import Interval, Speed
+from .intervals import Interval, Margin
 
-_CLEAR_FACTOR = 1.5  # quiet cells of one layer differ by up to a third
+_CLEAR = Margin.unpaired(1.5)  # quiet cells of one layer differ by up to a third
 # A busy machine may slow a pass by this factor, and then keep it waiting for a core.
 _BUSY_FACTOR = 4.0
 _BUSY_SECONDS = 0.05
 _OF_A_CONTEST = [name for name in CONDITIONS if name != "epochs"]
+
+
+def rank(columns: Mapping[str, Any]) -> tuple[bool, float]:
+    """The one order of the layers on a problem: those that are right, and then the others, each the fastest first."""
+    return columns["status"] != Status.OK, Quartiles.of(columns).median
 
 
 @dataclass(frozen=True)
@@ -37,12 +43,13 @@ class Standing:
     def beats(self, first: Row, second: Row) -> bool:
         paired = self.ratio(first, second)
         if paired is not None:
-            return paired.verdict == Speed.SLOWER
+            return paired.is_slower()
         fast = Quartiles.of(first)
         slow = Quartiles.of(second)
         if second["noisy"]:
-            return slow.low > _BUSY_FACTOR * fast.median + _BUSY_SECONDS
-        return slow.median > _CLEAR_FACTOR * fast.median and slow.low > fast.high
+            if_busy = _BUSY_FACTOR * fast.median + _BUSY_SECONDS
+            return Interval.unpaired(Quartiles(if_busy, if_busy, if_busy), slow).is_slower(Margin.unpaired(1.0))
+        return Interval.unpaired(fast, slow).is_slower(_CLEAR)
 
     @cached_property
     def leaders(self) -> Sequence[Row]:
@@ -85,6 +92,5 @@ def standings(table: pd.DataFrame, pairings: Sequence[Row] = ()) -> Iterator[Sta
     timed = table.assign(index=table.index).loc[is_cold & table["stress"].ne(True)]
     for _, cells in timed.groupby(_OF_A_CONTEST, sort=False, dropna=False):
         rows: list[Row] = cells.to_dict("records")
-        right = [row for row in rows if row["status"] == Status.OK]
-        right.sort(key=lambda row: Quartiles.of(row).median)
+        right = sorted((row for row in rows if row["status"] == Status.OK), key=rank)
         yield Standing(rows[0], right, ratios.get(_contest_of(rows[0]), {}))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...layers.peers.set_ups import name_in_set_up
 from ..cell import Cell
-from ..paired.standings import standings
+from ..paired.standings import rank, standings
 from ..plan.families import describe_problem, labelled_sizes
 from ..store.names import is_peer, is_tuned, unlabelled
 from ..store.records import CONDITIONS
@@ -123,20 +123,19 @@ def against_peers(table: pd.DataFrame) -> pd.DataFrame:
     """
     rows = []
     for _, cell in groups(timed(table).dropna(subset=["layer_s"]), ["run", *CONDITIONS]):
-        by_speed = cell.sort_values("layer_s").to_dict("records")
-        ours = next(
-            (row for row in by_speed if unlabelled(row["layer"]) == "mdfp" and row["status"] == Status.OK), None
-        )
-        peers = [row for row in by_speed if is_peer(row["layer"])]
+        ranked = sorted(cell.to_dict("records"), key=rank)
+        ours = next((row for row in ranked if unlabelled(row["layer"]) == "mdfp" and row["status"] == Status.OK), None)
+        peers = [row for row in ranked if is_peer(row["layer"])]
         if ours is None or not peers:
             continue
+        best = peers[0]
+        right_or_not = min(peers, key=lambda peer: peer["layer_s"])
         row = ours | {"mdfp's time, ms": 1e3 * ours["layer_s"], "mdfp gradient error": ours["gradient_error"]}
-        row |= {"fastest peer": peers[0]["layer"], "the peer's gradient error": peers[0]["gradient_error"]}
-        row["the peer's time, ms"] = 1e3 * peers[0]["layer_s"]
-        correct = next((peer for peer in peers if peer["status"] == Status.OK), None)
-        if correct is not None:
-            row |= {"fastest peer that is right": correct["layer"], "its time, ms": 1e3 * correct["layer_s"]}
-        rows.append(row | {"peer_s": (correct or peers[0])["layer_s"]})
+        row |= {"fastest peer": right_or_not["layer"], "the peer's gradient error": right_or_not["gradient_error"]}
+        row["the peer's time, ms"] = 1e3 * right_or_not["layer_s"]
+        if best["status"] == Status.OK:
+            row |= {"fastest peer that is right": best["layer"], "its time, ms": 1e3 * best["layer_s"]}
+        rows.append(row | {"peer_s": best["layer_s"]})
     return pd.DataFrame(rows)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from ...problems.storage import Format, read_json, write_json
 from ..cell import RUN_FIELDS, Cell
 from ..verdicts.errors import Errors
+from ..verdicts.noise import Quartiles
 from ..verdicts.reasons import reason_for
 from ..verdicts.verdict import Finding, Kind, Status, Verdict
 from .format_1 import upgraded_record
@@ -72,7 +73,7 @@ class Record:
     @property
     def seconds(self) -> float:
         """Of both passes."""
-        return self.columns["forward_s"] + self.columns.get("backward_s", 0.0)
+        return Quartiles.of(self.columns).median
 
     @property
     def differentiates_only(self) -> str | None:

@@ -91,6 +91,8 @@ def lacks_a_gradient_verdict(table: pd.DataFrame) -> pd.Series:
 
 def statuses_in_words(table: pd.DataFrame) -> pd.Series:
     """An ok says what it does not cover."""
-    has_gaps = (table["status"] == Status.OK) & (table.reindex(columns=["no_gradient"])["no_gradient"].fillna("") != "")
+    has_gaps = (table["status"] == Status.OK) & (
+        table.reindex(columns=["no_gradient"])["no_gradient"].astype(object).fillna("") != ""
+    )
     words = table.loc[:, "status"].mask(has_gaps, "ok, gradient partly judged")
     return words.mask(lacks_a_gradient_verdict(table), "ok, gradient not judged")

@@ -1,7 +1,7 @@
 """When a cell's times are too disturbed to rank it by."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 _MOST_SPREAD = 0.4  # between the quartiles, over the median; 1 cell in 50 has more on a quiet machine
@@ -9,17 +9,17 @@ MOST_LOAD = 0.25  # of the cell's cores, taken by other work
 
 
 class Quartiles(NamedTuple):
-    """Of the time of both passes."""
+    """Of the time of some phases together."""
 
     low: float
     median: float
     high: float
 
     @classmethod
-    def of(cls, columns: Mapping[str, Any]) -> "Quartiles":
+    def of(cls, columns: Mapping[str, Any], phases: Sequence[str] = ("forward", "backward")) -> "Quartiles":
         """From a record's columns. A quartile that is missing is the median, and so is zero if nothing was timed."""
         low = median = high = 0.0
-        for phase in ("forward", "backward"):
+        for phase in phases:
             seconds = _or(columns.get(f"{phase}_s"), 0.0)
             low += _or(columns.get(f"{phase}_q25_s"), seconds)
             median += seconds
