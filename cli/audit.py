@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ..harness.audit import trials
 from ..harness.audit.advice import advice, not_tried
+from ..harness.audit.alternatives import Alternatives
 from ..harness.audit.folder import make_room
 from ..harness.audit.index import Index, Listed
 from ..harness.audit.judgement import Judgement
@@ -60,32 +61,32 @@ def _script(arguments: Namespace) -> Script:
 
 def _examine(
     recording: Recording, settings: RunSettings, folder: Path, progress: Progress
-) -> tuple[list[Judgement], dict[Site, str]]:
+) -> tuple[list[trials.Examined], dict[Site, str]]:
     """Also why the others were not judged. The layers that took the most time come first, if not all can be."""
-    judgements = []
+    examined = []
     missed = dict(recording.missed)
     at_site = Counter()
     for layer in sorted(recording.layers, key=lambda layer: layer.seconds, reverse=True):
         at_site[layer.site] += 1
-        if at_site[layer.site] > _LAYERS_AT_A_SITE or len(judgements) == _MOST_LAYERS:
+        if at_site[layer.site] > _LAYERS_AT_A_SITE or len(examined) == _MOST_LAYERS:
             missed[layer.site] = "it has more distinct problems than are kept"
             continue
-        progress(len(judgements), len(recording.layers), f"judging what {layer.site} returned")
+        progress(len(examined), len(recording.layers), f"judging what {layer.site} returned")
         try:
-            judgements.append(trials.examined(layer, settings, folder))
+            examined.append(trials.examined(layer, settings, folder))
         except ValueError as error:
             missed[layer.site] = str(error)
     order = {id(layer): place for place, layer in enumerate(recording.layers)}
-    return sorted(judgements, key=lambda judgement: order[id(judgement.layer)]), missed
+    return sorted(examined, key=lambda one: order[id(one.layer)]), missed
 
 
-def _print_layers(judgement: Judgement) -> None:
-    available = [record for record in judgement.records if record.verdict.status != Status.UNAVAILABLE]
+def _print_layers(tried: Alternatives) -> None:
+    available = [record for record in tried.candidates.records if record.verdict.status != Status.UNAVAILABLE]
     if available:
-        print(f"\n{judgement.file}")
+        print(f"\n{available[0].problem}")
         print_table(tables.terminal_tables(as_table(available))[0][1])
-    if not_tried(judgement):
-        print(f"{len(not_tried(judgement))} more layers were left out for time; --layers names those to try")
+    if not_tried(tried):
+        print(f"{len(not_tried(tried))} more layers were left out for time; --layers names those to try")
 
 
 def _exit_code(judgements: Sequence[Judgement], has_missed: bool) -> _ExitCode:
@@ -108,24 +109,24 @@ def audit(arguments: Namespace) -> int:
     with tempfile.TemporaryDirectory(prefix=".log-", dir=folder) as scratch:
         recording, ending, seconds = watch_script(script, Path(scratch) / "log", most_calls)
         with progress_bar() as update:
-            judgements, missed = _examine(recording, settings, folder, update)
+            examined, missed = _examine(recording, settings, folder, update)
     notes = [f"{script.name} {ending}."] if ending else []
     notes += [f"At {site}, a call was not judged, because {why.rstrip('.')}." for site, why in missed.items()]
-    if not judgements:
+    if not examined:
         why = "no call could be kept" if missed else "it called no CvxpyLayer (for PyTorch) and no qpth QPFunction"
         raise ValueError(" ".join([f"there is nothing to judge in {script.name}: {why}.", *notes]))
-    problems = [Listed(one.file, one.layer.site, one.layer.count) for one in judgements if one.file]
-    failures = [file for one in judgements for file in one.failure_files.values()]
+    problems = [Listed(one.file, one.layer.site, one.layer.count) for one in examined if one.file]
+    failures = [file for one in examined for file in one.failure_files.values()]
     Index(problems, notes, recording.is_cut_short, len(missed), failures).write(folder)
 
     with progress_bar() as update:
-        judgements = trials.timed(judgements, arguments.layers, folder, update)
-    exit_code = _exit_code(judgements, bool(missed))
+        tried = trials.tried(examined, settings, arguments.layers, folder, update)
+    exit_code = _exit_code([one.judgement for one in tried], bool(missed))
     if exit_code == _ExitCode.NOT_ALL_JUDGED:
         notes.append("Nothing was found wrong, but not every answer and gradient could be judged.")
-    for judgement in judgements:
-        _print_layers(judgement)
-    verdicts = ["\n".join([*findings(one, recording.layers), *advice(one, seconds)]) for one in judgements]
+    for one in tried:
+        _print_layers(one)
+    verdicts = ["\n".join([*findings(one.judgement, recording.layers), *advice(one, seconds)]) for one in tried]
     text = "\n\n".join([*notes, *verdicts])
     write_atomically(folder / "verdict.txt", text + "\n")
     print(f"wrote {folder / 'verdict.txt'}, with the problems and every layer's row beside it\n\n{text}")

@@ -31,7 +31,7 @@ def watched(folder, source):
 
 def judged(layer, others=()):
     """The judgement, and its sentences."""
-    judgement = Judgement(layer, examine(layer), RunSettings())
+    judgement = Judgement(layer, examine(layer), RunSettings(), None, {})
     return judgement, "\n".join(findings(judgement, others))
 
 

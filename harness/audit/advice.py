@@ -11,8 +11,9 @@ from ..store.names import shown_name
 from ..store.records import Record
 from ..verdicts.verdict import Kind
 from ..words import duration, listed, times_as
+from .alternatives import OURS, Alternatives
 from .failures import Cause
-from .judgement import OURS, Judgement
+from .judgement import Judgement
 from .recording import WatchedLayer
 from .switch import Edit, Needs, switch_to, widened_handlers
 from .trials import has_our_version
@@ -47,24 +48,25 @@ def _as_a_change(layer: WatchedLayer, fix: Fix) -> str:
     return f"call it with {arguments}" if fix.interface == DIFFCP else f"build it with {arguments}"
 
 
-def _smallest_fix(judgement: Judgement) -> Iterator[str]:
-    fix = judgement.smallest_fix
+def _smallest_fix(tried: Alternatives) -> Iterator[str]:
+    judgement = tried.judgement
+    fix = tried.smallest_fix
     if fix is None:
-        if judgement.fixes:
+        if tried.fixes:
             yield "No tighter setting that was tried makes this layer right."
         elif judgement.is_wrong_only_in_the_script and not judgement.makes_up_answers:
             yield "Its errors did not recur when we solved a sample again, so no tighter setting could be tested."
         return
-    tried = fixes_for(judgement.layer.library)[fix.layer.partition("@")[2]]
-    change = _as_a_change(judgement.layer, tried)
+    set_up = fixes_for(judgement.layer.library)[fix.layer.partition("@")[2]]
+    change = _as_a_change(judgement.layer, set_up)
     cost = duration(fix.seconds)
-    if judgement.turns is not None:
-        cost += f" against {duration(judgement.turns.own_seconds)}"
+    if tried.turns is not None:
+        cost += f" against {duration(tried.turns.own_seconds)}"
     elif judgement.own is not None:
         cost += f" against {duration(judgement.own.seconds)}"
     right = "right" if fix.is_ok else "right but for that mean"
     yield f"The smallest fix is to {change}. It is then {right}, and takes {cost}."
-    if BACKWARD_ONLY in tried.settings:
+    if BACKWARD_ONLY in set_up.settings:
         yield (
             f"Leave {BACKWARD_ONLY!r} out of any call that needs no gradient, such as an evaluation under "
             "torch.no_grad(), because CvxpyLayer then raises an error for it. The audit saw no such call."
@@ -85,13 +87,13 @@ def _time_taken(layer: WatchedLayer, script_seconds: float, share: float) -> Ite
         )
 
 
-def _speed(judgement: Judgement, best: Record) -> Iterator[str]:
-    kind = "right layer that can report a failed member" if judgement.meets_failures else "right layer"
+def _speed(tried: Alternatives, best: Record) -> Iterator[str]:
+    kind = "right layer that can report a failed member" if tried.judgement.meets_failures else "right layer"
     opening = f"The fastest {kind} is {shown_name(best.layer)}"
-    if judgement.turns is None:
+    if tried.turns is None:
         yield f"{opening}: it takes {duration(best.seconds)}."
         return
-    own_seconds, other_seconds, gain = judgement.turns
+    own_seconds, other_seconds, gain = tried.turns
     opening += f": {duration(other_seconds)} against {duration(own_seconds)}"
     if gain.is_a_tie:
         yield f"{opening}, which is a tie, since the times vary by more than they differ."
@@ -99,15 +101,16 @@ def _speed(judgement: Judgement, best: Record) -> Iterator[str]:
         yield f"{opening}, which is {times_as('fast', gain)}."
     else:
         yield f"{opening}, which is {times_as('slow', gain.inverse())}."
-    if judgement.build_seconds is not None:
-        other = duration(judgement.with_building(best.layer, other_seconds))
-        own = duration(judgement.with_building(AS_WRITTEN, own_seconds))
+    if tried.candidates.build_seconds is not None:
+        other = duration(tried.candidates.with_building(best.layer, other_seconds))
+        own = duration(tried.candidates.with_building(AS_WRITTEN, own_seconds))
         yield f"Built as often as the script builds its own, it takes {other} against {own}."
 
 
-def _effect_on_time(judgement: Judgement, share: float) -> str:
-    gain = judgement.gain
-    if judgement.layer.is_often_rebuilt and judgement.build_seconds is None:
+def _effect_on_time(tried: Alternatives, share: float) -> str:
+    judgement = tried.judgement
+    gain = tried.gain
+    if judgement.layer.is_often_rebuilt and tried.candidates.build_seconds is None:
         return "The time to build it could not be measured, so a switch may save no time."
     if gain is None:
         return "No saving of time was shown, so switch only for accuracy."
@@ -117,9 +120,9 @@ def _effect_on_time(judgement: Judgement, share: float) -> str:
     return f"A switch would add {added} to the script's time, so make it only for accuracy."
 
 
-def _no_switch(judgement: Judgement, own: Record) -> str:
-    time = duration(judgement.with_building(AS_WRITTEN, own.seconds))
-    if judgement.layer.is_often_rebuilt:
+def _no_switch(tried: Alternatives, own: Record) -> str:
+    time = duration(tried.candidates.with_building(AS_WRITTEN, own.seconds))
+    if tried.judgement.layer.is_often_rebuilt:
         return f"While it is built so often, no right layer is clearly faster than its {time}, so no switch is advised."
     return f"No right layer is clearly faster than its {time}, so there is nothing to change."
 
@@ -169,7 +172,8 @@ def _switch(judgement: Judgement, name: str) -> Iterator[str]:
         yield _printed(handler, f"So that a failed solve is still caught, also change {handler.site}")
 
 
-def advice(judgement: Judgement, script_seconds: float) -> Iterator[str]:
+def advice(tried: Alternatives, script_seconds: float) -> Iterator[str]:
+    judgement = tried.judgement
     layer = judgement.layer
     share = min(layer.seconds / script_seconds, 1.0)
     yield from _time_taken(layer, script_seconds, share)
@@ -183,17 +187,17 @@ def advice(judgement: Judgement, script_seconds: float) -> Iterator[str]:
             f"The script has {layer.library} {layer.version}. What follows was measured with the release in our "
             "environment, so audit the script again after a change."
         )
-    yield from _smallest_fix(judgement)
-    best = judgement.best_other
-    if judgement.is_good_enough and judgement.own is not None:
-        yield _no_switch(judgement, judgement.own)
+    yield from _smallest_fix(tried)
+    best = tried.candidates.best
+    if tried.is_good_enough and judgement.own is not None:
+        yield _no_switch(tried, judgement.own)
     elif best is not None:
-        yield from _speed(judgement, best)
-        yield _effect_on_time(judgement, share)
+        yield from _speed(tried, best)
+        yield _effect_on_time(tried, share)
         yield from _switch(judgement, best.layer)
     elif judgement.is_wrong:
         yield "No other layer that was tried gets it right."
 
 
-def not_tried(judgement: Judgement) -> list[str]:
-    return [record.layer for record in judgement.records if record.verdict.has(Kind.NOT_TRIED)]
+def not_tried(tried: Alternatives) -> list[str]:
+    return [record.layer for record in tried.candidates.records if record.verdict.has(Kind.NOT_TRIED)]

@@ -1,13 +1,10 @@
-"""What an audit concludes about one layer."""
+"""What an audit concludes about the script's own layer."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
-from ...layers.registry import AS_WRITTEN
 from ...problems.parametric.sampled import Library
-from ..paired.intervals import Interval
 from ..plan.settings import RunSettings
 from ..store.records import Record
 from ..verdicts.errors import Errors, judge
@@ -16,17 +13,9 @@ from .examination import Examination
 from .failures import Cause
 from .recording import WatchedLayer
 
-_WORTH_A_CHANGE = 1.2
 _MOSTLY = 0.5  # of the members
 _FAR_SHORTER = 0.1
 _NO_MERE_NOISE = 1.0  # the error of a gradient that should be zero, which is over the floor for such errors
-OURS = "kkt"
-
-
-class Turns(NamedTuple):
-    own_seconds: float
-    other_seconds: float
-    gain: Interval
 
 
 @dataclass(frozen=True)
@@ -34,22 +23,10 @@ class Judgement:
     layer: WatchedLayer
     found: Examination
     settings: RunSettings
-    file: str = ""
-    """Of the sample that was timed."""
-    failure_files: dict[int, str] = field(default_factory=dict)
+    own: Record | None
+    """Of the script's own layer on the sample, if that could be timed."""
+    failure_files: Mapping[int, str]
     """By the call's count."""
-    records: Sequence[Record] = ()
-    """Of every layer on the sample, the script's own among them."""
-    fixes: Sequence[Record] = ()
-    """Of the script's own layer with tighter settings."""
-    turns: Turns | None = None
-    """If the script's own layer was paired with the best other."""
-    build_seconds: dict[str, float] | None = None
-    """If the script often builds its layer again: what that costs, for its own and for the likeliest others."""
-
-    @property
-    def own(self) -> Record | None:
-        return next((record for record in self.records if record.layer == AS_WRITTEN and record.is_timed), None)
 
     # What is true of it.
 
@@ -149,7 +126,7 @@ class Judgement:
     def is_wrong(self) -> bool:
         return self.verdict.status == Status.INACCURATE or self.makes_up_answers or self.has_fault(Cause.SOLVER)
 
-    # What to do about it.
+    # What another layer must do in its place.
 
     @property
     def must_keep_its_gradient(self) -> bool:
@@ -164,45 +141,3 @@ class Judgement:
     @property
     def meets_failures(self) -> bool:
         return self.needs_skipping or bool(self.found.failed_calls or self.layer.handlers)
-
-    @property
-    def smallest_fix(self) -> Record | None:
-        right = [record for record in self.fixes if self.needs_no_fix(record.verdict)]
-        return min(right, key=lambda record: record.seconds, default=None)
-
-    def with_building(self, layer: str, seconds: float) -> float:
-        """A layer's time on the sample, if it were built as often as the script builds its own."""
-        if self.build_seconds is None:
-            return seconds
-        builds_for_a_call = self.layer.rebuilds.times / (self.layer.count - 1)
-        return seconds + builds_for_a_call * self.found.calls_in_sample * self.build_seconds[layer]
-
-    @property
-    def right_others(self) -> list[Record]:
-        """Those that could take its place, the fastest first. Only ours tells each member's failure, or skips it."""
-        right = [record for record in self.records if record.is_ok and record.differentiates_only is None]
-        others = [record for record in right if record.layer != AS_WRITTEN]
-        if self.meets_failures:
-            others = [record for record in others if record.layer == OURS]
-        return sorted(others, key=lambda record: record.seconds)
-
-    @property
-    def best_other(self) -> Record | None:
-        others = self.right_others
-        if self.build_seconds is not None:
-            others = [record for record in others if record.layer in self.build_seconds]
-        return min(others, key=lambda record: self.with_building(record.layer, record.seconds), default=None)
-
-    @property
-    def gain(self) -> float | None:
-        """How many times as fast the best other layer would be in the script. None if no pairing told them apart."""
-        best = self.best_other
-        if self.turns is None or best is None or self.turns.gain.is_a_tie:
-            return None
-        own_seconds, _, paired = self.turns
-        return self.with_building(AS_WRITTEN, own_seconds) / self.with_building(best.layer, own_seconds / paired.ratio)
-
-    @property
-    def is_good_enough(self) -> bool:
-        """Whether nothing is wrong with the script's own layer, and no right one is clearly faster."""
-        return not self.is_wrong and (self.gain is None or self.gain < _WORTH_A_CHANGE)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
+from typing import NamedTuple
 
 from ...layers.peers.as_written import Fix, fixes_for
 from ...layers.peers.cvxpylayers_layer import BACKWARD_ONLY
@@ -22,10 +23,12 @@ from ..plan.lineups import GENERAL, PEERS_AS_THEY_COME
 from ..plan.settings import RunSettings
 from ..profiles import expand
 from ..run import Progress, run_cells
+from ..store.records import Record
+from .alternatives import Alternatives, Candidates, Turns, right_others
 from .building import seconds_to_build
-from .examination import examine
+from .examination import Examination, examine
 from .folder import FIXES_FOLDER, store_problem
-from .judgement import Judgement, Turns
+from .judgement import Judgement
 from .recording import WatchedLayer
 
 _SECONDS_TO_EXAMINE = 90.0  # beyond the time limit of a layer
@@ -37,11 +40,18 @@ _LAYERS_TO_BUILD = 3  # besides the script's own
 _LIKELY_BEST = ("kkt", "moreau", "bpqp", "proxsuite")
 
 
+class Examined(NamedTuple):
+    layer: WatchedLayer
+    found: Examination
+    file: str  # of the sample to be timed, if there is one
+    failure_files: dict[int, str]  # by the call's count
+
+
 def _server(settings: RunSettings) -> Server:
     return shared_server(child_variables(available_cores(), settings.variables))
 
 
-def examined(layer: WatchedLayer, settings: RunSettings, folder: Path) -> Judgement:
+def examined(layer: WatchedLayer, settings: RunSettings, folder: Path) -> Examined:
     """Stores its problems too. Raises a ValueError that says why it could not be examined."""
     limits = replace(settings.limits, seconds=settings.timeout + _SECONDS_TO_EXAMINE, busy_seconds=COMPILE_SECONDS / 10)
     outcome = _server(settings).run(examine, (layer,), limits)
@@ -54,7 +64,7 @@ def examined(layer: WatchedLayer, settings: RunSettings, folder: Path) -> Judgem
         for failure in (*found.failures, found.unsolvable)
         if failure is not None and failure.sample is not None
     }
-    return Judgement(layer, found, settings, file, failure_files)
+    return Examined(layer, found, file, failure_files)
 
 
 def has_our_version(layer: WatchedLayer) -> bool:
@@ -102,25 +112,25 @@ def _cells(layers: Sequence[str], datasets: Sequence[Dataset]) -> list[Cell]:
     return expand("quick", given, datasets)
 
 
-def _with_fixes(judgement: Judgement, dataset: Dataset, folder: Path, progress: Progress) -> Judgement:
+def _fixes(judgement: Judgement, dataset: Dataset, folder: Path, progress: Progress) -> list[Record]:
     """They are tried in turn, until one is right."""
     timeout = min(judgement.settings.timeout, _SECONDS_FOR_A_FIX)
     settings = replace(judgement.settings, datasets=[dataset], timeout=timeout, patience=None, token=uuid.uuid4().hex)
     names = _fixes_to_try(judgement)
+    records = []
     for count in range(1, len(names) + 1):
         cells = _cells(names[:count], [dataset])
         records = run_cells(cells, settings, folder / FIXES_FOLDER / Path(dataset.name).stem, progress=progress)
-        judgement = replace(judgement, fixes=records)
-        if judgement.smallest_fix is not None:
+        if judgement.needs_no_fix(records[-1].verdict):
             break
-    return judgement
+    return records
 
 
-def _with_building(judgement: Judgement, progress: Progress) -> Judgement:
+def _build_seconds(judgement: Judgement, records: Sequence[Record], progress: Progress) -> dict[str, float] | None:
     """If the script often builds its layer again, the fastest at solving need not be the fastest for it."""
-    others = judgement.right_others[:_LAYERS_TO_BUILD]
+    others = right_others(judgement, records)[:_LAYERS_TO_BUILD]
     if not judgement.layer.is_often_rebuilt or judgement.own is None or not others:
-        return judgement
+        return None
     names = [AS_WRITTEN, *(record.layer for record in others)]
     limits = replace(judgement.settings.limits, seconds=_SECONDS_FOR_BUILDING)
     seconds = {}
@@ -130,33 +140,45 @@ def _with_building(judgement: Judgement, progress: Progress) -> Judgement:
         if outcome.returned:
             seconds[name] = outcome.value
     can_compare = AS_WRITTEN in seconds and len(seconds) > 1
-    return replace(judgement, build_seconds=seconds) if can_compare else judgement
+    return seconds if can_compare else None
 
 
-def timed(
-    judgements: Sequence[Judgement], layers: Sequence[str] | None, folder: Path, progress: Progress
-) -> list[Judgement]:
-    """With the records of the script's own layer and of these others. Without names, as many as the time allows."""
-    datasets = {one.file: Dataset(one.file, read_problem(folder / one.file)) for one in judgements if one.file}
-    if not datasets:
-        return list(judgements)
-    settings = replace(judgements[0].settings, datasets=list(datasets.values()))
+def _turns(
+    candidates: Candidates, records: dict[Cell, Record], settings: RunSettings, folder: Path, progress: Progress
+) -> Turns | None:
+    best = candidates.best
+    judgement = candidates.judgement
+    if best is None or judgement.own is None or judgement.must_keep_its_gradient:
+        return None
+    cells = {cell.layer: cell for cell in records}
+    pair = (cells[best.layer], cells[AS_WRITTEN])
+    (row,) = measure_ratios([pair], records, settings, folder, _PAIRING_SECONDS, progress)
+    gain = Interval.stored_in(row, "both")
+    return None if gain is None else Turns(row["B_s"], row["A_s"], gain)
+
+
+def tried(
+    examined: Sequence[Examined], settings: RunSettings, layers: Sequence[str] | None, folder: Path, progress: Progress
+) -> list[Alternatives]:
+    """Times the script's own layers and these others. Without names, as many as the time allows."""
+    datasets = {one.file: Dataset(one.file, read_problem(folder / one.file)) for one in examined if one.file}
+    timing = replace(settings, datasets=list(datasets.values()))
     if not layers:
         layers = [*_LIKELY_BEST, *GENERAL, *PEERS_AS_THEY_COME]
-        settings = replace(settings, problem_seconds=_SECONDS_FOR_OTHER_LAYERS)
-    cells = _cells([AS_WRITTEN, *layers], settings.datasets)
-    records = dict(zip(cells, run_cells(cells, settings, folder, progress=progress), strict=True))
+        timing = replace(timing, problem_seconds=_SECONDS_FOR_OTHER_LAYERS)
+    records = {}
+    if datasets:
+        cells = _cells([AS_WRITTEN, *layers], timing.datasets)
+        records = dict(zip(cells, run_cells(cells, timing, folder, progress=progress), strict=True))
 
     found = []
-    for judgement in judgements:
-        own = {cell.layer: cell for cell in cells if cell.problem == judgement.file}
-        judgement = replace(judgement, records=[records[cell] for cell in own.values()])
-        judgement = _with_building(judgement, progress)
-        best = judgement.best_other
-        if best is not None and judgement.own is not None and not judgement.must_keep_its_gradient:
-            pair = (own[best.layer], own[AS_WRITTEN])
-            (row,) = measure_ratios([pair], records, settings, folder, _PAIRING_SECONDS, progress)
-            gain = Interval.stored_in(row, "both")
-            judgement = replace(judgement, turns=None if gain is None else Turns(row["B_s"], row["A_s"], gain))
-        found.append(judgement)
-    return [_with_fixes(one, datasets[one.file], folder, progress) if one.file else one for one in found]
+    for one in examined:
+        by_cell = {cell: record for cell, record in records.items() if cell.problem == one.file}
+        on_sample = list(by_cell.values())
+        own = next((record for record in on_sample if record.layer == AS_WRITTEN and record.is_timed), None)
+        judgement = Judgement(one.layer, one.found, settings, own, one.failure_files)
+        candidates = Candidates(judgement, on_sample, _build_seconds(judgement, on_sample, progress))
+        turns = _turns(candidates, by_cell, timing, folder, progress)
+        fixes = _fixes(judgement, datasets[one.file], folder, progress) if one.file else []
+        found.append(Alternatives(candidates, turns, fixes))
+    return found

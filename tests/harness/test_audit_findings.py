@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -11,9 +12,9 @@ from audits import OPENING, judged, watched
 
 from layerbench.harness.audit import examination, received, trials
 from layerbench.harness.audit.advice import advice
+from layerbench.harness.audit.alternatives import Alternatives, Candidates, Turns
 from layerbench.harness.audit.calls import Problems
 from layerbench.harness.audit.failures import Cause, Failure
-from layerbench.harness.audit.judgement import Turns
 from layerbench.harness.audit.recording import read_recording
 from layerbench.harness.audit.wording import findings
 from layerbench.harness.oracle import OracleError
@@ -137,14 +138,27 @@ def layers(folder):
     return found
 
 
+RECORDS = [record(name, seconds / 2)[1] for name, seconds in {"as-written": 4, "kkt": 1, "bpqp": 2}.items()]
+TURNS = Turns(4.0, 1.0, Interval(4.0, 3.0, 5.0))
+
+
+def tried(judgement, build_seconds=None, turns=TURNS, fix=None):
+    """`kkt` solves its sample of one call in a quarter of the time."""
+    fixes = [] if fix is None else [record(f"as-written@{fix}", 1.0)[1]]
+    return Alternatives(Candidates(judgement, RECORDS, build_seconds), turns, fixes)
+
+
+def advised(judgement, script_seconds=1.0, **found):
+    return "\n".join(advice(tried(judgement, **found), script_seconds))
+
+
 @pytest.fixture(scope="module")
 def rebuilt(layers):
-    """Its layer is built for each call, and `kkt` solves its sample of one call in a quarter of the time."""
+    """Its layer is built for each call."""
     (layer,) = layers["rebuilt"]
     calls = [replace(call, builds=call.builds._replace(seconds=60.0)) for call in layer.calls]
     judgement, _ = judged(replace(layer, calls=calls))
-    records = [record(name, seconds / 2)[1] for name, seconds in {"as-written": 4, "kkt": 1, "bpqp": 2}.items()]
-    return replace(judgement, records=records, turns=Turns(4.0, 1.0, Interval(4.0, 3.0, 5.0)))
+    return replace(judgement, own=RECORDS[0])
 
 
 def test_what_the_script_got(layers):
@@ -210,16 +224,15 @@ def test_nothing_is_judged_if_the_worst_members_reference_is_in_error(layers, mo
 def test_no_fix_is_offered_for_an_error_that_does_not_recur(layers):
     judgement, _ = judged(*layers["reversed"])
     assert trials._fixes_to_try(judgement) == ["as-written@tight"]
-    judgement = replace(judgement, records=[record("as-written", 1.0)[1]])
-    assert not trials._fixes_to_try(judgement) and "did not recur" in "\n".join(advice(judgement, 1.0))
+    judgement = replace(judgement, own=RECORDS[0])
+    assert not trials._fixes_to_try(judgement) and "did not recur" in advised(judgement)
     makes_up_answers = replace(judgement, found=replace(judgement.found, unsolvable=Failure(1, "", (), None)))
-    assert "did not recur" not in "\n".join(advice(makes_up_answers, 1.0))
+    assert "did not recur" not in advised(makes_up_answers)
 
 
 @pytest.mark.parametrize("name", fixes_for(Library.CVXPYLAYERS))
 def test_a_fix_works_without_a_gradient_or_says_that_it_does_not(rebuilt, name):
-    fixed = replace(rebuilt, fixes=[record(f"as-written@{name}", 1.0)[1]])
-    is_warned_of = "torch.no_grad()" in "\n".join(advice(fixed, 1.0))
+    is_warned_of = "torch.no_grad()" in advised(rebuilt, fix=name)
     x, point = cp.Variable(2), cp.Parameter(2)
     fix = fixes_for(Library.CVXPYLAYERS)[name]
     model = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [x >= 0])
@@ -240,30 +253,30 @@ def test_a_fix_works_without_a_gradient_or_says_that_it_does_not(rebuilt, name):
     ],
 )
 def test_the_advice_counts_the_time_to_build_a_layer_again(rebuilt, build_seconds, best, gain, words):
-    judgement = replace(rebuilt, build_seconds=build_seconds)
-    said = "\n".join(advice(judgement, judgement.layer.seconds))
-    assert judgement.best_other.layer == best and judgement.gain == pytest.approx(gain)
+    found = tried(rebuilt, build_seconds)
+    said = advised(rebuilt, rebuilt.layer.seconds, build_seconds=build_seconds)
+    assert found.candidates.best.layer == best and found.gain == pytest.approx(gain)
     assert "building it again, 2 time(s) in 3 calls" in said and words in said
     assert ("To switch" in said) == (gain > 1)
 
 
 def test_a_switch_for_accuracy_says_what_it_costs(rebuilt):
-    wrong = replace(rebuilt, settings=RunSettings(max_weight_error=1e-30), build_seconds={"as-written": 4, "kkt": 9})
-    assert "A switch would add about 25% to" in "\n".join(advice(wrong, wrong.layer.seconds))
-    assert "A switch would add under 1% to" in "\n".join(advice(wrong, 1000 * wrong.layer.seconds))
-    tied = replace(wrong, turns=Turns(4.0, 1.0, Interval(4.0, 0.5, 32.0)))
-    assert "switch only for accuracy" in "\n".join(advice(tied, 1.0))
+    wrong = replace(rebuilt, settings=RunSettings(max_weight_error=1e-30))
+    said = partial(advised, wrong, build_seconds={"as-written": 4, "kkt": 9})
+    assert "A switch would add about 25% to" in said(wrong.layer.seconds)
+    assert "A switch would add under 1% to" in said(1000 * wrong.layer.seconds)
+    assert "switch only for accuracy" in said(turns=Turns(4.0, 1.0, Interval(4.0, 0.5, 32.0)))
 
 
 def test_a_script_that_pins_an_old_release_is_told_what_a_switch_installs(rebuilt):
     old = replace(rebuilt, layer=replace(rebuilt.layer, version="0.1.5"))
-    assert "and so Python>=3.11, cvxpy>=1.9, numpy>=2.0 and torch>=2.4." in "\n".join(advice(old, 1.0))
-    assert "A switch needs" not in "\n".join(advice(rebuilt, 1.0))
+    assert "and so Python>=3.11, cvxpy>=1.9, numpy>=2.0 and torch>=2.4." in advised(old)
+    assert "A switch needs" not in advised(rebuilt)
 
 
 def test_building_is_timed_for_a_layer_that_is_rebuilt(rebuilt, layers):
     records = [record(name, 1.0)[1] for name in ("as-written", "faulty:slow_to_build")]
-    seconds = trials._with_building(replace(rebuilt, records=records), lambda *_: None).build_seconds
+    seconds = trials._build_seconds(rebuilt, records, lambda *_: None)
     assert "as-written" in seconds and seconds["faulty:slow_to_build"] > 0.15
     assert not any(layer.rebuilds.times for name in ("fails", "rarely infeasible") for layer in layers[name])
 
@@ -273,7 +286,7 @@ def test_a_zero_gradient_is_never_advised(layers):
     assert not judgement.is_wrong and "zero almost everywhere" in text and "surrogate" in text
     nearly, _ = judged(*layers["nearly linear"])
     for one in (judgement, nearly):
-        said = "\n".join(advice(one, 1.0))
+        said = advised(one)
         assert one.must_keep_its_gradient and "smoothing" in said and "To switch" not in said
 
 
@@ -327,12 +340,12 @@ def test_a_layer_is_built_again_with_the_solver_that_the_script_had(rebuilt, ver
 )
 def test_the_smallest_fix_keeps_the_scripts_solver_if_it_can(rebuilt, solver, first, change):
     layer = replace(rebuilt.layer, origin=rebuilt.layer.origin._replace(settings={"solver": solver}))
-    wrong = replace(rebuilt, layer=layer, settings=RunSettings(max_weight_error=1e-30), records=())
+    wrong = replace(rebuilt, layer=layer, settings=RunSettings(max_weight_error=1e-30), own=None)
     names = trials._fixes_to_try(wrong)
     assert names[0] == f"as-written@{first}" and len(names) == len(fixes_for(Library.CVXPYLAYERS))
 
     def said(name):
-        return "\n".join(advice(replace(wrong, fixes=[record(f"as-written@{name}", 1.0)[1]]), 1.0))
+        return advised(wrong, fix=name)
 
     assert f"The smallest fix is to {change}" in said(first)
     other = "clarabel-lsqr" if solver == "MOREAU" else "moreau"

@@ -1,0 +1,89 @@
+"""What could take the place of a script's layer, and what that would gain."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ...layers.registry import AS_WRITTEN
+from ..paired.intervals import Interval
+from ..paired.standings import rank
+from ..store.records import Record
+from .judgement import Judgement
+
+OURS = "kkt"
+_WORTH_A_CHANGE = 1.2
+
+
+class Turns(NamedTuple):
+    own_seconds: float
+    other_seconds: float
+    gain: Interval
+
+
+def right_others(judgement: Judgement, records: Sequence[Record]) -> list[Record]:
+    """Those that could take its place, the fastest first. Only ours tells each member's failure, or skips it."""
+    right = [record for record in records if record.is_ok and record.differentiates_only is None]
+    others = [record for record in right if record.layer != AS_WRITTEN]
+    if judgement.meets_failures:
+        others = [record for record in others if record.layer == OURS]
+    return sorted(others, key=lambda record: rank(record.columns))
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The other layers."""
+
+    judgement: Judgement
+    records: Sequence[Record]
+    """Of every layer on the sample, the script's own among them."""
+    build_seconds: Mapping[str, float] | None
+    """If the script often builds its layer again: what that costs, for its own and for the likeliest others."""
+
+    def with_building(self, layer: str, seconds: float) -> float:
+        """A layer's time on the sample, if it were built as often as the script builds its own."""
+        if self.build_seconds is None:
+            return seconds
+        watched = self.judgement.layer
+        builds_for_a_call = watched.rebuilds.times / (watched.count - 1)
+        return seconds + builds_for_a_call * self.judgement.found.calls_in_sample * self.build_seconds[layer]
+
+    @property
+    def best(self) -> Record | None:
+        others = right_others(self.judgement, self.records)
+        if self.build_seconds is not None:
+            others = [record for record in others if record.layer in self.build_seconds]
+        return min(others, key=lambda record: self.with_building(record.layer, record.seconds), default=None)
+
+
+@dataclass(frozen=True)
+class Alternatives:
+    """All that was tried."""
+
+    candidates: Candidates
+    turns: Turns | None
+    """If the script's own layer was paired with the best candidate."""
+    fixes: Sequence[Record]
+    """Of the script's own layer with tighter settings, in the order in which they were tried."""
+
+    @property
+    def judgement(self) -> Judgement:
+        return self.candidates.judgement
+
+    @property
+    def smallest_fix(self) -> Record | None:
+        return next((record for record in self.fixes if self.judgement.needs_no_fix(record.verdict)), None)
+
+    @property
+    def gain(self) -> float | None:
+        """How many times as fast the best candidate would be in the script. None if no pairing told them apart."""
+        best = self.candidates.best
+        if self.turns is None or best is None or self.turns.gain.is_a_tie:
+            return None
+        own_seconds, _, paired = self.turns
+        own = self.candidates.with_building(AS_WRITTEN, own_seconds)
+        return own / self.candidates.with_building(best.layer, own_seconds / paired.ratio)
+
+    @property
+    def is_good_enough(self) -> bool:
+        """Whether nothing is wrong with the script's own layer, and no right one is clearly faster."""
+        return not self.judgement.is_wrong and (self.gain is None or self.gain < _WORTH_A_CHANGE)
