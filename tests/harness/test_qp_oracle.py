@@ -88,9 +88,8 @@ def test_an_answer_that_was_certified_in_too_large_units_is_no_reference(monkeyp
 @pytest.mark.parametrize("bound", [1, 1e15])
 def test_among_many_minimisers_only_a_minimiser_is_ok(weight, bound):
     reference = solved(weight * np.ones((2, 2)), [-weight] * 2, np.eye(2), [-bound] * 2, [bound] * 2)
-    points = ([0.5, 0.5], [1, 0], [0, 0], [0.505, 0.505], [bound + 9, -bound - 8])
-    assert [status(reference, x) for x in points[:4]] == ["ok", "ok", "inaccurate", "inaccurate"]
-    assert bound > 1 or status(reference, points[4]) == "inaccurate"
+    points = ([0.5, 0.5], [1, 0], [0, 0], [0.505, 0.505], [10 * bound, 1 - 10 * bound])
+    assert [status(reference, x) for x in points] == ["ok", "ok", "inaccurate", "inaccurate", "inaccurate"]
 
 
 def standing(seed):

@@ -130,7 +130,7 @@ def test_warm_starts_and_chains_take_every_option(name, turnover):
     cold, steps = case.call(layer, case.inputs), layer.info.iterations.sum()
     for start in (case.cotangent, torch.zeros_like(cold), cold):
         torch.testing.assert_close(case.call(layer, case.inputs, warm_start=start), cold, atol=1e-7, rtol=0)
-    assert layer.info.iterations.sum() < steps or name == "kkt@torch"
+    assert layer.info.iterations.sum() < steps
     chain = solve_chain(layer, case.forecast, case.covariance, case.holdings[0], warm_start=cold, **case.costs)
     held = torch.cat([case.holdings[:1], chain[:-1, 0]])
     torch.testing.assert_close(
