@@ -9,8 +9,8 @@ from ..harness.conformance import Subject, run_checks, run_random
 from ..harness.plan.families import family_names
 from ..harness.plan.source import ProblemSource
 from ..layers import LayerUnavailableError, layer_names, make_layer
-from ..layers.general import mosek_solver
 from ..layers.interface.devices import require_device
+from ..layers.outside import mosek_solver
 from ..problems import ProblemSpec
 from ..problems.conic.socp import Socp
 from ..problems.portfolio.costs import COSTS

@@ -8,6 +8,10 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _MOVED = {
+    **{
+        f"layers.general.{name}": f"layers.outside.{name}"
+        for name in ("pool", "clarabel_solver", "osqp_solver", "piqp_solver")
+    },
     "layers.base": "layers.interface.base",
     "layers.compiled": "layers.portfolio.compiled",
     "layers.compiled.batch": "layers.portfolio.compiled.batch",

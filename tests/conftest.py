@@ -15,7 +15,7 @@ SLOW_TO_IMPORT = [
     "cvxpy",
     "cvxpylayers.torch",
     "layerbench.layers.portfolio.compiled.batch",
-    "layerbench.layers.general.kernels.entry",
+    "layerbench.layers.core.kernels.entry",
     "layerbench.layers.peers.bpqp",
 ]
 

@@ -10,11 +10,11 @@ from ...problems.specs import Spec
 from ...problems.standard import Instance, Program, Structure
 from ..interface.autograd import attach
 from ..interface.qp_layer import QPLayer
+from ..outside.choice import make_pool
+from ..outside.face import Face, solve_directly
+from ..outside.pool import ENTRIES_FOR_SCIPY_THREADS, Answer, in_parallel, is_large, stacked
 from ..portfolio.compiled.workspace import Matrix
-from . import make_pool
-from .face import Face, solve_directly
 from .gradients import part_gradients
-from .pool import ENTRIES_FOR_SCIPY_THREADS, Answer, in_parallel, is_large, stacked
 
 
 class ActiveSetLayer(QPLayer):

@@ -18,16 +18,17 @@ from ...problems.specs import Spec
 from ...problems.standard import Program
 from ...problems.tensors import is_transforming
 from ...problems.validation import require_number
+from ..core import handover, stages
+from ..core.backward import differentiate
+from ..core.barrier import Barrier
+from ..core.batch import Batch
+from ..core.plan import Plans
+from ..core.records import ERROR, FROM_DAQP, FROM_PATH, RESIDUAL, START, STEPS, Goals
 from ..interface import autograd
 from ..interface.base import SolveInfo
 from ..interface.errors import ConvergenceError, SolveStatus
 from ..interface.qp_layer import QPLayer
-from . import handover, make_pool, stages
-from .backward import differentiate
-from .barrier import Barrier
-from .batch import Batch
-from .plan import Plans
-from .records import ERROR, FROM_DAQP, FROM_PATH, RESIDUAL, START, STEPS, Goals
+from ..outside.choice import make_pool
 from .rule import ProgramRule, Solved
 
 _RESIDUAL_PER_TOL = 1e-4

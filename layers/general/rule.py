@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ...problems.standard import Program, Structure
+from ..core.batch import Batch
 from ..interface.autograd import MaybeTensors, Rule, first_order
-from .batch import Batch
 
 
 class Solved(NamedTuple):

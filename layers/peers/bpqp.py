@@ -11,12 +11,12 @@ from scipy import sparse
 from ...problems import ProblemSpec
 from ...problems.specs import Spec
 from ...problems.standard import Instance, Matrix, Structure
-from ..general import SOLVERS
 from ..general.active_set import ActiveSetLayer
-from ..general.face import Face
-from ..general.osqp_solver import Osqp, set_up_osqp
-from ..general.pool import Answer, Pool
 from ..interface.base import BaseLayer
+from ..outside.choice import SOLVERS
+from ..outside.face import Face
+from ..outside.osqp_solver import Osqp, set_up_osqp
+from ..outside.pool import Answer, Pool
 from ..portfolio.implicit import ImplicitLayer
 from . import bpqp_portfolio
 

@@ -11,9 +11,9 @@ from ...problems.portfolio import objective
 from ...problems.portfolio.form import objective_factor
 from ...problems.portfolio.inputs import PortfolioBatch
 from ...problems.standard import Matrix
-from ..general.osqp_solver import set_up_osqp
-from ..general.pool import in_parallel
 from ..interface.base import SolveInfo
+from ..outside.osqp_solver import set_up_osqp
+from ..outside.pool import in_parallel
 from ..portfolio.parts import Sensitivity, Solution, tied_trades
 
 _SMALLEST_CALL = 2000  # variables; OSQP's Python wrapper costs more than a smaller QP, so those are solved together

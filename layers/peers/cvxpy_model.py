@@ -11,8 +11,8 @@ from torch import Tensor
 from ...problems.cones import EXPONENTIAL, SECOND_ORDER, SEMIDEFINITE, Cone, triangle
 from ...problems.problem import Model, Stated
 from ...problems.standard import PARTS, Program, Structure
-from ..general.roots import Roots
 from ..interface.autograd import attach
+from ..outside.roots import Roots
 
 if TYPE_CHECKING:
     import cvxpy

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from ...problems.cones import EXPONENTIAL, POWER, SECOND_ORDER
 from ...problems.problem import Model, Stated
 from ...problems.specs import Spec
-from ..general.clarabel_solver import tuned_settings
 from ..interface.backend import Backend
 from ..interface.devices import DeviceMemory
 from ..interface.errors import require_cones
 from ..interface.qp_layer import require_dense_memory
 from ..interface.tolerances import interior_point_tolerances
+from ..outside.clarabel_solver import tuned_settings
 from .moreau_layer import direct_method, moreau_has_cuda
 from .peer import ModelPeer
 

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from ...problems.specs import Spec
 from ...problems.standard import Pattern, Program
-from ..general.pool import ENTRIES_FOR_SCIPY_THREADS, is_large
 from ..interface.backend import Backend
 from ..interface.tolerances import interior_point_tolerances
+from ..outside.pool import ENTRIES_FOR_SCIPY_THREADS, is_large
 from .peer import Peer
 
 _JOBLIB = Backend("joblib", '".[dqp]"')

@@ -11,11 +11,11 @@ from ...problems.cones import EXPONENTIAL, SECOND_ORDER, SEMIDEFINITE, lower_tri
 from ...problems.specs import Spec
 from ...problems.standard import Program
 from ...problems.validation import require_number
-from ..general.clarabel_solver import tuned_settings
 from ..general.gradients import part_gradients
-from ..general.pool import in_parallel
 from ..interface.autograd import attach
 from ..interface.backend import Backend
+from ..outside.clarabel_solver import tuned_settings
+from ..outside.pool import in_parallel
 from .peer import Peer
 
 _STEP_PER_TOL = 10

@@ -12,10 +12,10 @@ from ...problems.problem import Model, Returned, Stated
 from ...problems.specs import Spec
 from ...problems.standard import Program
 from ...problems.validation import require_number
-from ..general.roots import Roots
 from ..interface.backend import Backend
 from ..interface.errors import LayerUnavailableError
 from ..interface.qp_layer import QPLayer
+from ..outside.roots import Roots
 from .cvxpy_model import model_of, through_q
 
 CVXPY = Backend("cvxpy", "cvxpy")

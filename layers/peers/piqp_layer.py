@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ...problems.standard import Instance, Program, Structure
 from ..general.gradients import part_gradients
-from ..general.piqp_solver import Piqp
-from ..general.pool import stacked
 from ..interface.autograd import attach
 from ..interface.errors import ConvergenceError
+from ..outside.piqp_solver import Piqp
+from ..outside.pool import stacked
 from .peer import Peer
 
 

@@ -8,9 +8,9 @@ from ...problems.portfolio.inputs import PortfolioBatch
 from ...problems.portfolio.objective import residual, trades, turnover_curvature, with_next
 from ...problems.portfolio.problem import PortfolioProblem
 from ...problems.portfolio.spec import ProblemSpec
-from ..general import SOLVERS, make_pool
-from ..general.pool import Pool, stacked
 from ..interface.base import SolveInfo, checked_info
+from ..outside.choice import SOLVERS, make_pool
+from ..outside.pool import Pool, stacked
 from .compiled import engine as compiled
 from .parts import Solution, Solver, hold_ties
 from .tensor import forward as tensor_forward

@@ -20,8 +20,8 @@ from torch import Tensor
 from layerbench.harness.measure.accuracy import measure_errors
 from layerbench.harness.oracle import OracleError, family_reference
 from layerbench.layers import make_layer
-from layerbench.layers.general import handover
-from layerbench.layers.general.plan import Plan
+from layerbench.layers.core import handover
+from layerbench.layers.core.plan import Plan
 from layerbench.problems import CvxpyProblem
 
 STEPS = 100

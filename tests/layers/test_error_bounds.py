@@ -9,7 +9,7 @@ from helpers import relative
 from scipy import special
 
 from layerbench.layers import ConvergenceError, make_layer, solve_qp
-from layerbench.layers.general import backward, handover, pivoted
+from layerbench.layers.core import backward, handover, pivoted
 from layerbench.problems import CvxpyProblem
 
 

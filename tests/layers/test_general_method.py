@@ -16,9 +16,9 @@ from layerbench.harness.cell import Cell
 from layerbench.harness.oracle.projections import project
 from layerbench.harness.workload import Workload, cell_reference
 from layerbench.layers import ConvergenceError, LayerUnavailableError, make_layer
-from layerbench.layers.general import certificates, memory, ordering
-from layerbench.layers.general.pool import Answer
+from layerbench.layers.core import certificates, memory, ordering
 from layerbench.layers.interface.errors import SolveStatus
+from layerbench.layers.outside.pool import Answer
 from layerbench.problems import CvxpyProblem
 from layerbench.problems.cones import Cone
 

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from layerbench.layers import make_layer
-from layerbench.layers.general.plan import Plan
+from layerbench.layers.core.plan import Plan
 from layerbench.layers.portfolio.compiled.job import SOLVE, Job
 from layerbench.layers.runtime import threads
 from layerbench.problems import ProblemSpec

@@ -13,8 +13,9 @@ from layerbench.harness.cell import Cell
 from layerbench.harness.conformance import CHECKS, CONSTRAINED, GENERAL, Subject
 from layerbench.harness.workload import Workload, cell_reference
 from layerbench.layers import LayerUnavailableError, make_layer, solve_qp
-from layerbench.layers.general import certificates, mosek_solver
-from layerbench.layers.general.roots import Roots
+from layerbench.layers.core import certificates
+from layerbench.layers.outside import mosek_solver
+from layerbench.layers.outside.roots import Roots
 from layerbench.problems import ProblemSpec
 from layerbench.problems.portfolio.form import form_of, to_program
 from layerbench.problems.qp import Projection

@@ -5,7 +5,7 @@ import numpy as np
 from ...problems.cones import SECOND_ORDER, SEMIDEFINITE, Cone, triangle
 from ...problems.standard import Instance, Matrix, Structure
 from ..interface.errors import SolveStatus
-from .pool import Answer
+from ..outside.pool import Answer
 
 _CANCELLED = 1e-6  # the share of its terms that a sum may keep and count as zero
 _ROUNDING = 1e-12

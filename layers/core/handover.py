@@ -7,10 +7,10 @@ import torch
 
 from ...problems.standard import Program
 from ..interface.errors import SolveStatus
+from ..outside.clarabel_solver import Clarabel
+from ..outside.pool import Pool
 from . import certificates, stages
 from .batch import Batch
-from .clarabel_solver import Clarabel
-from .pool import Pool
 from .records import STEPS
 
 _FALLBACK_TOL = 1e-9

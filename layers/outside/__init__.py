@@ -1,0 +1,1 @@
+"""Other libraries' solvers of standard form, one module each."""
