@@ -12,9 +12,8 @@ from .certificate import NEAR_DEGENERATE, OracleError
 from .conic_newton import Iterate, Jacobian
 from .kkt import NullVector
 from .qp import Qp, largest
-from .scales import Scales, are_free, noise_of_free
+from .scales import Scales, are_free, judging_scales, noise_of_free
 from .sensitivity import SAFETY, SAMPLES, Gradients, Parts, part_gradients
-from .yardstick import judging_scales
 
 _ZERO_TERM = 1e-9
 _MOST_ERROR = 1e-4

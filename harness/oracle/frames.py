@@ -6,11 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from ...problems.standard import Matrix
-from .evening import evening_units
 from .product import Product
 from .qp import Qp, largest, largest_term
 from .scales import before_solving, over, reach
-from .units import Units
+from .units import Units, evening_units
 
 _NOISE = 1e-9  # a value under this share of its unit has no size of its own
 _SPREADINGS = 20

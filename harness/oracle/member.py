@@ -17,8 +17,8 @@ from .minimise import certified
 from .product import Product
 from .qp import SHIFT, Qp, largest
 from .rounding import Arrays, float32_error
+from .scales import output_units
 from .sensitivity import Parts, QpSensitivity, gradient_units
-from .yardstick import output_units
 
 _SHIFT_IN_FLOAT32 = 8 * SINGLE
 _SHIFT_IF_FLAT = 1e-20

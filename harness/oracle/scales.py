@@ -5,6 +5,7 @@ whatever is measured in these units, in the oracle or in the judge, does not dep
 The one exception is a coefficient that is tiny as written, which nothing else can tell from a change of units.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg
 
-from ...problems.standard import Matrix
+from ...problems.standard import Matrix, Outputs
+from .product import Product
 from .qp import Qp, largest, largest_in_group, largest_term
 
 # A variable that is coupled to larger ones inherits their rounding, so its unit is at least this share of theirs.
@@ -29,6 +31,7 @@ _FREE_NOISE = 1e-14  # of the solution's size
 _AT_THE_ORIGIN = 1e-10  # a row nearer than this share of where the objective alone would push x passes through it
 _LINEAR_PUSH = 1e4  # how far past its nearest row a linear objective may push x
 _MOST_SPREADINGS = 20
+_LEAST_SHARE_OF_VARIABLE = 1e-5  # of the largest entry of a user's variable
 
 
 class Scales(NamedTuple):
@@ -222,3 +225,67 @@ def at_solution(
     slope = np.maximum(slope, largest_term(qp.P, units))
     unset = np.where(energy > 0, energy / units, otherwise.slope)
     return completed(qp, units, np.where(slope > 0, np.maximum(slope, _LEAST_SHARE**2 * own / units), unset))
+
+
+def _natural_sizes(qp: Qp, active: np.ndarray) -> np.ndarray:
+    """Sizes at which the variables weigh alike. Where nothing curves, the costs set them."""
+    C: Matrix = qp.C[active]
+    n = len(qp.q)
+    blocks = unconnected_blocks(qp.P, C)[:n]
+    is_linear = largest_in_group(blocks, qp.P.diagonal()) == 0
+    return balance(qp.P, sparse.vstack([C, sparse.csr_matrix(qp.q * is_linear)], "csr"))[:n]
+
+
+def _sizes_by_neighbours(
+    qp: Qp, sizes: np.ndarray, x_units: np.ndarray, active: np.ndarray, outputs: Outputs
+) -> np.ndarray:
+    """For each entry, the largest of its variable: as the user wrote them or in natural sizes, whichever is less.
+
+    So an entry that is small only because it is in other units keeps its own size, down to a least share.
+    """
+    has_neighbours = np.bincount(outputs.groups)[outputs.groups] > 1
+    is_primal = (outputs.sources < len(sizes)) & (outputs.factors != 0) & has_neighbours
+    sources = outputs.sources[is_primal]
+    groups = outputs.groups[is_primal]
+    natural = _natural_sizes(qp, active)[sources]
+    as_written = largest_in_group(groups, (sizes * x_units)[sources]) / x_units[sources]
+    balanced = largest_in_group(groups, sizes[sources] / natural) * natural
+    found = np.zeros(len(sizes))
+    np.maximum.at(found, sources, np.clip(balanced, _LEAST_SHARE_OF_VARIABLE * as_written, as_written))
+    return found
+
+
+def judging_scales(
+    qp: Qp,
+    cones: Product,
+    x: np.ndarray,
+    active: np.ndarray,
+    noise: np.ndarray,
+    outputs: Outputs | None,
+    x_units: np.ndarray,
+) -> Scales:
+    """Those of `at_solution`, with a cone that binds counted as one row. Errors are judged in them.
+
+    An entry of a user's variable is no smaller than its largest neighbour makes it, since it may be near zero only by
+    chance. The QP and x are in `x_units`, and so is the result. Those also serve a variable that has no size at all.
+    """
+    merged = replace(qp, C=cones.merged(qp.C), d=cones.lengths(qp.d))
+    binds = cones.lengths(1.0 * active) > 0
+    sizes = np.abs(x)
+    is_sized = False
+    if outputs is not None:
+        by_neighbours = _sizes_by_neighbours(merged, beyond_noise(x, noise), x_units, binds, outputs)
+        sizes = np.maximum(sizes, by_neighbours)
+        is_sized = by_neighbours > 0
+        noise = np.where(is_sized, 0.0, noise)
+    ones = np.ones(len(x))
+    scales = at_solution(merged, sizes, binds, noise, Scales(ones, ones, ones, ones), is_sized)
+    return scales.of_rows(cones.labels)
+
+
+def output_units(scales: Scales, point: np.ndarray, outputs: Outputs) -> np.ndarray:
+    """Of each output's source in (x, y). The entries of a dual variable share the unit of the largest."""
+    units = np.append(scales.x, scales.y)[outputs.sources]
+    is_dual = outputs.sources >= len(scales.x)
+    largest_entries = largest_in_group(outputs.groups, np.abs(point[outputs.sources]))
+    return np.where(is_dual, np.maximum(units, largest_entries), units)

@@ -14,9 +14,8 @@ from .kkt import NullVector, Saddle
 from .minimise import QpSolution, face_of, solve_on_face
 from .product import Product
 from .qp import Qp, largest
-from .scales import Scales, are_free
+from .scales import Scales, are_free, judging_scales
 from .units import Units
-from .yardstick import judging_scales
 
 Parts = list[np.ndarray]  # an array for each of P, q, G, h, A and b
 SAMPLES = 3
