@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -144,3 +145,9 @@ def test_links_in_the_manual_lead_somewhere():
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
                 assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_no_two_classes_share_a_name():
+    sources = (path for folder in MAY_IMPORT for path in (ROOT / folder).rglob("*.py"))
+    names = Counter(name for path in sources for name in re.findall(r"^class (\w+)", path.read_text(), re.M))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -11,12 +11,12 @@ import numpy as np
 from ...problems.parametric.form import dense_qp
 from ...problems.parametric.problem import batch_shape
 from ...problems.parametric.sampled import Call, Sampled
-from .recording import LoggedCall, Model, WatchedLayer
+from .recording import LoggedCall, LoggedModel, WatchedLayer
 
 _SAME_VALUE = 1e-6
 
 
-def _rebuilt(model: Model) -> Sampled:
+def _rebuilt(model: LoggedModel) -> Sampled:
     from ...problems.parametric.canonical import canonicalise
     from ...problems.parametric.tree import Tree, from_tree
     from ...problems.parametric.tree_writer import probe
@@ -39,9 +39,9 @@ class Problems:
 
     def __init__(self, layer: WatchedLayer) -> None:
         self._layer = layer
-        self._made: dict[Model | None, Sampled] = {}
+        self._made: dict[LoggedModel | None, Sampled] = {}
 
-    def of(self, model: Model | None) -> Sampled:
+    def of(self, model: LoggedModel | None) -> Sampled:
         if model not in self._made:
             self._made[model] = (
                 Sampled(dense_qp(*json.loads(self._layer.shape)), ()) if model is None else _rebuilt(model)

@@ -29,7 +29,7 @@ class Stored(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class LoggedModel:
     """A cvxpy model, as a tree."""
 
     content: dict[str, Any]
@@ -40,7 +40,7 @@ class Model:
 @dataclass(eq=False)
 class LoggedCall:
     count: int  # among its layer's calls, from one
-    model: Model | None  # None for a QP that is given by its parts
+    model: LoggedModel | None  # None for a QP that is given by its parts
     inputs: list[Stored]
     outputs: list[Stored]
     needs_gradient: list[bool]
@@ -141,7 +141,7 @@ def _layer(content: dict[str, Any]) -> WatchedLayer:
     return WatchedLayer(_site(content["site"]), origin, content["version"], content["shape"])
 
 
-def _call(content: dict[str, Any], arrays: list[Stored], models: dict[int, Model]) -> LoggedCall:
+def _call(content: dict[str, Any], arrays: list[Stored], models: dict[int, LoggedModel]) -> LoggedCall:
     needs_gradient = content["needs_gradient"]
     return LoggedCall(
         count=content["count"],
@@ -158,14 +158,14 @@ def _call(content: dict[str, Any], arrays: list[Stored], models: dict[int, Model
 def read_recording(path: Path) -> Recording:
     recording = Recording()
     layers: dict[int, WatchedLayer] = {}
-    models: dict[int, Model] = {}
+    models: dict[int, LoggedModel] = {}
     calls: dict[int, LoggedCall] = {}
     for content, arrays in _events(path) if path.exists() else ():
         event = Event(content["event"])
         if event is Event.LAYER:
             layers[content["number"]] = _layer(content)
         elif event is Event.MODEL:
-            models[content["number"]] = Model(content["tree"], arrays, content["probe"])
+            models[content["number"]] = LoggedModel(content["tree"], arrays, content["probe"])
         elif event is Event.CALL:
             calls[content["number"]] = _call(content, arrays, models)
             layers[content["layer"]].calls.append(calls[content["number"]])

@@ -25,7 +25,7 @@ def _block_diagonal(*blocks: ArrayLike) -> np.ndarray:
     return np.asarray(linalg.block_diag(*blocks))
 
 
-class Face(NamedTuple):
+class KnownFace(NamedTuple):
     """A point of a cone, and equations that hold on its face. They are negative inside the cone."""
 
     slack: np.ndarray
@@ -53,7 +53,7 @@ def _boundary_point(cone: Cone, rng: np.random.Generator) -> np.ndarray:
     return np.array([first, second, rng.choice([-1, 1]) * first**cone.exponent * second ** (1 - cone.exponent)])
 
 
-def _semidefinite_face(cone: Cone, rng: np.random.Generator) -> Face:
+def _semidefinite_face(cone: Cone, rng: np.random.Generator) -> KnownFace:
     """The matrices of one rank are those whose Schur complement is zero."""
     order = cone.order
     rank = int(rng.integers(order + 1))
@@ -70,7 +70,7 @@ def _semidefinite_face(cone: Cone, rng: np.random.Generator) -> Face:
         S = U.T @ (s / torch.from_numpy(factors))[places] @ U
         return (S[rank:, :rank] @ S[:rank, :rank].inverse() @ S[:rank, rank:] - S[rank:, rank:])[i, j]
 
-    return Face(matrix[rows, columns] * factors, equations, rng.uniform(0.3, 1, len(i)) * (i == j))
+    return KnownFace(matrix[rows, columns] * factors, equations, rng.uniform(0.3, 1, len(i)) * (i == j))
 
 
 def _inward(cone: Cone) -> np.ndarray:
@@ -80,16 +80,16 @@ def _inward(cone: Cone) -> np.ndarray:
     return np.array([1.0, 1, 0]) if cone.kind == POWER else np.eye(1, cone.rows)[0]
 
 
-def _face(cone: Cone, rng: np.random.Generator) -> Face:
+def _face(cone: Cone, rng: np.random.Generator) -> KnownFace:
     if cone.kind == SEMIDEFINITE:
         return _semidefinite_face(cone, rng)
     inward = _inward(cone) * rng.uniform(0.3, 1)
     place = rng.choice(["inside", "tip", "boundary"], p=[0.5, 0.5, 0] if cone == _INEQUALITY else [0.2, 0.1, 0.7])
     if place == "inside":
-        return Face(inward, lambda s: s[:0], np.zeros(0))
+        return KnownFace(inward, lambda s: s[:0], np.zeros(0))
     if place == "tip":
-        return Face(np.zeros(cone.rows), torch.neg, inward)
-    return Face(_boundary_point(cone, rng), lambda s: -_height(cone, s)[None], rng.uniform(0.3, 1, 1))
+        return KnownFace(np.zeros(cone.rows), torch.neg, inward)
+    return KnownFace(_boundary_point(cone, rng), lambda s: -_height(cone, s)[None], rng.uniform(0.3, 1, 1))
 
 
 def _random_cone(rng: np.random.Generator) -> Cone:
@@ -128,7 +128,7 @@ class KnownProgram:
             (_random_cone(rng) for _ in range(rng.integers(1, 4))), key=lambda cone: KINDS.index(cone.kind)
         )
         self.cones = [*[_INEQUALITY] * (self.equalities + int(rng.integers(4))), *self.blocks]
-        self._faces = [Face(np.zeros(1), torch.neg, rng.standard_normal(1)) for _ in range(self.equalities)]
+        self._faces = [KnownFace(np.zeros(1), torch.neg, rng.standard_normal(1)) for _ in range(self.equalities)]
         self._faces += [_face(cone, rng) for cone in self.cones[self.equalities :]]
         self._multipliers = np.concatenate([face.multipliers for face in self._faces])
         slack = np.concatenate([face.slack for face in self._faces])

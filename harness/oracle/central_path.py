@@ -31,7 +31,7 @@ class _Direction(NamedTuple):
     length: float
 
 
-class _Path:
+class _CentralPath:
     """An iterate on the rows C and d. `slack` and `z` are of the inequalities among them, in their units."""
 
     def __init__(self, qp: Qp, scales: Scales, kept: np.ndarray) -> None:
@@ -103,7 +103,7 @@ def central_path(qp: Qp, scales: Scales, shift: float, reach: float) -> Iterator
     A row over `reach` units away is left out, since it would set the size of every slack.
     """
     near = ~qp.is_inequality | (qp.d < reach * scales.row)
-    path = _Path(qp, scales, near)
+    path = _CentralPath(qp, scales, near)
     for _ in range(_MOST_STEPS):
         gap = path.gap
         direction = path.direction(shift)

@@ -9,7 +9,7 @@ from ...problems.standard import Matrix
 from .product import Product
 from .qp import Qp, largest, largest_term
 from .scales import before_solving, over, reach
-from .units import Units, evening_units
+from .units import Units, cone_equilibration
 
 _NOISE = 1e-9  # a value under this share of its unit has no size of its own
 _SPREADINGS = 20
@@ -113,9 +113,9 @@ def reframed(given: Qp, old: Frame, x: np.ndarray, s: np.ndarray, y: np.ndarray)
     binds = cones.lengths(np.where(qp.is_inequality, y, 1.0)) > 0
     linear = np.flatnonzero(binds[: cones.linear])
     felt = _felt_at(qp, np.abs(x), qp.C[linear], qp.d[linear])
-    evening = Units(np.ones(len(x)), evening_units(qp, cones, x, np.where(felt < np.inf, felt, 0.0)), 1.0)
-    even = evening.applied(qp, cones)
-    change = evening.times(units_from_variables(even, cones, _variable_units(even, cones, x, binds)))
+    equilibration = Units(np.ones(len(x)), cone_equilibration(qp, cones, x, np.where(felt < np.inf, felt, 0.0)), 1.0)
+    even = equilibration.applied(qp, cones)
+    change = equilibration.times(units_from_variables(even, cones, _variable_units(even, cones, x, binds)))
 
     growth_of_y = np.maximum(np.abs(y) / old.y, 1.0)
     frame = Frame.of(given, cones, old.units.times(change))

@@ -79,7 +79,7 @@ def _curtis_reid(P: Matrix, whole: Matrix) -> np.ndarray:
     return np.exp(cg(normal, right, rtol=1e-7, maxiter=2000, M=sparse.diags(1 / counts))[0])
 
 
-def balance(P: Matrix, C: Matrix, as_written: bool = False) -> np.ndarray:
+def equilibrate(P: Matrix, C: Matrix, as_written: bool = False) -> np.ndarray:
     """Factors for the variables and then the rows that bring the largest entry of each to one.
 
     Ruiz's iteration depends on where it starts, so it starts from Curtis and Reid's scaling, which is unique.
@@ -100,7 +100,7 @@ def before_solving(qp: Qp, timid: bool = False, as_written: bool = False) -> Sca
     are often rounding left in a file, and only a `timid` guess counts them.
     """
     n = len(qp.q)
-    factors = balance(qp.P, qp.C, as_written)
+    factors = equilibrate(qp.P, qp.C, as_written)
     labels = unconnected_blocks(qp.P, qp.C)
     units = factors[:n]
     distance = qp.d * factors[n:]
@@ -233,7 +233,7 @@ def _natural_sizes(qp: Qp, active: np.ndarray) -> np.ndarray:
     n = len(qp.q)
     blocks = unconnected_blocks(qp.P, C)[:n]
     is_linear = largest_in_group(blocks, qp.P.diagonal()) == 0
-    return balance(qp.P, sparse.vstack([C, sparse.csr_matrix(qp.q * is_linear)], "csr"))[:n]
+    return equilibrate(qp.P, sparse.vstack([C, sparse.csr_matrix(qp.q * is_linear)], "csr"))[:n]
 
 
 def _sizes_by_neighbours(
@@ -249,9 +249,9 @@ def _sizes_by_neighbours(
     groups = outputs.groups[is_primal]
     natural = _natural_sizes(qp, active)[sources]
     as_written = largest_in_group(groups, (sizes * x_units)[sources]) / x_units[sources]
-    balanced = largest_in_group(groups, sizes[sources] / natural) * natural
+    equilibrated = largest_in_group(groups, sizes[sources] / natural) * natural
     found = np.zeros(len(sizes))
-    np.maximum.at(found, sources, np.clip(balanced, _LEAST_SHARE_OF_VARIABLE * as_written, as_written))
+    np.maximum.at(found, sources, np.clip(equilibrated, _LEAST_SHARE_OF_VARIABLE * as_written, as_written))
     return found
 
 

@@ -97,7 +97,7 @@ def _of_mean(a: np.ndarray, b: np.ndarray, bounded: np.ndarray, exponent: float)
     return np.where(a < b, raised_a / b, a / raised_b)
 
 
-def _worth_evening(ratios: np.ndarray) -> np.ndarray:
+def _if_uneven(ratios: np.ndarray) -> np.ndarray:
     is_known = (ratios > 0) & (ratios < np.inf)
     is_uneven = np.maximum(ratios, 1 / ratios) > _UNEVEN
     return np.where(is_known & is_uneven, ratios, 1.0).clip(1 / _MOST_UNEVEN, _MOST_UNEVEN)
@@ -106,18 +106,18 @@ def _worth_evening(ratios: np.ndarray) -> np.ndarray:
 def _units(cone: Cone, sizes: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """For many equal cones, one in each row."""
     if cone.kind == EXPONENTIAL:
-        return _worth_evening(sizes[:, 2:] / sizes[:, 1:2]) ** np.array([0, 0, 1])
+        return _if_uneven(sizes[:, 2:] / sizes[:, 1:2]) ** np.array([0, 0, 1])
     if cone.kind in (SECOND_ORDER, POWER):
         exponent = cone.exponent or 0.5
         ratios = _of_mean(sizes[:, 0], sizes[:, 1], terms[:, 2:].max(1), exponent)
-        return _worth_evening(ratios)[:, None] ** np.append([1 - exponent, -exponent], np.zeros(cone.rows - 2))
+        return _if_uneven(ratios)[:, None] ** np.append([1 - exponent, -exponent], np.zeros(cone.rows - 2))
     rows, columns, _ = triangle(cone.order)
     diagonal = sizes[:, rows == columns]
-    roots = np.sqrt(_worth_evening(diagonal / diagonal.max(1, keepdims=True)))
+    roots = np.sqrt(_if_uneven(diagonal / diagonal.max(1, keepdims=True)))
     return roots[:, rows] * roots[:, columns]
 
 
-def evening_units(qp: Qp, cones: Product, x: np.ndarray, least: np.ndarray) -> np.ndarray:
+def cone_equilibration(qp: Qp, cones: Product, x: np.ndarray, least: np.ndarray) -> np.ndarray:
     """For the rows. A variable counts as no smaller than `least`, at which something else would feel it.
 
     They give the entries of each cone one size. cvxpy writes |x|^2 <= t as a cone of t, 1 and x. If x is 1e6, a

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ..interface.errors import SolveStatus
-from .batch import Batch, Stage
+from .batch import ProgramBatch, Stage
 from .records import DIFFERENTIATE, LOST, MET, NOT_UNIQUE, RESIDUAL, START, UNMET, Attempt
 from .stages import PIVOTED_SHIFTS, SMALLER_SHIFTS
 
@@ -28,7 +28,7 @@ def _fill_members(gradients: Sequence[Tensor | None], members: np.ndarray | list
             gradient[members] = value
 
 
-def differentiate(batch: Batch, cotangent: Tensor, wanted: Sequence[bool]) -> Backward:
+def differentiate(batch: ProgramBatch, cotangent: Tensor, wanted: Sequence[bool]) -> Backward:
     pairs = zip(batch.parts, wanted, strict=True)
     gradients = [part.new_empty(part.shape) if is_wanted else None for part, is_wanted in pairs]
     addresses = np.array([0 if gradient is None else gradient.data_ptr() for gradient in gradients], np.int64)

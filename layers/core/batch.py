@@ -36,7 +36,7 @@ class Stage(NamedTuple):
         return self._replace(attempts=np.vstack([covering, self.attempts]))
 
 
-class Batch:
+class ProgramBatch:
     def __init__(self, plan: Plan, program: Program, sources: np.ndarray, goals: Goals) -> None:
         self.program = program
         self.goals = goals

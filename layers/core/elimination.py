@@ -7,7 +7,7 @@ from ..runtime.records import Packed
 from .entries import Entries, indices, starts_of
 from .memory import require_memory
 from .ordering import minimum_degree
-from .records import Elimination, Tree
+from .records import Elimination, EliminationTree
 
 # Rough costs for a group that is half full, in nanoseconds. Only their ratios matter.
 _SPARSE_PRODUCT = 0.7
@@ -25,7 +25,7 @@ def _tail(heights: np.ndarray) -> int:
     return len(heights) - int(starts_of(savings[::-1]).argmax())
 
 
-def _walk(tree: Tree) -> None:
+def _walk(tree: EliminationTree) -> None:
     packed = Packed(tree)
     load_kernels(f"{__package__}.kernels.tree").ctypes(packed.address)
 
@@ -38,12 +38,12 @@ def _by_step(entries: Entries, order: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return np.minimum(firsts, seconds), np.maximum(firsts, seconds)
 
 
-def _counted(entries: Entries, order: np.ndarray) -> Tree:
+def _counted(entries: Entries, order: np.ndarray) -> EliminationTree:
     """The elimination tree, and the heights of L's columns."""
     nodes = len(order)
     earlier, later = _by_step(entries, order)
     parents, marks, heights = np.empty((3, nodes), np.int64)
-    tree = Tree(
+    tree = EliminationTree(
         starts=indices(starts_of(np.bincount(later, minlength=nodes))),
         neighbours=indices(earlier[np.argsort(later, kind="stable")]),
         parents=parents,
@@ -60,7 +60,7 @@ def _counted(entries: Entries, order: np.ndarray) -> Tree:
     return tree
 
 
-def _leaves_first(order: np.ndarray, tree: Tree) -> np.ndarray:
+def _leaves_first(order: np.ndarray, tree: EliminationTree) -> np.ndarray:
     """An order with the same fill. The tree's lowest levels come first, each in the problem's own order.
 
     They are most of the nodes. Like ones then follow each other, so branches are predicted and memory is read in turn.
@@ -72,7 +72,7 @@ def _leaves_first(order: np.ndarray, tree: Tree) -> np.ndarray:
     return order[np.lexsort((places, levels))]
 
 
-def _listed(counted: Tree) -> Tree:
+def _listed(counted: EliminationTree) -> EliminationTree:
     """Chooses the tail, and lists the columns before it."""
     tail = _tail(counted.heights)
     starts = starts_of(counted.heights[:tail])
@@ -85,10 +85,12 @@ def _listed(counted: Tree) -> Tree:
     return tree
 
 
-def _all_dense(nodes: int) -> Tree:
+def _all_dense(nodes: int) -> EliminationTree:
     none = np.zeros(0, np.int64)
     row_starts = np.zeros(nodes + 1, np.uint32)
-    return Tree(_NOTHING, _NOTHING, none, none, none, 0, row_starts[:1], _NOTHING, row_starts, _NOTHING, _NOTHING)
+    return EliminationTree(
+        _NOTHING, _NOTHING, none, none, none, 0, row_starts[:1], _NOTHING, row_starts, _NOTHING, _NOTHING
+    )
 
 
 def analyse(entries: Entries, is_dense: bool) -> Elimination:

@@ -10,7 +10,7 @@ from ..interface.errors import SolveStatus
 from ..outside.clarabel_solver import Clarabel
 from ..outside.pool import Pool
 from . import certificates, stages
-from .batch import Batch
+from .batch import ProgramBatch
 from .records import STEPS
 
 _FALLBACK_TOL = 1e-9
@@ -42,7 +42,9 @@ def _in_units(program: Program, members: np.ndarray, units: _Units) -> Program:
     return Program(structure, *map(torch.from_numpy, scaled))
 
 
-def hand_over(batch: Batch, members: np.ndarray, pool: Pool, tol: float, reach: float | None) -> dict[int, SolveStatus]:
+def hand_over(
+    batch: ProgramBatch, members: np.ndarray, pool: Pool, tol: float, reach: float | None
+) -> dict[int, SolveStatus]:
     """Returns the members that are proved to have no solution. With no reach, the solver gets the data as it is."""
     structure = batch.program.structure
     equalities, n = structure.A.shape
@@ -68,12 +70,12 @@ def hand_over(batch: Batch, members: np.ndarray, pool: Pool, tol: float, reach: 
     }
 
 
-def _to_clarabel(batch: Batch, members: np.ndarray, reach: float | None) -> dict[int, SolveStatus]:
+def _to_clarabel(batch: ProgramBatch, members: np.ndarray, reach: float | None) -> dict[int, SolveStatus]:
     pool = Pool(Clarabel, keeps=False, iterative_refinement_enable=True)
     return hand_over(batch, members, pool, _FALLBACK_TOL, reach) if len(members) else {}
 
 
-def complete(batch: Batch) -> dict[int, SolveStatus]:
+def complete(batch: ProgramBatch) -> dict[int, SolveStatus]:
     """Tries all the means for the members that are not settled, and Clarabel last. Returns those that have failed.
 
     A member that is far from solved goes to Clarabel sooner, so that one with no solution is found out quickly.

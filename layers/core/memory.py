@@ -8,7 +8,7 @@ import numpy as np
 from ..interface.errors import LayerUnavailableError
 from ..interface.memory import allowed_bytes
 from ..runtime import LANES
-from .records import BLOCK, CHUNK, PANEL, REPORT_COLUMNS, Cones, Elimination, Group, Layout, Member, Tail
+from .records import BLOCK, CHUNK, PANEL, REPORT_COLUMNS, Cones, Elimination, Group, Layout, MemberData, Tail
 
 _DAQP_SLOTS = 32
 _VECTOR_BYTES = 8 * LANES
@@ -65,7 +65,7 @@ class Blueprint(NamedTuple):
             **dict.fromkeys(by_node, len(self.elimination.order)),
             **dict.fromkeys(("P_diagonal", "beside"), n),
             **dict.fromkeys(("slack", "slack_move", "offset", "y", "best_y"), m),
-            **dict.fromkeys(("floors", "leaning", "rates", "factor_face"), m),
+            **dict.fromkeys(("floors", "indicator", "rates", "factor_face"), m),
             **dict.fromkeys(("constants", "residual", "point", "iterate", "sizes", "best"), n + m),
         }
 
@@ -84,10 +84,10 @@ class Blueprint(NamedTuple):
             earlier=np.zeros(PANEL, np.int64),
         )
 
-    def _member(self) -> Member:
+    def _member(self) -> MemberData:
         n = self.layout.n
         m = self.layout.m
-        return Member(
+        return MemberData(
             P=np.empty(len(self.layout.P_columns)),
             q=np.empty(n),
             C=np.empty(len(self.layout.C_columns)),

@@ -116,7 +116,7 @@ class Tail(NamedTuple):
     earlier: Counts
 
 
-class Member(NamedTuple):
+class MemberData(NamedTuple):
     """One member's data, on its way into a lane or out of it."""
 
     P: Numbers
@@ -140,7 +140,7 @@ class Group(NamedTuple):
     cones: Cones
     elimination: Elimination
     tail: Tail
-    member: Member
+    member: MemberData
     pivoted: Counts  # the address of a pivoted solver that takes the place of the LDL', or zero
     probe: Numbers  # a random number for each node
     # The members' data, in their units.
@@ -167,7 +167,7 @@ class Group(NamedTuple):
     point: Rows  # x, then the multipliers z
     slack: Rows
     slack_move: Rows
-    leaning: Rows  # positive for an inequality that seems to bind
+    indicator: Rows  # positive for an inequality that seems to bind
     rates: Rows  # how fast each inequality's or cone's slack has shrunk against its multiplier
     offset: Rows  # g, in ds + H dz = -g
     floors: Rows  # the least gap that is asked of each inequality, and of each cone at its first row
@@ -223,7 +223,7 @@ class Job(NamedTuple):
     attempts: Table  # an `Attempt` in each row
     parts: CountTable  # the address of each of the six, and the bytes from one member to the next
     units: Table  # from the data: of the variables, the rows and the objective, and then the grain
-    path: Table  # of a member that is not settled: units like those, and then its last x, z, s and leanings in them
+    path: Table  # of a member that is not settled: units like those, and then its last x, z, s and indicators in them
     state: Table  # likewise, units and the best iterate
     solution: Table  # x and y
     report: Table
@@ -231,7 +231,7 @@ class Job(NamedTuple):
     gradients: Counts  # the address of each part's, or zero
 
 
-class Tree(NamedTuple):
+class EliminationTree(NamedTuple):
     """The search for L's pattern. Everything is numbered by step."""
 
     starts: Indices  # of each step's earlier neighbours

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...problems.precision import SINGLE, precision_of
-from .batch import Batch, Stage
+from .batch import ProgramBatch, Stage
 from .records import ERROR, FOLLOW, GAP, LAG, NOT_CONVEX, POLISH, REFINE, RESIDUAL, SOLVE, START, STEPS, Attempt
 
 # A smaller gap tells the rows that bind from the others more finely.
@@ -73,15 +73,15 @@ _PIVOTED_QP_PATH = _pivoted_path((*_QP_PATH, Attempt(gap=1e-22, patience=5.0), A
 _PIVOTED_CONE_PATH = _pivoted_path(_CONE_PATH)
 
 
-def _first_stage(batch: Batch) -> Stage:
+def _first_stage(batch: ProgramBatch) -> Stage:
     return _SOLVE_CONES if batch.program.structure.cones else _SOLVE_QP
 
 
-def _not_convex(batch: Batch) -> np.ndarray:
+def _not_convex(batch: ProgramBatch) -> np.ndarray:
     return np.flatnonzero(batch.report[:, START] == NOT_CONVEX)
 
 
-def _start(batch: Batch, stage: Stage, is_single: bool, **changes: int) -> None:
+def _start(batch: ProgramBatch, stage: Stage, is_single: bool, **changes: int) -> None:
     """The data is taken as exact. Only a member whose P is then not convex is allowed its rounding."""
     batch.run(stage, batch.everyone, **changes)
     if batch.is_settled:
@@ -100,7 +100,7 @@ def _start(batch: Batch, stage: Stage, is_single: bool, **changes: int) -> None:
         raise ValueError(f"the problem at batch index {refused[0]} is not convex: P has a negative eigenvalue")
 
 
-def _follow_in_own_units(batch: Batch, members: np.ndarray) -> None:
+def _follow_in_own_units(batch: ProgramBatch, members: np.ndarray) -> None:
     """The path in legs, with new units from the end of each. One that has stalled starts again in those."""
     for _ in range(_MOST_RESTARTS):
         stalled = members[~(batch.report[members, LAG] < _STALLED)]
@@ -120,36 +120,36 @@ def _follow_in_own_units(batch: Batch, members: np.ndarray) -> None:
         members = members[(batch.report[members, GAP] > 0) & (batch.report[members, LAG] < _LEG_STALLED)]
 
 
-def _follow_afresh(batch: Batch, members: np.ndarray) -> None:
+def _follow_afresh(batch: ProgramBatch, members: np.ndarray) -> None:
     batch.report[members, LAG] = np.inf
     _follow_in_own_units(batch, members)
 
 
-def _near(batch: Batch, members: np.ndarray) -> np.ndarray:
+def _near(batch: ProgramBatch, members: np.ndarray) -> np.ndarray:
     members = batch.unsettled(members)
     return members[batch.report[members, RESIDUAL] < _NEAR]
 
 
-def _refine_if_flat(batch: Batch, members: np.ndarray) -> None:
+def _refine_if_flat(batch: ProgramBatch, members: np.ndarray) -> None:
     """Those that only lack an estimate, since the shift hides some of their curvature."""
     report = batch.report[members]
     batch.run(_REFINE, members[(report[:, RESIDUAL] <= batch.goals.enough) & (report[:, ERROR] == np.inf)])
 
 
-def _refine(batch: Batch, members: np.ndarray) -> None:
+def _refine(batch: ProgramBatch, members: np.ndarray) -> None:
     for stage in (_REFINE, *_REFINE_PIVOTED):
         batch.run(stage, _near(batch, members))
 
 
-def _solve_at_length(batch: Batch, members: np.ndarray) -> None:
+def _solve_at_length(batch: ProgramBatch, members: np.ndarray) -> None:
     batch.run(_SOLVE_CONES_AT_LENGTH, members)
 
 
-def _solve_as_written(batch: Batch, members: np.ndarray) -> None:
+def _solve_as_written(batch: ProgramBatch, members: np.ndarray) -> None:
     batch.run(_first_stage(batch), members, as_written=1)
 
 
-def _follow_pivoted(batch: Batch, members: np.ndarray) -> None:
+def _follow_pivoted(batch: ProgramBatch, members: np.ndarray) -> None:
     batch.run(_PIVOTED_CONE_PATH if batch.program.structure.cones else _PIVOTED_QP_PATH, _near(batch, members))
 
 
@@ -165,35 +165,35 @@ _FOR_HARD_CONES = (
 )
 
 
-def prepare(batch: Batch, is_single: bool) -> None:
+def prepare(batch: ProgramBatch, is_single: bool) -> None:
     """Finds the units and tests convexity, for a batch that another solver is to start."""
     _start(batch, _PREPARE, is_single, daqp=0)
 
 
-def polish(batch: Batch, members: np.ndarray, starts: np.ndarray) -> None:
+def polish(batch: ProgramBatch, members: np.ndarray, starts: np.ndarray) -> None:
     """Finishes another solver's x, y and s for these members."""
     given = np.empty((len(batch.everyone), starts.shape[1]))
     given[members] = starts
     batch.run(_POLISH, members, given=given)
 
 
-def solve(batch: Batch, is_single: bool) -> None:
+def solve(batch: ProgramBatch, is_single: bool) -> None:
     _start(batch, _first_stage(batch), is_single)
 
 
-def rescale(batch: Batch) -> None:
+def rescale(batch: ProgramBatch) -> None:
     """The first means for a cone program that is not settled. They are quick, and nearly always enough."""
     if batch.program.structure.cones:
         _refine_if_flat(batch, batch.unsettled(batch.everyone))
         _follow_in_own_units(batch, batch.unsettled(batch.everyone))
 
 
-def far_from_solved(batch: Batch) -> np.ndarray:
+def far_from_solved(batch: ProgramBatch) -> np.ndarray:
     """Their paths have stalled. Most such members have no solution."""
     return np.flatnonzero(~(batch.report[:, RESIDUAL] < _NEAR) & ~(batch.report[:, LAG] < _STALLED))
 
 
-def persevere(batch: Batch, members: np.ndarray) -> None:
+def persevere(batch: ProgramBatch, members: np.ndarray) -> None:
     """All else that our own method has for those of these members that are not settled."""
     for means in _FOR_HARD_CONES if batch.program.structure.cones else _FOR_A_HARD_QP:
         members = batch.unsettled(members)

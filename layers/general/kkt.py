@@ -21,7 +21,7 @@ from ...problems.validation import require_number
 from ..core import handover, stages
 from ..core.backward import differentiate
 from ..core.barrier import Barrier
-from ..core.batch import Batch
+from ..core.batch import ProgramBatch
 from ..core.plan import Plans
 from ..core.records import ERROR, FROM_DAQP, FROM_PATH, RESIDUAL, START, STEPS, Goals
 from ..interface import autograd
@@ -67,7 +67,7 @@ class OnFailure(StrEnum):
     SKIP = "skip"
 
 
-def _cause(batch: Batch, tol: float) -> str:
+def _cause(batch: ProgramBatch, tol: float) -> str:
     """Of the first failure."""
     member = min(batch.failures)
     residual = batch.report[member, RESIDUAL]
@@ -193,12 +193,12 @@ class KktLayer(QPLayer):
             solution = solution.where(_converged(len(solution), batch.failures)[:, None], torch.nan)
         return Solved(solution, batch)
 
-    def _batch(self, program: Program, request: _Request) -> Batch:
+    def _batch(self, program: Program, request: _Request) -> ProgramBatch:
         """Each of its members is solved, or is among its failures."""
         plans = self._compiled.get("plans")
         if plans is None or plans.structure is not program.structure:
             plans = self._compiled["plans"] = Plans(program.structure)
-        batch = Batch(plans.suited_to(program), program, request.sources, self._goals(request.is_single))
+        batch = ProgramBatch(plans.suited_to(program), program, request.sources, self._goals(request.is_single))
         if self._named is None:
             stages.solve(batch, request.is_single)
         else:
@@ -210,7 +210,7 @@ class KktLayer(QPLayer):
         cleaned = _without_rounding(program, list(batch.failures))
         return batch if cleaned is None else self._batch(cleaned, request)
 
-    def _gradients(self, batch: Batch, cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
+    def _gradients(self, batch: ProgramBatch, cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
         gradients, residuals, statuses = differentiate(batch, cotangent, wanted)
         failed = [member for member, status in statuses.items() if status == SolveStatus.NOT_CONVERGED]
         converged = _converged(len(residuals), failed)
@@ -227,7 +227,7 @@ class KktLayer(QPLayer):
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         return gradients
 
-    def _described(self, batch: Batch) -> SolveInfo:
+    def _described(self, batch: ProgramBatch) -> SolveInfo:
         starts = batch.report[:, START].tolist()
         own = [name for start, name in ((FROM_DAQP, "daqp"), (FROM_PATH, "interior")) if start in starts]
         solvers = own + batch.outside_solvers if self._named is None else batch.outside_solvers
@@ -238,7 +238,7 @@ class KktLayer(QPLayer):
             solver, steps, report[:, RESIDUAL], _converged(len(report), batch.failures), failures=batch.failures
         )
 
-    def _report_failure(self, batch: Batch) -> None:
+    def _report_failure(self, batch: ProgramBatch) -> None:
         cause = _cause(batch, self.tol)
         if self.smoothing:
             cause += (

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from ...problems.standard import Program, Structure
-from ..core.batch import Batch
+from ..core.batch import ProgramBatch
 from ..interface.autograd import MaybeTensors, Rule, first_order
 
 
 class Solved(NamedTuple):
     solution: Tensor  # NaN for a member that has failed
-    batch: Batch
+    batch: ProgramBatch
 
 
 class _Graph(NamedTuple):
@@ -38,7 +38,7 @@ class ProgramRule(Rule):
         self._last: _Graph | None = None
 
     @property
-    def batch(self) -> Batch:
+    def batch(self) -> ProgramBatch:
         """The last that it solved."""
         assert self._last is not None
         return self._last.solved.batch

@@ -16,7 +16,7 @@ SaddleSolver = Callable[[Matrix, Matrix, np.ndarray, np.ndarray], np.ndarray]
 
 _QDLDL = Backend("qdldl", "qdldl")
 _SHIFT = 1e-7  # large enough for a factorisation without pivoting
-_DOUBT = 1e-3  # a slack and its multiplier within this factor of each other leave their row undecided
+_UNDECIDED = 1e-3  # a slack and its multiplier within this factor of each other leave their row undecided
 
 
 def solve_directly(P: Matrix, C: Matrix, right: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -98,16 +98,16 @@ class Face:
 def polish(structure: Structure, instance: Instance, answer: Answer, slack: np.ndarray) -> Answer:
     """Settle the rows that an interior point leaves undecided, by solving on the active set and checking signs."""
     active = answer.z > slack
-    doubtful = np.minimum(answer.z, slack) > _DOUBT * np.maximum(answer.z, slack)
+    undecided = np.minimum(answer.z, slack) > _UNDECIDED * np.maximum(answer.z, slack)
     limits = np.append(instance.b, instance.h)
     equalities = len(instance.b)
-    for _ in range(3 if doubtful.any() else 0):
+    for _ in range(3 if undecided.any() else 0):
         face = Face(structure, instance, active)
         x, w = face.solve(-instance.q, limits, near=answer)
         excess = face.C @ x - limits
         z = w[equalities:]
         # Dependent rows can share their force in many ways, so a sign tells only about a row that was in doubt.
-        wrong = np.where(active, (z < 0) & doubtful, excess[equalities:] > 1e-9 * (1 + np.abs(instance.h)))
+        wrong = np.where(active, (z < 0) & undecided, excess[equalities:] > 1e-9 * (1 + np.abs(instance.h)))
         if not wrong.any():
             consistent = np.abs(excess[face.rows]).max(initial=0.0) <= 1e-8 * (
                 1 + np.abs(limits[face.rows]).max(initial=0.0)

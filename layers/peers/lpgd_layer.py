@@ -21,7 +21,7 @@ from .peer import Peer
 _STEP_PER_TOL = 10
 
 
-class _Solved(NamedTuple):
+class _ConeSolution(NamedTuple):
     """What diffcp's `solve_and_derivative` returns."""
 
     x: np.ndarray
@@ -63,7 +63,7 @@ class LpgdLayer(Peer):
         settings = self.tuned(solve_method="Clarabel", **tuned_settings(self.tol, structure.staged))
         settings.setdefault("solve_method", "SCS")
 
-        def solve_one(b: int) -> _Solved:
+        def solve_one(b: int) -> _ConeSolution:
             own = instances[b]
             rows = structure.constraints.csc(np.append(own.A, own.G))
             limits = np.append(own.b, own.h)
@@ -77,7 +77,7 @@ class LpgdLayer(Peer):
                 derivative_kwargs=step,
                 **settings,
             )
-            return _Solved(*solved)
+            return _ConeSolution(*solved)
 
         solved = in_parallel(solve_one, len(instances))
         x = torch.from_numpy(np.stack([member.x for member in solved]))

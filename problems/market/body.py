@@ -13,7 +13,7 @@ from pyarrow import compute
 from .blocks import Block, distinct, require_cells
 from .dates import DateReader, seconds_of
 from .headings import VALUES, says_percent
-from .layouts import Layout, find_layout
+from .layouts import TableLayout, find_layout
 from .numbers import infer_decimal, is_missing, parse_number
 from .options import Notes, ReadOptions, settle_with, some_of
 from .sample import Sample
@@ -41,7 +41,7 @@ class _Read(NamedTuple):
 
 
 class _Reader:
-    def __init__(self, sample: Sample, layout: Layout, options: ReadOptions) -> None:
+    def __init__(self, sample: Sample, layout: TableLayout, options: ReadOptions) -> None:
         self.table = sample.table
         self.layout = layout
         self.dates = DateReader(options)

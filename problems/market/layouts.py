@@ -17,7 +17,7 @@ from .options import Notes, ReadOptions, ask, is_among, settle_with, some_of
 from .sample import Sample
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     columns: Names  # value column -> asset
     description: str
     field: str | None = None
@@ -82,7 +82,7 @@ def _all_named(names: Names, wanted: str, option: str) -> list[int]:
     return [_named(names, one, option) for one in ([wanted] if wanted in names.values() else wanted.split(","))]
 
 
-def _by_asset(fields: Names, assets: Names, wanted: str | None, notes: Notes) -> Layout:
+def _by_asset(fields: Names, assets: Names, wanted: str | None, notes: Notes) -> TableLayout:
     field = headings.best_value_field([normal(name) for name in fields.values()], wanted)
     if field is None:
         raise ask(f"there is no column {wanted!r}" if wanted else NO_VALUES, "column", fields)
@@ -91,7 +91,7 @@ def _by_asset(fields: Names, assets: Names, wanted: str | None, notes: Notes) ->
     lacking = sorted({assets[i] for i in fields} - set(columns.values()))
     if lacking:
         notes.warn(f"left out, having no {using!r}: {some_of(lacking)}")
-    return Layout(columns, f"fields for each asset; using {using!r}", field)
+    return TableLayout(columns, f"fields for each asset; using {using!r}", field)
 
 
 def _joined_headings(numeric: Names) -> tuple[Names, Names] | None:
@@ -142,7 +142,7 @@ def _first_values(sample: Sample, columns: list[int], identifier: int | None, op
 
 def _one_column(
     sample: Sample, names: Names, numeric: Names, column: int, identifier: int | None, stem: str, is_chosen: bool
-) -> Layout:
+) -> TableLayout:
     has_fields = any(normal(name) in FIELDS for name in numeric.values())
     is_field = has_fields or identifier is not None or not is_chosen or not sample.table.preamble
     shape = "one asset" if identifier is None else f"long, with assets named by {names[identifier]!r}"
@@ -150,10 +150,10 @@ def _one_column(
     unused = [name for i, name in names.items() if i not in (column, identifier)]
     if some_of(unused, 12):
         description += f", and not {some_of(unused, 12)}"
-    return Layout({column: stem if is_field else names[column]}, description, normal(names[column]), identifier)
+    return TableLayout({column: stem if is_field else names[column]}, description, normal(names[column]), identifier)
 
 
-def _arrange(sample: Sample, names: Names, stem: str, options: ReadOptions, notes: Notes) -> Layout:
+def _arrange(sample: Sample, names: Names, stem: str, options: ReadOptions, notes: Notes) -> TableLayout:
     wide = options.layout == "wide"
     wanted = options.column
     if options.identifier:
@@ -189,10 +189,10 @@ def _arrange(sample: Sample, names: Names, stem: str, options: ReadOptions, note
         )
     if not sample.table.preamble:
         notes.warn("there are no headings, so each column is taken as an asset")
-    return Layout(numeric, "wide, one column an asset")
+    return TableLayout(numeric, "wide, one column an asset")
 
 
-def find_layout(sample: Sample, stem: str, options: ReadOptions, notes: Notes) -> Layout:
+def find_layout(sample: Sample, stem: str, options: ReadOptions, notes: Notes) -> TableLayout:
     """`stem` names the asset of a table that does not."""
     (header, asset_row) = _heading_rows(sample)
     date = sample.table.date_column

@@ -93,7 +93,7 @@ class _Group(NamedTuple):
     upper: str
 
 
-class _Block(NamedTuple):
+class _Constraints(NamedTuple):
     """Some constraints. Each list has one entry, or one for each member of the batch."""
 
     rows: list[Matrix]
@@ -120,8 +120,8 @@ def _groups(arrays: _Arrays) -> list[_Group]:
     return groups
 
 
-def _blocks(arrays: _Arrays, n: int) -> Iterator[_Block]:
-    yield _Block([sparse.csr_matrix((0, n))], [np.empty(0)], [np.empty(0)])  # so that there is something to stack
+def _blocks(arrays: _Arrays, n: int) -> Iterator[_Constraints]:
+    yield _Constraints([sparse.csr_matrix((0, n))], [np.empty(0)], [np.empty(0)])  # so that there is something to stack
     for matrix, lower, upper in _groups(arrays):
         given = [side for side in (lower, upper) if side in arrays]
         if not given:
@@ -132,7 +132,7 @@ def _blocks(arrays: _Arrays, n: int) -> Iterator[_Block]:
             raise ValueError(f"it has {arrays.names[given[0]]} but no {matrix}")
         rows: list[Matrix] = arrays.matrices(matrix, n) if matrix else [sparse.eye(n, format="csr")]
         height = rows[0].shape[0]
-        yield _Block(rows, arrays.limits(lower, height, -np.inf), arrays.limits(upper, height, np.inf))
+        yield _Constraints(rows, arrays.limits(lower, height, -np.inf), arrays.limits(upper, height, np.inf))
 
 
 def _of_member(values: Sequence[Part], member: int) -> Part:

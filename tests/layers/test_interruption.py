@@ -11,7 +11,7 @@ import torch
 
 from layerbench.layers import make_layer
 from layerbench.layers.core.plan import Plan
-from layerbench.layers.portfolio.compiled.job import SOLVE, Job
+from layerbench.layers.portfolio.compiled.job import SOLVE, PortfolioJob
 from layerbench.layers.runtime import threads
 from layerbench.problems import ProblemSpec
 from layerbench.problems.qp import Projection
@@ -64,7 +64,7 @@ def test_the_portfolio_solver_takes_no_member_after_an_interrupt(interrupt):
     expected = layer(forecast[:2], *shared)
 
     def steps_taken(address):
-        job = Job(*(ctypes.c_int64 * len(Job._fields)).from_address(address))
+        job = PortfolioJob(*(ctypes.c_int64 * len(PortfolioJob._fields)).from_address(address))
         assert job.task == SOLVE
         return sum((ctypes.c_double * job.members).from_address(job.report))
 

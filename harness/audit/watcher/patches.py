@@ -19,7 +19,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from .log import Builds
-from .recorder import Layer, Recorder
+from .recorder import LayerEntry, Recorder
 from .source import Site
 
 _TOKEN = "_layerbench_audit"  # a string on the layer, so that a copy of it is known too
@@ -53,7 +53,7 @@ class _Settings(NamedTuple):
 
 
 class _Built(NamedTuple):
-    layer: Layer
+    layer: LayerEntry
     model: int
 
 
@@ -90,7 +90,7 @@ class _Modules:
 
             model = log_model(self._recorder.log, *statement)
             settings = _Settings.of(given)
-            layer = Layer(site, self._library, self._version, model.shape, settings.text, fault=settings.fault)
+            layer = LayerEntry(site, self._library, self._version, model.shape, settings.text, fault=settings.fault)
             built = _Built(layer, model.number)
             token = self._tokens.setdefault(built, uuid.uuid4().hex)
             self._built[token] = built
@@ -152,7 +152,9 @@ def watch_cvxpylayers(module: ModuleType, recorder: Recorder) -> None:
     kind.forward = watched_forward
 
 
-def _call_with_parts(recorder: Recorder, solve: Callable[..., Tensor], parts: Sequence[Any], layer: Layer) -> Tensor:
+def _call_with_parts(
+    recorder: Recorder, solve: Callable[..., Tensor], parts: Sequence[Any], layer: LayerEntry
+) -> Tensor:
     """An absent constraint is left out of the log."""
     present = [index for index, part in enumerate(parts) if isinstance(part, Tensor) and part.numel()]
     sizes = [parts[index].shape[-1:] if index in present else () for index in (1, 3, 5)]
@@ -174,7 +176,7 @@ def watch_qpth(module: ModuleType, recorder: Recorder) -> None:
         function = construct(*arguments, **keywords)
         site = recorder.source.site_of_caller(watched_construct)
         settings = _Settings.of(signature.bind(*arguments, **keywords).arguments)
-        layer = Layer(site, "qpth", _version("qpth"), "", settings.text, fault=settings.fault)
+        layer = LayerEntry(site, "qpth", _version("qpth"), "", settings.text, fault=settings.fault)
         return lambda *parts: _call_with_parts(recorder, function, parts, layer)
 
     vars(module)["QPFunction"] = watched_construct
@@ -212,7 +214,7 @@ def watch_layerbench(module: ModuleType, recorder: Recorder) -> None:
         parts = [given.pop(name, None) for name in ("P", "q", "G", "h", "A", "b")]
         settings = _Settings.of(given)
         site = recorder.source.site_of_caller(watched_solve_qp)
-        layer = Layer(site, "solve_qp", _version("layerbench"), "", settings.text, fault=settings.fault)
+        layer = LayerEntry(site, "solve_qp", _version("layerbench"), "", settings.text, fault=settings.fault)
         return _call_with_parts(recorder, partial(solve_qp, **given), parts, layer)
 
     for watched in (watched_make_layer, watched_solve_qp):

@@ -28,7 +28,7 @@ _FAILURES_ALWAYS_LOGGED = 20
 _MOST_CHARACTERS = 200
 
 
-class Layer(NamedTuple):
+class LayerEntry(NamedTuple):
     """Calls of equal layers count together."""
 
     site: Site
@@ -112,7 +112,7 @@ class Recorder:
         self.log.define(Event.NOTE, site, {"site": site, "why": why[:_MOST_CHARACTERS]})
 
     def call(
-        self, solve: Callable[..., Any], values: Sequence[Any], layer: Layer, model: int | None, builds: Builds
+        self, solve: Callable[..., Any], values: Sequence[Any], layer: LayerEntry, model: int | None, builds: Builds
     ) -> Any:
         """`solve(*values)`, which is the script's own call. `builds` are those since the model's last call."""
         if not self.log.is_open:

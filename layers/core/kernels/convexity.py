@@ -31,8 +31,8 @@ def are_not_convex(group: Group, mask: Lanes, rounding: float) -> Lanes:
     """1 for those of these members."""
     if not bits(mask):
         return mask
-    doubtful = mask * (1.0 - _are_dominant(group))
-    if not bits(doubtful):
-        return doubtful
-    store(group.active, 0, doubtful)
-    return doubtful * (1.0 - system.are_definite(group, max(rounding, _LEAST_SHIFT)))
+    untested = mask * (1.0 - _are_dominant(group))
+    if not bits(untested):
+        return untested
+    store(group.active, 0, untested)
+    return untested * (1.0 - system.are_definite(group, max(rounding, _LEAST_SHIFT)))

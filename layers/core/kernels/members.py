@@ -79,7 +79,7 @@ def put_start(group: Group, lane: int, given: np.ndarray, units: np.ndarray) -> 
     for i in range(m):
         group.point[n + i, lane] = given[n + i] * units[n + i] / units[n + m]
         group.slack[i, lane] = given[n + m + i] / units[n + i]
-        group.leaning[i, lane] = group.point[n + i, lane] - group.slack[i, lane]
+        group.indicator[i, lane] = group.point[n + i, lane] - group.slack[i, lane]
 
 
 @kernel
@@ -87,7 +87,7 @@ def put_interior(group: Group, lane: int, interior: np.ndarray) -> None:
     nodes = len(group.point)
     write_lane(interior[:nodes], group.point, lane)
     write_lane(interior[nodes : nodes + group.layout.m], group.slack, lane)
-    write_lane(interior[nodes + group.layout.m :], group.leaning, lane)
+    write_lane(interior[nodes + group.layout.m :], group.indicator, lane)
 
 
 @kernel
@@ -95,7 +95,7 @@ def read_interior(group: Group, lane: int, interior: np.ndarray) -> None:
     nodes = len(group.point)
     read_lane(group.point, lane, interior[:nodes])
     read_lane(group.slack, lane, interior[nodes : nodes + group.layout.m])
-    read_lane(group.leaning, lane, interior[nodes + group.layout.m :])
+    read_lane(group.indicator, lane, interior[nodes + group.layout.m :])
 
 
 @kernel

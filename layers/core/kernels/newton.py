@@ -19,7 +19,7 @@ _AMPLE = 1e-3  # of the residual that is enough; below it, one more factorisatio
 
 @kernel
 def start_from_interior(group: Group, attempt: Attempt) -> None:
-    """An inequality keeps its multiplier or its slack, as it leans. So does a cone if one of its two vanishes."""
+    """An inequality keeps its multiplier or its slack, as its indicator says. So does a cone if one of its two vanishes."""
     layout = group.layout
     n = layout.n
     copy_rows(group.point[:n], group.iterate)
@@ -27,7 +27,7 @@ def start_from_interior(group: Group, attempt: Attempt) -> None:
         slack = get(group.slack, i)
         multiplier = get(group.point, n + i)
         if layout.equalities <= i < layout.linear:
-            put(group.iterate, n + i, where(get(group.leaning, i), 0.0 - multiplier, slack))
+            put(group.iterate, n + i, where(get(group.indicator, i), 0.0 - multiplier, slack))
         else:
             put(group.iterate, n + i, slack - multiplier)
     vanishing = attempt.vanishing

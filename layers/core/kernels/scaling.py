@@ -15,7 +15,7 @@ from .rows import fill
 _HALF_A_STEP = 1 << 51  # of a float's exponent, in its bits
 FAR = 1e3  # a row farther than this many units takes its distance for its unit
 MOST_SWEEPS = 50  # of units from variables to rows and back
-_BALANCING_SWEEPS = 3  # without curvature, units come from the costs, and a cost near zero makes a poor one
+_EQUILIBRATION_SWEEPS = 3  # without curvature, units come from the costs, and a cost near zero makes a poor one
 _NO_DISTANCE = 1e-10  # of the slope
 _ONLY_ROUNDING = 1e-12  # of the slope, and of the nearest other limit
 
@@ -108,7 +108,7 @@ def _equilibrate(group: Group, x: np.ndarray, rows: np.ndarray) -> bool:
 
 
 @kernel
-def _balance(group: Group, x: np.ndarray) -> None:
+def _equilibrate(group: Group, x: np.ndarray) -> None:
     """Moves each variable's unit towards the geometric mean of those that share a row or a cone with it."""
     layout = group.layout
     columns = layout.C_columns
@@ -121,7 +121,7 @@ def _balance(group: Group, x: np.ndarray) -> None:
         logarithms[k] = logarithms[k - 1] if is_repeat else math.log(abs(C[k]))
     for j in range(len(x)):
         x[j] = math.log(x[j])
-    for _ in range(_BALANCING_SWEEPS):
+    for _ in range(_EQUILIBRATION_SWEEPS):
         fill(sums, 0.0)
         fill(counts, 0.0)
         for block in range(layout.linear + len(group.cones.exponents)):
@@ -208,7 +208,7 @@ def find_units(group: Group, units: np.ndarray, as_written: bool) -> None:
     if as_written:
         fill(x, _least_curved_unit(group, x) if curved else 1.0)
     elif not curved:
-        _balance(group, x)
+        _equilibrate(group, x)
     share_matrix_units(group, x)
     if as_written or not curved or len(group.cones.kinds):
         measure_rows(group, x, rows)

@@ -7,14 +7,14 @@ import numpy as np
 from ...runtime.cache import cached_cfunc
 from ...runtime.record_types import reader_of
 from ...runtime.simd import kernel
-from ..records import Tree
+from ..records import EliminationTree
 from .rows import SOURCES
 
-_tree_at = reader_of(Tree)
+_tree_at = reader_of(EliminationTree)
 
 
 @kernel
-def _walk(tree: Tree) -> None:
+def _walk(tree: EliminationTree) -> None:
     is_listing = tree.tail >= 0
     listed = 0
     for step in range(len(tree.parents)):

@@ -9,14 +9,14 @@ _BINDING_RATE = 0.6  # at a cusp, a row's slack and multiplier both vanish, and 
 
 
 @kernel
-def lean_by_step(group: Group, going: Lanes, slack_weight: float) -> None:
+def indicate_by_step(group: Group, going: Lanes, slack_weight: float) -> None:
     """A row seems to bind if the step shrinks its slack faster than its multiplier (Tapia's indicator)."""
     n = group.layout.n
     for i in range(group.layout.equalities, group.layout.linear):
         of_multiplier = get(group.move, n + i) * get(group.slack, i)
         of_slack = get(group.slack_move, i) * get(group.point, n + i)
-        leaning = of_multiplier - slack_weight * of_slack
-        put(group.leaning, i, where(going * floors.is_open(group, i), leaning, get(group.leaning, i)))
+        indicator = of_multiplier - slack_weight * of_slack
+        put(group.indicator, i, where(going * floors.is_open(group, i), indicator, get(group.indicator, i)))
 
 
 @kernel
@@ -44,7 +44,7 @@ def finish_rates(group: Group, gap_ratio: Lanes) -> None:
     fall = maximum(log(gap_ratio), 1.0)
     for i in range(group.layout.equalities, group.layout.linear):
         rate = (get(group.rates, i) - _log_ratio(group, i, i + 1)) / fall
-        put(group.leaning, i, where(floors.is_open(group, i), rate - _BINDING_RATE, get(group.leaning, i)))
+        put(group.indicator, i, where(floors.is_open(group, i), rate - _BINDING_RATE, get(group.indicator, i)))
     for cone in range(len(group.cones.exponents)):
         first = group.cones.rows[cone]
         change = get(group.rates, first) - _log_ratio(group, first, group.cones.rows[cone + 1])

@@ -18,7 +18,7 @@ from ...runtime import LANES, load_kernels, threads
 from ..parts import Sensitivity, Solution, only_portfolio
 from ..tolerances import ADJOINT_RESIDUAL_PER_TOL
 from . import job, workspace
-from .job import Job
+from .job import PortfolioJob
 
 if TYPE_CHECKING:
     from numba.core.ccallback import CFunc
@@ -43,10 +43,10 @@ def require_kernel(spec: ProblemSpec) -> None:
         )
 
 
-def _launch(task: Job, count: int) -> None:
+def _launch(task: PortfolioJob, count: int) -> None:
     record = np.array(task, np.int64)
     if task.members * task.horizon * task.n > _LONG_WORK:
-        empty_queue = functools.partial(record.put, Job._fields.index("next_member"), task.members)
+        empty_queue = functools.partial(record.put, PortfolioJob._fields.index("next_member"), task.members)
         threads.run_interruptibly(_entry_point(), record.ctypes.data, count, empty_queue)
     else:
         threads.run(_entry_point(), record.ctypes.data, count)
@@ -88,7 +88,7 @@ def _run(task: int, tol: float, problem: PortfolioBatch, **fields: Any) -> tuple
     constants = _constants(spec, tol)
     memory = _idle_memory.pop((count, each, *shape), None)
     memory = workspace.aligned_zeros(count * each) if memory is None else memory
-    described = Job(
+    described = PortfolioJob(
         task,
         members,
         *shape,
@@ -128,7 +128,7 @@ def screen(covariance: Tensor) -> tuple[Tensor, Tensor]:
     memory = matrices.new_empty(count * each)
     tensors = {"matrix": matrices, "result": symmetric, "report": suspect, "memory": memory}
     addresses = {name: tensor.data_ptr() for name, tensor in tensors.items()}
-    _launch(Job(job.SCREEN, members, 0, n, memory_each=each, **addresses), count)
+    _launch(PortfolioJob(job.SCREEN, members, 0, n, memory_each=each, **addresses), count)
     return symmetric, suspect
 
 

@@ -7,7 +7,7 @@ KERNEL_COSTS = ("quadratic", "smooth_l1", "l1")
 QUADRATIC, SMOOTH, KINKED = range(3)
 
 
-class Job(NamedTuple):
+class PortfolioJob(NamedTuple):
     """Every field is a 64-bit integer. An array is given by its address, and is contiguous."""
 
     task: int

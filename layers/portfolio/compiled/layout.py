@@ -7,7 +7,7 @@ from ...runtime.pointers import allocate, array_at, assign_rows
 from ...runtime.simd import kernel, largest, load, maximum, padded, splat
 from ..tolerances import DAMPING
 from .grids import copy_rows
-from .job import Job
+from .job import PortfolioJob
 from .workspace import GRIDS, HUGE, LONGEST_FOR_CG, PROGRESS_ROWS, ROWS, SPARE_ROWS, Workspace
 
 _assign_grids = assign_rows(GRIDS)
@@ -17,7 +17,7 @@ _ROW_COUNT = len(ROWS)
 
 
 @kernel
-def lay_out(work: Workspace, job: Job, address: int, interleaved: bool) -> None:
+def lay_out(work: Workspace, job: PortfolioJob, address: int, interleaved: bool) -> None:
     """Divide the memory at `address`. Rows 0 and H + 1 of its grids are zero, and only the holdings change that."""
     instances = LANES if interleaved else 1
     rows = job.horizon + SPARE_ROWS
@@ -69,7 +69,7 @@ def _set_loadings(work: Workspace, loadings: np.ndarray, specific: np.ndarray, a
 
 
 @kernel
-def load_member(work: Workspace, job: Job, b: int) -> None:
+def load_member(work: Workspace, job: PortfolioJob, b: int) -> None:
     """Load member b's risk, penalties and holdings, and the bounds."""
     n = work.n
     members = job.members

@@ -10,7 +10,7 @@ from ....runtime.cache import cached_cfunc
 from ....runtime.simd import Lanes, above, inlined, kernel, log, splat
 from ..rows import SOURCES, group_at
 from . import frames
-from .frames import Frame, Point
+from .frames import Axes, Point
 from .nonsymmetric import Geometry, operations_for
 from .triples import Triple, bent_logarithm, plus, times
 
@@ -136,7 +136,7 @@ def _bracket(v: Point, shear: float) -> tuple[float, float]:
 
 
 @kernel
-def _frame(v: Point, shear: float) -> Frame:
+def _frame(v: Point, shear: float) -> Axes:
     r, s, t = v
     is_inside = min(s, t) > 0 and r <= s * (math.log(t / s) + shear)
     is_polar = r > 0 > t and s - r <= r * (math.log(-t / r) - shear)

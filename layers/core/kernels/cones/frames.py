@@ -16,7 +16,7 @@ _WIDE_SHARE = 1e-2
 _CLOSE = 4e-16
 
 
-class Frame(NamedTuple):
+class Axes(NamedTuple):
     """The third axis is the cross product of the first two."""
 
     y: Point
@@ -44,21 +44,21 @@ def normalised(vector: Point) -> Point:
 
 
 @kernel
-def straight(v: Point, cut: tuple[bool, bool, bool]) -> Frame:
+def straight(v: Point, cut: tuple[bool, bool, bool]) -> Axes:
     """For a projection that keeps each entry, or cuts it to zero."""
     y = (-v[0] if cut[0] else 0.0, -v[1] if cut[1] else 0.0, -v[2] if cut[2] else 0.0)
     H = (0.0 if cut[0] else INFINITE, 0.0 if cut[1] else INFINITE, 0.0 if cut[2] else INFINITE)
-    return Frame(y, (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), H)
+    return Axes(y, (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), H)
 
 
 @kernel
-def curved(v: Point, ray: Point, normal: Point, curvature: float, weights: tuple[float, float]) -> Frame:
+def curved(v: Point, ray: Point, normal: Point, curvature: float, weights: tuple[float, float]) -> Axes:
     """The boundary is flat along the ray. Across it, it bends by the curvature times a square with these weights."""
     across = cross_points(ray, normal)
     bend = curvature * (weights[0] * across[0] + weights[1] * across[1]) ** 2
     distance = max(dot_points(v, normal), 0.0)
     y = (-distance * normal[0], -distance * normal[1], -distance * normal[2])
-    return Frame(y, ray, normal, (INFINITE, 0.0, 1 / bend if bend > 0 else INFINITE))
+    return Axes(y, ray, normal, (INFINITE, 0.0, 1 / bend if bend > 0 else INFINITE))
 
 
 def root_finder(function: Callable[[Point, float, float], float]) -> Function:

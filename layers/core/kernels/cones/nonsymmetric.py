@@ -14,7 +14,7 @@ from ....runtime.simd import Function, Lanes, above, bits, get, inlined, kernel,
 from ...records import INFINITE, Group
 from ..rows import fill_rows
 from .contract import at_least_floor, entries_of, nodes_of, operations, rows_of, scaling_of
-from .frames import Frame, Point, cross_points
+from .frames import Axes, Point, cross_points
 from .triples import Triple, choose, cross, get_triple, inner, plus, put_triple, times
 
 _KEPT = 9  # the row of `scaling` that the barrier has
@@ -35,7 +35,7 @@ class Geometry(NamedTuple):
     third_derivative: Callable[[Triple, Lanes, Triple, Triple, Lanes], Triple]
     primal_of: Callable[[Triple, Lanes], Triple]  # the inverse of `dual_of`
     are_inside: Callable[[Triple, Triple, Lanes], Lanes]  # a point in the cone, and another in its dual
-    frame: Callable[[Point, float], Frame]  # of the projection of a point of length one
+    frame: Callable[[Point, float], Axes]  # of the projection of a point of length one
 
 
 @inlined
@@ -107,7 +107,7 @@ def _rotate(group: Group, cone: int, vector: np.ndarray, is_back: bool) -> None:
 
 
 @kernel
-def _write_frame(group: Group, cone: int, lane: int, size: float, frame: Frame) -> None:
+def _write_frame(group: Group, cone: int, lane: int, size: float, frame: Axes) -> None:
     axes = (frame.ray, frame.normal, cross_points(frame.ray, frame.normal))
     for k in range(3):
         rows_of(group, cone, group.y)[k, lane] = size * frame.y[k]

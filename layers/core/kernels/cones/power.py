@@ -10,7 +10,7 @@ from ....runtime.cache import cached_cfunc
 from ....runtime.simd import Lanes, above, exp, inlined, kernel, log, magnitude, maximum, splat, sqrt
 from ..rows import SOURCES, group_at
 from . import frames
-from .frames import Frame, Point
+from .frames import Axes, Point
 from .nonsymmetric import Geometry, operations_for
 from .triples import Triple, bent_logarithm, inner, plus, times
 
@@ -145,7 +145,7 @@ _root = frames.root_finder(_excess)
 
 
 @kernel
-def _frame(v: Point, a: float) -> Frame:
+def _frame(v: Point, a: float) -> Axes:
     b = 1 - a
     is_inside = min(v[0], v[1]) >= 0 and v[0] ** a * v[1] ** b >= abs(v[2])
     is_polar = not is_inside and max(v[0], v[1]) <= 0 and (-v[0] / a) ** a * (-v[1] / b) ** b >= abs(v[2])

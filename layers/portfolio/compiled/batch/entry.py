@@ -1,4 +1,4 @@
-"""The compiled entry point. Every thread calls it with the address of one `Job`."""
+"""The compiled entry point. Every thread calls it with the address of one `PortfolioJob`."""
 
 import hashlib
 from collections.abc import Callable
@@ -10,20 +10,20 @@ from ....runtime import LANES
 from ....runtime.cache import cached_cfunc
 from ....runtime.pointers import array_at, fetch_and_increment, structure
 from ....runtime.simd import kernel, padded
-from ..job import SCREEN, SOLVE, Job
+from ..job import SCREEN, SOLVE, PortfolioJob
 from ..layout import lay_out
 from ..solvers import forward
 from ..workspace import Workspace
 from . import interleaved, queue, screening
 
 _new_workspace = structure(Workspace)
-_RECORD = np.dtype([(name, np.int64) for name in Job._fields])
-_NEXT_MEMBER = Job._fields.index("next_member")
-_NEXT_THREAD = Job._fields.index("next_thread")
+_RECORD = np.dtype([(name, np.int64) for name in PortfolioJob._fields])
+_NEXT_MEMBER = PortfolioJob._fields.index("next_member")
+_NEXT_THREAD = PortfolioJob._fields.index("next_thread")
 
 
 @kernel
-def _screen_share(job: Job, thread: int, counter: np.ndarray) -> None:
+def _screen_share(job: PortfolioJob, thread: int, counter: np.ndarray) -> None:
     n = job.n
     shape = (job.members, job.n, job.n)
     matrices = array_at(job.matrix, shape, np.float64)
@@ -39,7 +39,7 @@ def _screen_share(job: Job, thread: int, counter: np.ndarray) -> None:
 
 
 @kernel
-def _solve_share(job: Job, thread: int, counter: np.ndarray) -> None:
+def _solve_share(job: PortfolioJob, thread: int, counter: np.ndarray) -> None:
     work = _new_workspace()
     lay_out(work, job, job.memory + 8 * thread * job.memory_each, False)
     tol = array_at(job.constants, 1, np.float64)[0]

@@ -10,7 +10,7 @@ import numpy as np
 from ....runtime import LANES
 from ....runtime.pointers import fetch_and_increment
 from ....runtime.simd import bits, inlined, kernel, load, lowest, store
-from ..job import Job
+from ..job import PortfolioJob
 from ..layout import load_member
 from ..solvers import active_set, backward, forward
 from ..workspace import Progress, Workspace
@@ -48,7 +48,7 @@ def _scatter_problem(lanes: Workspace, lane: int, single: Workspace) -> None:
 
 
 @kernel
-def _load_lane(lanes: Workspace, lane: int, single: Workspace, job: Job, tol: float, b: int) -> None:
+def _load_lane(lanes: Workspace, lane: int, single: Workspace, job: PortfolioJob, tol: float, b: int) -> None:
     load_member(single, job, b)
     n = single.n
     forecast = stages_of(job, job.forecast, b)
@@ -66,7 +66,7 @@ def _load_lane(lanes: Workspace, lane: int, single: Workspace, job: Job, tol: fl
 
 
 @kernel
-def _finish(lanes: Workspace, lane: int, single: Workspace, job: Job, tol: float, b: int) -> None:
+def _finish(lanes: Workspace, lane: int, single: Workspace, job: PortfolioJob, tol: float, b: int) -> None:
     progress = lanes.progress
     weights = stages_of(job, job.weights, b)
     steps = int(progress[Progress.STEPS.value, lane])
@@ -83,7 +83,7 @@ def _finish(lanes: Workspace, lane: int, single: Workspace, job: Job, tol: float
 
 
 @kernel
-def _solve_independent(lanes: Workspace, single: Workspace, job: Job, tol: float, counter: np.ndarray) -> None:
+def _solve_independent(lanes: Workspace, single: Workspace, job: PortfolioJob, tol: float, counter: np.ndarray) -> None:
     members = lanes.progress[Progress.MEMBER.value]
     done = 2**LANES - 1
     store(members, 0, -1.0)
@@ -104,7 +104,7 @@ def _solve_independent(lanes: Workspace, single: Workspace, job: Job, tol: float
 
 
 @kernel
-def _solve_run(lanes: Workspace, single: Workspace, job: Job, tol: float, head: int, end: int) -> None:
+def _solve_run(lanes: Workspace, single: Workspace, job: PortfolioJob, tol: float, head: int, end: int) -> None:
     """Members `head` to `end` - 1 of a chain. Member b has lane b mod 8, and they leave in order."""
     tail = head
     while head < end:
@@ -126,7 +126,7 @@ def _solve_run(lanes: Workspace, single: Workspace, job: Job, tol: float, head: 
 
 
 @kernel
-def solve(lanes: Workspace, single: Workspace, job: Job, tol: float, counter: np.ndarray) -> None:
+def solve(lanes: Workspace, single: Workspace, job: PortfolioJob, tol: float, counter: np.ndarray) -> None:
     """Solve members until the queue is empty."""
     if job.run == 1:
         _solve_independent(lanes, single, job, tol, counter)
@@ -139,7 +139,7 @@ def solve(lanes: Workspace, single: Workspace, job: Job, tol: float, counter: np
 
 
 @kernel
-def _load_adjoint(lanes: Workspace, lane: int, single: Workspace, job: Job, b: int) -> None:
+def _load_adjoint(lanes: Workspace, lane: int, single: Workspace, job: PortfolioJob, b: int) -> None:
     load_member(single, job, b)
     _scatter_problem(lanes, lane, single)
     lanes.progress[Progress.DAMPING.value, lane] = single.damping
@@ -154,7 +154,7 @@ def _load_adjoint(lanes: Workspace, lane: int, single: Workspace, job: Job, b: i
 
 
 @kernel
-def solve_adjoints(lanes: Workspace, single: Workspace, job: Job, tol: float, counter: np.ndarray) -> None:
+def solve_adjoints(lanes: Workspace, single: Workspace, job: PortfolioJob, tol: float, counter: np.ndarray) -> None:
     """Eight at a time, until the queue is empty. One whose residual is too large is solved again alone."""
     residuals = lanes.progress[Progress.RESIDUAL.value]
     while True:

@@ -5,31 +5,31 @@ import numpy as np
 from ....runtime.pointers import array_at, fetch_and_increment
 from ....runtime.simd import kernel, merged
 from ...tolerances import NEGLIGIBLE_WEIGHT
-from ..job import KINKED, Job
+from ..job import KINKED, PortfolioJob
 from ..layout import load_member
 from ..solvers import backward, forward
 from ..workspace import Workspace
 
 
 @merged
-def stages_of(job: Job, address: int, b: int) -> np.ndarray:
+def stages_of(job: PortfolioJob, address: int, b: int) -> np.ndarray:
     """Member b of a (B, H, N) array of doubles."""
     return array_at(address, (job.members, job.horizon, job.n), np.float64)[b]
 
 
 @merged
-def support_of(job: Job, b: int) -> np.ndarray:
+def support_of(job: PortfolioJob, b: int) -> np.ndarray:
     return array_at(job.support, (job.members, job.horizon, job.n), np.uint8)[b]
 
 
 @merged
-def row_of(job: Job, address: int, b: int) -> np.ndarray:
+def row_of(job: PortfolioJob, address: int, b: int) -> np.ndarray:
     """Member b of a (B, N) array of doubles."""
     return array_at(address, (job.members, job.n), np.float64)[b]
 
 
 @kernel
-def inherit(job: Job, b: int) -> bool:
+def inherit(job: PortfolioJob, b: int) -> bool:
     """Set member b's holdings to the first weights of the member before it. Returns whether they changed."""
     holdings = row_of(job, job.holdings, b)
     carried = row_of(job, job.carried, b)
@@ -43,7 +43,7 @@ def inherit(job: Job, b: int) -> bool:
 
 
 @kernel
-def following(job: Job, counter: np.ndarray, b: int) -> int:
+def following(job: PortfolioJob, counter: np.ndarray, b: int) -> int:
     """The member to solve after b: the next of its run, or the first of a new one. -1 stands for none."""
     while True:
         b = b + 1 if (b + 1) % job.run else fetch_and_increment(counter) * job.run
@@ -55,7 +55,7 @@ def following(job: Job, counter: np.ndarray, b: int) -> int:
 
 
 @kernel
-def report(job: Job, b: int, steps: int, residual: float, converged: bool) -> None:
+def report(job: PortfolioJob, b: int, steps: int, residual: float, converged: bool) -> None:
     table = array_at(job.report, (3, job.members), np.float64)
     table[0, b] = table[0, b] + steps
     table[1, b] = residual
@@ -63,7 +63,7 @@ def report(job: Job, b: int, steps: int, residual: float, converged: bool) -> No
 
 
 @kernel
-def write_support(work: Workspace, job: Job, b: int) -> None:
+def write_support(work: Workspace, job: PortfolioJob, b: int) -> None:
     lower = work.lower
     upper = work.upper
     support = support_of(job, b)
@@ -76,7 +76,7 @@ def write_support(work: Workspace, job: Job, b: int) -> None:
 
 
 @kernel
-def solve(work: Workspace, job: Job, tol: float, b: int, earliest: int) -> None:
+def solve(work: Workspace, job: PortfolioJob, tol: float, b: int, earliest: int) -> None:
     """Member b alone, from its `earliest` attempt."""
     load_member(work, job, b)
     forecast = stages_of(job, job.forecast, b)
@@ -87,7 +87,7 @@ def solve(work: Workspace, job: Job, tol: float, b: int, earliest: int) -> None:
 
 
 @kernel
-def solve_adjoint(work: Workspace, job: Job, tol: float, b: int) -> None:
+def solve_adjoint(work: Workspace, job: PortfolioJob, tol: float, b: int) -> None:
     load_member(work, job, b)
     weights = stages_of(job, job.weights, b)
     cotangent = stages_of(job, job.forecast, b)
