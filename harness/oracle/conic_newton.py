@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ...problems.standard import Matrix
+from .certificate import OracleError
 from .frames import Frame
 from .kkt import NullVector, Saddle
 from .minimise import solve_on_face, tolerance
@@ -196,6 +197,6 @@ def refined(start: Iterate) -> Iterate:
         best = _steps(start)
         if not best.is_certified:
             best = min(best, _steps(_to_next_cone(best)), key=lambda one: one.mismatch)
-    except (RuntimeError, np.linalg.LinAlgError):  # a point that is not finite cannot be factorised
+    except (OracleError, np.linalg.LinAlgError):  # a point that is not finite cannot be factorised
         pass
     return best

@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from ...problems.standard import Matrix
+from .certificate import OracleError
 
 _DENSE_SHARE = 0.2
 _HUB = 5  # a row with this many times the mean number of entries
@@ -49,8 +50,7 @@ class _HubsLast:
         return solved
 
 
-def factorise(matrix: Matrix) -> Factor:
-    """Raises a RuntimeError if it is singular."""
+def _factor(matrix: Matrix) -> Factor:
     size = matrix.shape[0]
     if matrix.nnz > _DENSE_SHARE * size**2:
         return _Dense(matrix)
@@ -59,3 +59,10 @@ def factorise(matrix: Matrix) -> Factor:
         return _HubsLast(columns)
     # COLAMD bounds the fill whatever the pivots are, but that bound is poor where some rows are long.
     return splu(columns, "COLAMD", _PIVOT_THRESHOLD, **_SMALL_SUPERNODES)
+
+
+def factorise(matrix: Matrix) -> Factor:
+    try:
+        return _factor(matrix)
+    except RuntimeError as error:
+        raise OracleError("its optimality conditions are singular to working precision") from error

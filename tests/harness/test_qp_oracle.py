@@ -13,6 +13,7 @@ from layerbench.harness.conformance import metamorphic_rounding
 from layerbench.harness.conformance.metamorphic import wrong_verdicts
 from layerbench.harness.measure.accuracy import measure_errors
 from layerbench.harness.oracle import NoSolutionError, OracleError, families, family_reference, member
+from layerbench.harness.oracle.factorise import factorise
 from layerbench.harness.oracle.minimise import certified
 from layerbench.harness.plan.settings import RunSettings
 from layerbench.harness.trial import Trial
@@ -352,3 +353,10 @@ def test_a_false_cusp_is_no_reference():
         with suppress(OracleError):
             errors.append(relative(reference_of_model(rebalancing(True), own[None]).weights[0], right))
     assert max(errors) < 1e-6
+
+
+@pytest.mark.parametrize("size", [2, 50])
+def test_a_singular_system_is_the_oracles_own_error(size):
+    """So it goes on to its other means, and a caller who catches OracleError meets nothing else."""
+    with pytest.raises(OracleError, match="singular"):
+        factorise(sparse.diags(np.arange(size, dtype=float)).tocsr())
