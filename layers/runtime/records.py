@@ -63,10 +63,17 @@ def _field_slots(name: str, kind: type | ArrayKind, value: Any) -> list[float]:
     return _slots(value) if isinstance(value, tuple) else [value]
 
 
+@functools.cache
+def _compound_fields(record: type) -> list[tuple[int, str, type | ArrayKind]]:
+    """Those that are not one number, with their places in the tuple. The last comes first."""
+    fields = enumerate(fields_of(record).items())
+    return [(place, name, kind) for place, (name, (_, kind)) in fields if kind not in (int, float)][::-1]
+
+
 def _slots(record: tuple[Any, ...]) -> list[float]:
-    found = []
-    for (name, (_, kind)), value in zip(fields_of(type(record)).items(), record, strict=True):
-        found += _field_slots(name, kind, value)
+    found = list(record)
+    for place, name, kind in _compound_fields(type(record)):
+        found[place : place + 1] = _field_slots(name, kind, record[place])
     return found
 
 

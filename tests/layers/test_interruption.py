@@ -13,6 +13,7 @@ from layerbench.layers import make_layer
 from layerbench.layers.core.plan import Plan
 from layerbench.layers.portfolio.compiled.job import SOLVE, PortfolioJob
 from layerbench.layers.runtime import threads
+from layerbench.layers.runtime.records import fields_of
 from layerbench.problems import ProblemSpec
 from layerbench.problems.qp import Projection
 
@@ -64,9 +65,12 @@ def test_the_portfolio_solver_takes_no_member_after_an_interrupt(interrupt):
     expected = layer(forecast[:2], *shared)
 
     def steps_taken(address):
-        job = PortfolioJob(*(ctypes.c_int64 * len(PortfolioJob._fields)).from_address(address))
-        assert job.task == SOLVE
-        return sum((ctypes.c_double * job.members).from_address(job.report))
+        job = {
+            name: ctypes.c_int64.from_address(address + 8 * field.slot).value
+            for name, field in fields_of(PortfolioJob).items()
+        }
+        assert job["task"] == SOLVE
+        return sum((ctypes.c_double * job["members"]).from_address(job["report"]))
 
     assert interrupt(layer, [forecast, *shared], steps_taken) == [0]
     assert torch.equal(layer(forecast[:2], *shared), expected)

@@ -15,6 +15,7 @@ from ....problems.portfolio.inputs import PortfolioBatch
 from ...interface.base import SolveInfo
 from ...interface.errors import LayerUnavailableError
 from ...runtime import LANES, load_kernels, threads
+from ...runtime.records import Packed
 from ..parts import Sensitivity, Solution, only_portfolio
 from ..tolerances import ADJOINT_RESIDUAL_PER_TOL
 from . import job, workspace
@@ -43,21 +44,23 @@ def require_kernel(spec: ProblemSpec) -> None:
         )
 
 
+def _new_counters() -> np.ndarray:
+    return np.zeros(2, np.int64)
+
+
 def _launch(task: PortfolioJob, count: int) -> None:
-    record = np.array(task, np.int64)
+    packed = Packed(task)
     if task.members * task.horizon * task.n > _LONG_WORK:
-        empty_queue = functools.partial(record.put, PortfolioJob._fields.index("next_member"), task.members)
-        threads.run_interruptibly(_entry_point(), record.ctypes.data, count, empty_queue)
+        empty_queue = functools.partial(task.counters.put, job.NEXT_MEMBER, task.members)
+        threads.run_interruptibly(_entry_point(), packed.address, count, empty_queue)
     else:
-        threads.run(_entry_point(), record.ctypes.data, count)
+        threads.run(_entry_point(), packed.address, count)
 
 
 @functools.lru_cache(maxsize=16)
-def _constants(spec: ProblemSpec, tol: float) -> tuple[np.ndarray, int]:
-    """The job's `constants` and then its `region`, and their address."""
+def _region(spec: ProblemSpec) -> Tensor:
     region = spec.region
-    values = np.concatenate([[tol, spec.smoothing, spec.budget], region.lower, region.upper, region.centre])
-    return values, values.ctypes.data
+    return torch.from_numpy(np.stack([region.lower, region.upper, region.centre]))
 
 
 def _fits_a_lane(problem: PortfolioBatch) -> bool:
@@ -85,19 +88,23 @@ def _run(task: int, tol: float, problem: PortfolioBatch, **fields: Any) -> tuple
         each += workspace.memory_needed(spec.horizon, LANES * spec.n_assets, *shape[2:])
         fields["interleaved"] = True
     report = np.zeros((3, members))
-    constants = _constants(spec, tol)
+    region = _region(spec)
     memory = _idle_memory.pop((count, each, *shape), None)
     memory = workspace.aligned_zeros(count * each) if memory is None else memory
     described = PortfolioJob(
         task,
         members,
-        *shape,
+        *shape[:2],
+        _new_counters(),
+        *shape[2:],
         _COST_CODES[type(spec.cost)],
         aversions=len(problem.risk_aversion),
         penalties=len(problem.penalty),
         block_entries=workspace.block_entries(spec.horizon, spec.n_assets, shape[3]),
-        constants=constants[1],
-        region=constants[1] + 3 * 8,
+        tol=tol,
+        smoothing=spec.smoothing,
+        budget=spec.budget,
+        region=region.data_ptr(),
         report=report.ctypes.data,
         memory=memory.ctypes.data,
         memory_each=each,
@@ -105,7 +112,7 @@ def _run(task: int, tol: float, problem: PortfolioBatch, **fields: Any) -> tuple
     )
     _launch(described, count)
     if 1 < runs < members:
-        _launch(described._replace(run=members, repair=1, warm=1, interleaved=0), 1)
+        _launch(described._replace(counters=_new_counters(), run=members, repair=1, warm=1, interleaved=0), 1)
     converged = report[2] > 0
     if len(memory) <= _LARGEST_KEPT and converged.all():
         if len(_idle_memory) > 1:  # a backtest has one for training and one for trading
@@ -128,7 +135,7 @@ def screen(covariance: Tensor) -> tuple[Tensor, Tensor]:
     memory = matrices.new_empty(count * each)
     tensors = {"matrix": matrices, "result": symmetric, "report": suspect, "memory": memory}
     addresses = {name: tensor.data_ptr() for name, tensor in tensors.items()}
-    _launch(PortfolioJob(job.SCREEN, members, 0, n, memory_each=each, **addresses), count)
+    _launch(PortfolioJob(job.SCREEN, members, 0, n, _new_counters(), memory_each=each, **addresses), count)
     return symmetric, suspect
 
 

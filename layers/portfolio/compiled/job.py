@@ -2,18 +2,22 @@
 
 from typing import NamedTuple
 
+from ...runtime.records import Counts
+
 SCREEN, SOLVE, ADJOINT = range(3)
 KERNEL_COSTS = ("quadratic", "smooth_l1", "l1")
 QUADRATIC, SMOOTH, KINKED = range(3)
+NEXT_MEMBER, NEXT_THREAD = range(2)
 
 
 class PortfolioJob(NamedTuple):
-    """Every field is a 64-bit integer. An array is given by its address, and is contiguous."""
+    """A tensor is given by its address, and is contiguous."""
 
     task: int
     members: int
     horizon: int
     n: int
+    counters: Counts  # the threads share them
     covariances: int = 1
     factors: int = -1  # or how many the covariance has
     cost: int = 0
@@ -25,7 +29,9 @@ class PortfolioJob(NamedTuple):
     aversions: int = 1  # how many there are: one, or one for each member
     penalties: int = 1
     block_entries: int = 0
-    constants: int = 0  # tol, smoothing, budget
+    tol: float = 0.0
+    smoothing: float = 0.0
+    budget: float = 0.0
     region: int = 0  # (3, N): lower, upper, centre
     forecast: int = 0  # or the cotangent
     matrix: int = 0
@@ -41,5 +47,3 @@ class PortfolioJob(NamedTuple):
     report: int = 0  # (3, B): steps, residual, converged
     memory: int = 0
     memory_each: int = 0  # doubles for each thread
-    next_member: int = 0
-    next_thread: int = 0

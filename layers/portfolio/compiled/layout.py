@@ -30,8 +30,8 @@ def lay_out(work: Workspace, job: PortfolioJob, address: int, interleaved: bool)
     work.horizon = job.horizon
     work.cost = job.cost
     work.factors = job.factors
-    work.smoothing = array_at(job.constants, 3, np.float64)[1]
-    work.budget = array_at(job.constants, 3, np.float64)[2]
+    work.smoothing = job.smoothing
+    work.budget = job.budget
     work.unused = address
     _assign_grids(work, allocate(work, (_GRID_COUNT, rows, width), np.float64))
     work.pairs = allocate(work, (4, 4, rows, width), np.float64)

@@ -1,25 +1,25 @@
 """The compiled entry point. Every thread calls it with the address of one `PortfolioJob`."""
 
-import hashlib
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from ....runtime import LANES
-from ....runtime.cache import cached_cfunc
+from ....runtime.cache import cached_cfunc, digest_of
 from ....runtime.pointers import array_at, fetch_and_increment, structure
+from ....runtime.record_types import reader_of
 from ....runtime.simd import kernel, padded
-from ..job import SCREEN, SOLVE, PortfolioJob
+from ..job import NEXT_MEMBER, NEXT_THREAD, SCREEN, SOLVE, PortfolioJob
 from ..layout import lay_out
 from ..solvers import forward
 from ..workspace import Workspace
 from . import interleaved, queue, screening
 
 _new_workspace = structure(Workspace)
-_RECORD = np.dtype([(name, np.int64) for name in PortfolioJob._fields])
-_NEXT_MEMBER = PortfolioJob._fields.index("next_member")
-_NEXT_THREAD = PortfolioJob._fields.index("next_thread")
+_job_at = reader_of(PortfolioJob)
+_FOLDER = Path(__file__).parents[1]
+_SOURCES = digest_of(*_FOLDER.rglob("*.py"), *_FOLDER.parents[1].glob("*/tolerances.py"))
 
 
 @kernel
@@ -42,7 +42,7 @@ def _screen_share(job: PortfolioJob, thread: int, counter: np.ndarray) -> None:
 def _solve_share(job: PortfolioJob, thread: int, counter: np.ndarray) -> None:
     work = _new_workspace()
     lay_out(work, job, job.memory + 8 * thread * job.memory_each, False)
-    tol = array_at(job.constants, 1, np.float64)[0]
+    tol = job.tol
     if job.interleaved:
         lanes = _new_workspace()
         lay_out(lanes, job, work.unused, True)
@@ -61,21 +61,15 @@ def _solve_share(job: PortfolioJob, thread: int, counter: np.ndarray) -> None:
 
 
 def _entry_point(sources: int) -> Callable[[int], None]:
-    # Numba's disk cache watches only this file, but its key covers closure variables. Closing over a
-    # digest of all the kernels keeps an edit to any of them from running stale code.
     def share(address: int) -> None:
-        job = array_at(address, 1, _RECORD)[0]
-        counters = array_at(address, _NEXT_THREAD + 1, np.int64)
-        thread = fetch_and_increment(counters[_NEXT_THREAD:])
+        job = _job_at(address)
+        thread = fetch_and_increment(job.counters[NEXT_THREAD:])
         if job.task == SCREEN:
-            _screen_share(job, thread, counters[_NEXT_MEMBER:])
+            _screen_share(job, thread, job.counters[NEXT_MEMBER:])
         elif sources:
-            _solve_share(job, thread, counters[_NEXT_MEMBER:])
+            _solve_share(job, thread, job.counters[NEXT_MEMBER:])
 
     return share
 
 
-_LAYERS = Path(__file__).parents[3]
-_PATTERNS = ("portfolio/compiled/**/*.py", "runtime/*.py", "*/tolerances.py")
-_SOURCES = b"".join(path.read_bytes() for pattern in _PATTERNS for path in sorted(_LAYERS.glob(pattern)))
-run_job = cached_cfunc(_entry_point(int(hashlib.sha256(_SOURCES).hexdigest()[:15], 16) | 1))
+run_job = cached_cfunc(_entry_point(_SOURCES))
