@@ -61,11 +61,19 @@ def test_a_layer_runs_without_the_private_parts_of_pytorch(monkeypatch):
         raise RuntimeError("its own words")
 
 
-def test_kernels_that_do_not_load_say_what_to_do(tmp_path, monkeypatch):
-    (tmp_path / "moved.py").write_text("from numba.core import no_such_part")
+def test_a_numba_that_has_moved_its_parts_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "layerbench.layers.runtime.simd", None)
+    with pytest.raises(LayerUnavailableError, match=r"this Numba.*constraints\.txt"):
+        load_kernels("any")
+
+
+def test_a_kernel_that_does_not_compile_is_not_blamed_on_numba(tmp_path, monkeypatch):
+    source = "from numba import njit\nrun_job = njit('void()')(lambda: no_such_name)"
+    (tmp_path / "mistyped.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
-    with pytest.raises(LayerUnavailableError, match=r"no_such_part.*constraints\.txt"):
-        load_kernels("moved")
+    with pytest.raises(RuntimeError, match=r"(?s)our kernel mistyped does not compile.*no_such_name") as raised:
+        load_kernels("mistyped")
+    assert not isinstance(raised.value, LayerUnavailableError) and "constraints.txt" not in str(raised.value)
 
 
 def test_apple_chips_are_told_apart(monkeypatch):
