@@ -1,14 +1,16 @@
-"""Ways to solve and differentiate the problem, behind one interface."""
+"""Ways to solve and differentiate a problem. Each name loads on first use, so the core needs no PyTorch."""
 
-from .functional import solve_qp
-from .interface.base import SolveInfo
-from .interface.errors import ConvergenceError, LayerUnavailableError
-from .interface.portfolio_layer import Layer
-from .interface.qp_layer import QPLayer
-from .portfolio.chain import solve_chain
-from .registry import layer_names, make_layer
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-Layer.register(QPLayer)  # a general layer takes portfolios too
+if TYPE_CHECKING:
+    from .functional import solve_qp
+    from .interface.base import SolveInfo
+    from .interface.errors import ConvergenceError, LayerUnavailableError
+    from .interface.portfolio_layer import Layer
+    from .interface.qp_layer import QPLayer
+    from .portfolio.chain import solve_chain
+    from .registry import layer_names, make_layer
 
 __all__ = [
     "ConvergenceError",
@@ -21,3 +23,24 @@ __all__ = [
     "solve_chain",
     "solve_qp",
 ]
+_HOMES = {
+    "ConvergenceError": "interface.errors",
+    "Layer": "interface.portfolio_layer",
+    "LayerUnavailableError": "interface.errors",
+    "QPLayer": "interface.qp_layer",
+    "SolveInfo": "interface.base",
+    "layer_names": "registry",
+    "make_layer": "registry",
+    "solve_chain": "portfolio.chain",
+    "solve_qp": "functional",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,24 +1,33 @@
 """Standard form: minimise x'Px / 2 + q'x subject to Ax = b and h - Gx in a product of cones.
 
 In a QP that says Gx <= h. A batch shares one sparsity structure, and each matrix is the vector of its values on
-that structure.
+that structure. The core uses this module without PyTorch, so each function on tensors imports that for itself.
 """
+
+from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import torch
 from scipy import sparse
-from torch import Tensor
 
 from .cones import SECOND_ORDER, Cone, require_valid
 from .validation import require_count
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 PARTS: tuple[str, ...] = ("P", "q", "G", "h", "A", "b")
 Matrix = Any  # a SciPy sparse matrix
 _DENSE_SHARE = 0.6  # of P's entries
+
+
+def _on_device(array: np.ndarray, like: Tensor) -> Tensor:
+    import torch
+
+    return torch.from_numpy(array).to(like.device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +39,7 @@ class Pattern:
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, matrix: Matrix) -> tuple["Pattern", np.ndarray]:
+    def of(cls, matrix: Matrix) -> tuple[Pattern, np.ndarray]:
         """The pattern of a dense or sparse matrix's non-zeros, and its values."""
         rows: Matrix = sparse.csr_matrix(matrix, dtype=float, copy=True)
         rows.sum_duplicates()
@@ -38,13 +47,13 @@ class Pattern:
         return cls(rows.tocoo().row.astype(np.int64), rows.indices.astype(np.int64), rows.shape), rows.data
 
     @classmethod
-    def covering(cls, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> tuple["Pattern", np.ndarray]:
+    def covering(cls, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> tuple[Pattern, np.ndarray]:
         """The pattern of these positions, which may repeat, and the place of each in it."""
         keys, places = np.unique(rows * shape[1] + columns, return_inverse=True)
         return cls(keys // shape[1], keys % shape[1], shape), places
 
     @classmethod
-    def full(cls, height: int, width: int) -> "Pattern":
+    def full(cls, height: int, width: int) -> Pattern:
         rows, columns = np.divmod(np.arange(height * width), max(width, 1))
         return cls(rows, columns, (height, width))
 
@@ -75,20 +84,20 @@ class Pattern:
     def csc(self, values: np.ndarray) -> Matrix:
         return sparse.csc_matrix((values[self.by_column], *self._column_index), shape=self.shape)
 
-    def above(self, other: "Pattern") -> "Pattern":
+    def above(self, other: Pattern) -> Pattern:
         """The two stacked. Its values are this one's, then the other's."""
         rows = np.append(self.rows, other.rows + self.shape[0])
         columns = np.append(self.columns, other.columns)
         return Pattern(rows, columns, (self.shape[0] + other.shape[0], self.shape[1]))
 
-    def keep_rows(self, kept: np.ndarray) -> tuple["Pattern", np.ndarray]:
+    def keep_rows(self, kept: np.ndarray) -> tuple[Pattern, np.ndarray]:
         """The pattern of the rows in a mask, and which entries those hold."""
         entries = np.flatnonzero(kept[self.rows])
         rows = (np.cumsum(kept) - 1)[self.rows[entries]]
         return Pattern(rows, self.columns[entries], (int(kept.sum()), self.shape[1])), entries
 
     def positions(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.from_numpy(self.rows).to(like.device), torch.from_numpy(self.columns).to(like.device)
+        return _on_device(self.rows, like), _on_device(self.columns, like)
 
     def dense(self, values: Tensor) -> Tensor:
         """(B, rows, columns) from (B, entries)."""
@@ -100,6 +109,8 @@ class Pattern:
 
     def coo(self, values: Tensor) -> Tensor:
         """As `dense`, but a sparse COO tensor."""
+        import torch
+
         members = torch.arange(len(values), device=values.device).repeat_interleave(len(self))
         indices = torch.stack([members, *(part.repeat(len(values)) for part in self.positions(values))])
         shape = (len(values), *self.shape)
@@ -110,7 +121,7 @@ class Pattern:
         if self.is_full:
             square = values.unflatten(1, self.shape)
             return ((square + square.mT) * 0.5).flatten(1)
-        return (values + values.index_select(1, torch.from_numpy(self.by_column).to(values.device))) * 0.5
+        return (values + values.index_select(1, _on_device(self.by_column, values))) * 0.5
 
     def times(self, values: Tensor, vectors: Tensor) -> Tensor:
         """Each member's matrix times its vector."""
@@ -220,6 +231,34 @@ class Instance(NamedTuple):
     b: np.ndarray
 
 
+class ArrayProgram(NamedTuple):
+    """A `Program` as arrays."""
+
+    structure: Structure
+    P: np.ndarray
+    q: np.ndarray
+    G: np.ndarray
+    h: np.ndarray
+    A: np.ndarray
+    b: np.ndarray
+
+    @property
+    def parts(self) -> tuple[np.ndarray, ...]:
+        return self.P, self.q, self.G, self.h, self.A, self.b
+
+    def take(self, members: np.ndarray) -> ArrayProgram:
+        """A part that the members share is not copied."""
+        taken = (
+            part[members] if part.strides[0] else np.broadcast_to(part[0], (len(members), part.shape[1]))
+            for part in self.parts
+        )
+        return ArrayProgram(self.structure, *taken)
+
+    def instances(self) -> list[Instance]:
+        """Each member's arrays, contiguous as the solvers' C interfaces need."""
+        return [Instance(*map(np.ascontiguousarray, member)) for member in zip(*self.parts, strict=True)]
+
+
 class Program(NamedTuple):
     """A batch in float64. Each part is (B, entries), and P is symmetric."""
 
@@ -235,21 +274,24 @@ class Program(NamedTuple):
     def parts(self) -> tuple[Tensor, ...]:
         return self.P, self.q, self.G, self.h, self.A, self.b
 
+    def arrays(self) -> ArrayProgram:
+        return ArrayProgram(self.structure, *(part.numpy(force=True) for part in self.parts))
+
     def instances(self) -> list[Instance]:
-        """Each member's arrays, contiguous as the solvers' C interfaces need."""
-        arrays = (part.detach().cpu().numpy() for part in self.parts)
-        return [Instance(*map(np.ascontiguousarray, member)) for member in zip(*arrays, strict=True)]
+        return self.arrays().instances()
 
     def objective(self, x: Tensor) -> Tensor:
         return ((self.structure.P.times(self.P, x) / 2 + self.q) * x).sum(1)
 
-    @torch.no_grad()
     def violation(self, x: Tensor) -> Tensor:
         """Each member's worst breach of a linear constraint, over the size of that row's terms or 1."""
+        import torch
+
         constraints = self.structure.constraints
         equalities = self.b.shape[1]
-        values = torch.cat([self.A, self.G], 1)
-        limits = torch.cat([self.b, self.h], 1)
+        x = x.detach()
+        values = torch.cat([self.A, self.G], 1).detach()
+        limits = torch.cat([self.b, self.h], 1).detach()
         sizes = constraints.times(values.abs(), x.abs()).clamp(min=1)
         excess = (constraints.times(values, x) - limits) / sizes
         above = excess[:, : equalities + self.structure.linear_rows]
@@ -259,7 +301,7 @@ class Program(NamedTuple):
 
 def repeated(values: np.ndarray, like: Tensor) -> Tensor:
     """A constant part, for each member of the batch `like`."""
-    return torch.from_numpy(values).to(like).expand(len(like), -1)
+    return _on_device(values, like).to(like.dtype).expand(len(like), -1)
 
 
 class Outputs(NamedTuple):

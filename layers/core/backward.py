@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from ..interface.errors import SolveStatus
 from .batch import ProgramBatch, Stage
@@ -16,24 +15,26 @@ _IN_KERNELS = Stage.of(DIFFERENTIATE, Attempt(), *(Attempt(shift=shift) for shif
 _PIVOTED = [Stage.of(DIFFERENTIATE, Attempt(shift=shift), row_shift=of_rows) for shift, of_rows in PIVOTED_SHIFTS]
 
 
-class Backward(NamedTuple):
-    gradients: list[Tensor | None]  # to the six parts; zero for a member that has failed
+class BackwardPass(NamedTuple):
+    gradients: list[np.ndarray | None]  # to the six parts; zero for a member that has failed
     residuals: np.ndarray
     statuses: dict[int, SolveStatus]  # of the members that are not simply solved
 
 
-def _fill_members(gradients: Sequence[Tensor | None], members: np.ndarray | list[int], value: float) -> None:
+def _fill_members(gradients: Sequence[np.ndarray | None], members: np.ndarray | list[int], value: float) -> None:
     for gradient in gradients:
         if gradient is not None:
             gradient[members] = value
 
 
-def differentiate(batch: ProgramBatch, cotangent: Tensor, wanted: Sequence[bool]) -> Backward:
+def differentiate(batch: ProgramBatch, cotangent: np.ndarray, wanted: Sequence[bool]) -> BackwardPass:
     pairs = zip(batch.parts, wanted, strict=True)
-    gradients = [part.new_empty(part.shape) if is_wanted else None for part, is_wanted in pairs]
-    addresses = np.array([0 if gradient is None else gradient.data_ptr() for gradient in gradients], np.int64)
+    gradients = [np.empty(part.shape) if is_wanted else None for part, is_wanted in pairs]
+    addresses = np.array([0 if gradient is None else gradient.ctypes.data for gradient in gradients], np.int64)
     given = np.zeros_like(batch.solution)
-    given[:, : cotangent.shape[1]] = cotangent.numpy()
+    given[:, : cotangent.shape[1]] = cotangent
+    if batch.failures:
+        given[list(batch.failures)] = 0.0  # their answers are NaN, and so may their cotangents be
     report = batch.report.copy()
 
     def run(stage: Stage, members: np.ndarray) -> None:
@@ -43,7 +44,7 @@ def differentiate(batch: ProgramBatch, cotangent: Tensor, wanted: Sequence[bool]
     run(_IN_KERNELS, solved)
     outcomes = report[:, START]
     if batch.is_settled and (outcomes == MET).all():
-        return Backward(gradients, report[:, RESIDUAL], {})
+        return BackwardPass(gradients, report[:, RESIDUAL], {})
 
     is_finite = np.asarray(np.isfinite(given).all(1))
     members = solved[is_finite[solved]]
@@ -54,6 +55,6 @@ def differentiate(batch: ProgramBatch, cotangent: Tensor, wanted: Sequence[bool]
     statuses = dict.fromkeys(members[outcomes[members] == NOT_UNIQUE].tolist(), SolveStatus.NOT_UNIQUE)
     statuses |= dict.fromkeys([*unmet.tolist(), *batch.failures], SolveStatus.NOT_CONVERGED)
     _fill_members(gradients, [*unmet.tolist(), *batch.failures], 0.0)
-    # Like any PyTorch operation, pass a non-finite cotangent on: loss scalers rely on it.
+    # Like any operation of a framework, pass a non-finite cotangent on: loss scalers rely on it.
     _fill_members(gradients, np.flatnonzero(~is_finite), np.nan)
-    return Backward(gradients, report[:, RESIDUAL], statuses)
+    return BackwardPass(gradients, report[:, RESIDUAL], statuses)

@@ -13,12 +13,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy import sparse
-from torch import Tensor
 
 from ...problems.cones import EXPONENTIAL, KINDS, POWER, SECOND_ORDER, Cone, triangle
-from ...problems.standard import Pattern, Program, Structure, repeated
+from ...problems.standard import ArrayProgram, Matrix, Pattern, Structure
 
 _NONE = -1
 
@@ -100,21 +98,29 @@ def _built(structure: Structure) -> _Builder:
     return builder
 
 
+def _selection(sources: np.ndarray, rows: np.ndarray, width: int) -> Matrix:
+    """Each of these rows has a one, in the column of its source."""
+    return sparse.csr_matrix((np.ones(len(rows)), (rows, sources[rows])), (len(sources), width))
+
+
+def _with_constants(part: np.ndarray, constants: np.ndarray) -> np.ndarray:
+    return np.hstack([part, np.broadcast_to(constants, (len(part), len(constants)))])
+
+
 class Barrier:
     """For a structure that has at least one row in a cone."""
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, weight: float) -> None:
         self.structure = structure
         builder = _built(structure)
         old, variables, factors, constants = map(
             np.array, zip(*(row for _, rows in builder.cones for row in rows), strict=True)
         )
-        has_old = np.flatnonzero(old != _NONE)
         has_new = np.flatnonzero(variables != _NONE)
         G = structure.G
 
         # Each entry holds its place among G's values and then the new ones, counted from one.
-        selection = sparse.csr_matrix((np.ones(len(has_old)), (has_old, old[has_old])), (len(old), G.shape[0]))
+        selection = _selection(old, np.flatnonzero(old != _NONE), G.shape[0])
         of_old = selection @ G.csr(1.0 + np.arange(len(G)))
         new_places = 1.0 + len(G) + np.arange(len(has_new))
         of_new = sparse.csr_matrix((new_places, (has_new, variables[has_new])), (len(old), len(builder.gains)))
@@ -123,24 +129,38 @@ class Barrier:
         n = pattern.shape[1]
         P = Pattern(structure.P.rows, structure.P.columns, (n, n))
         A = Pattern(structure.A.rows, structure.A.columns, (structure.A.shape[0], n))
-        self._lifted = Structure(P, pattern, A, blocks=tuple(cone for cone, _ in builder.cones))
-        self._places = torch.from_numpy(places.astype(np.int64) - 1)
+        self.lifted_structure = Structure(P, pattern, A, blocks=tuple(cone for cone, _ in builder.cones))
+        self._places = places.astype(np.int64) - 1
         self._new_entries = -factors[has_new]
-        self._gains = np.array(builder.gains)
+        self._gains = weight * np.array(builder.gains)
         self._constants = constants
-        self._new_rows = torch.from_numpy(has_old)
-        self._old_rows = torch.from_numpy(old[has_old])
+        self._of_rows = selection
+        self._of_entries = _selection(self._places, np.flatnonzero(self._places < len(G)), len(G))
 
-    def lifted(self, program: Program, weight: float) -> Program:
-        like = program.q
-        q = torch.cat([program.q, repeated(-weight * self._gains, like)], 1)
-        G = torch.cat([program.G, repeated(self._new_entries, like)], 1).index_select(1, self._places)
-        h = repeated(self._constants, like).index_add(1, self._new_rows, program.h.index_select(1, self._old_rows))
-        return program._replace(structure=self._lifted, q=q, G=G, h=h)
+    def lifted(self, program: ArrayProgram) -> ArrayProgram:
+        q = _with_constants(program.q, -self._gains)
+        G = _with_constants(program.G, self._new_entries).take(self._places, axis=1)
+        h = self._constants + program.h @ self._of_rows.T
+        return program._replace(structure=self.lifted_structure, q=q, G=G, h=h)
 
-    def lowered(self, solution: Tensor) -> Tensor:
+    def lowered_gradients(self, gradients: Sequence[np.ndarray | None]) -> list[np.ndarray | None]:
+        """The transpose of `lifted`."""
+        P, q, G, h, A, b = gradients
+        q = None if q is None else q[:, : self.structure.variables]
+        G = None if G is None else G @ self._of_entries
+        h = None if h is None else h @ self._of_rows
+        return [P, q, G, h, A, b]
+
+    def lowered(self, solution: np.ndarray) -> np.ndarray:
         """x and the multipliers of the old program, from those of the lifted one."""
         equalities, n = self.structure.A.shape
-        x, _, y, z = solution.split([n, len(self._gains), equalities, len(self._constants)], 1)
-        blank = z.new_zeros(len(z), self.structure.G.shape[0])
-        return torch.cat([x, y, blank.index_add(1, self._old_rows, z.index_select(1, self._new_rows))], 1)
+        x, _, y, z = np.split(solution, np.cumsum([n, len(self._gains), equalities]), axis=1)
+        return np.hstack([x, y, z @ self._of_rows])
+
+    def lifted_cotangent(self, cotangent: np.ndarray) -> np.ndarray:
+        """The transpose of `lowered`. A cotangent of x alone stays as it is."""
+        equalities, n = self.structure.A.shape
+        if cotangent.shape[1] == n:
+            return cotangent
+        x, y, z = np.split(cotangent, [n, n + equalities], axis=1)
+        return np.hstack([x, np.zeros((len(x), len(self._gains))), y, z @ self._of_rows.T])

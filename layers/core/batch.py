@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...problems.standard import Program
+from ...problems.standard import ArrayProgram
 from ..interface.errors import SolveStatus
 from ..runtime.records import Packed
 from .plan import Plan
@@ -37,19 +37,21 @@ class Stage(NamedTuple):
 
 
 class ProgramBatch:
-    def __init__(self, plan: Plan, program: Program, sources: np.ndarray, goals: Goals) -> None:
+    def __init__(self, plan: Plan, program: ArrayProgram, sources: np.ndarray, goals: Goals) -> None:
         self.program = program
         self.goals = goals
         self.outside_solvers: list[str] = []  # those that members have been handed to
         self.failures: dict[int, SolveStatus] = {}  # the members that have been given up
         self.roundings: dict[int, float] = {}  # of each member whose P is convex only to within its rounding
-        self.parts = [part if part.stride(1) == 1 else part.contiguous() for part in program.parts]
+        self.parts = [part if part.strides[1] == part.itemsize else part.copy() for part in program.parts]
         self._plan = plan
+        self._sources = sources
         size = len(program.q)
         m, n = program.structure.constraints.shape
         width = n + m
         self.everyone = np.arange(size)
         self.units = np.empty((size, width + 2))
+        self._points = np.empty((size, 2 * (width + 1)))
         self.solution = np.zeros((size, width))
         self.report = np.full((size, REPORT_COLUMNS), np.inf)
         self.report[:, STEPS] = 0.0
@@ -64,16 +66,28 @@ class ProgramBatch:
             goals=goals,
             sources=sources,
             attempts=_NO_NUMBERS,
-            parts=np.array([(part.data_ptr(), 8 * part.stride(0)) for part in self.parts], np.int64),
+            parts=np.array([(part.ctypes.data, part.strides[0]) for part in self.parts], np.int64),
             units=self.units,
             path=np.empty((size, 2 * (width + 1 + m))),
-            state=np.empty((size, 2 * (width + 1))),
+            state=self._points,
             solution=self.solution,
             report=self.report,
             given=_NO_NUMBERS,
             gradients=_NO_COUNTS,
         )
         self._job = Packed(job)
+
+    def take(self, members: np.ndarray) -> "ProgramBatch":
+        """These members, which may repeat, with all that their backward pass needs."""
+        other = ProgramBatch(self._plan, self.program.take(members), self._sources, self.goals)
+        other.units[:] = self.units[members]
+        other._points[:] = self._points[members]
+        other.solution[:] = self.solution[members]
+        other.report[:] = self.report[members]
+        places = list(enumerate(members.tolist()))
+        other.failures = {new: self.failures[old] for new, old in places if old in self.failures}
+        other.roundings = {new: self.roundings[old] for new, old in places if old in self.roundings}
+        return other
 
     def run(self, stage: Stage, members: np.ndarray, **changes: object) -> None:
         """The changes are to the fields of the `Job`."""

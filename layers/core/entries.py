@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...problems.cones import KINDS, SECOND_ORDER, SEMIDEFINITE, Cone
-from ...problems.standard import Program, Structure
+from ...problems.standard import ArrayProgram, Structure
 from ..runtime import load_kernels
 from .records import Cones, Layout
 
@@ -97,14 +97,14 @@ class MatrixVariable(NamedTuple):
     in_G: slice  # its entries
     in_P: np.ndarray  # the variables' diagonal entries: all of them, or none
 
-    def is_uniform(self, program: Program) -> bool:
+    def is_uniform(self, program: ArrayProgram) -> bool:
         """Whether every member weighs the matrix's entries alike, so that a rotation leaves P and G as they are."""
-        weights = program.G.detach().numpy()[:, self.in_G]
+        weights = program.G[:, self.in_G]
         if not (weights < 0).all():
             return False
         if not len(self.in_P):
             return True
-        curvatures = program.P.detach().numpy()[:, self.in_P] / weights**2
+        curvatures = program.P[:, self.in_P] / weights**2
         return bool((np.ptp(curvatures, axis=1) <= _SAME * curvatures[:, 0]).all())
 
 

@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from ...problems.standard import Program
+from ...problems.standard import ArrayProgram
 from ..interface.errors import SolveStatus
 from ..outside.clarabel_solver import Clarabel
-from ..outside.pool import Pool
+from ..outside.pool import Pool, stacked
 from . import certificates, stages
 from .batch import ProgramBatch
 from .records import STEPS
@@ -26,11 +25,11 @@ class _Units(NamedTuple):
     objective: np.ndarray
 
 
-def _in_units(program: Program, members: np.ndarray, units: _Units) -> Program:
+def _in_units(program: ArrayProgram, members: np.ndarray, units: _Units) -> ArrayProgram:
     structure = program.structure
     equalities = structure.A.shape[0]
     x, rows, objective = units
-    P, q, G, h, A, b = (part.detach().numpy()[members] for part in program.parts)
+    P, q, G, h, A, b = (part[members] for part in program.parts)
     scaled = (
         P * x[:, structure.P.rows] * (x / objective)[:, structure.P.columns],
         q * x / objective,
@@ -39,7 +38,7 @@ def _in_units(program: Program, members: np.ndarray, units: _Units) -> Program:
         A * x[:, structure.A.columns] / rows[:, structure.A.rows],
         b / rows[:, :equalities],
     )
-    return Program(structure, *map(torch.from_numpy, scaled))
+    return ArrayProgram(structure, *scaled)
 
 
 def hand_over(
@@ -55,10 +54,11 @@ def hand_over(
     answers = pool.solve(tol, program)
     batch.outside_solvers.append(pool.name)
 
-    x = np.array([answer.x for answer in answers])
-    y = np.array([np.append(answer.y, answer.z) for answer in answers])
+    x = stacked(answers, "x")
+    y = np.hstack([stacked(answers, "y"), stacked(answers, "z")])
     slack = np.zeros_like(y)
-    slack[:, equalities:] = program.h - structure.G.times(program.G, torch.from_numpy(x))
+    slack[:, equalities:] = program.h
+    np.subtract.at(slack.T, equalities + structure.G.rows, (program.G * x[:, structure.G.columns]).T)
     batch.report[members, STEPS] += [answer.iterations for answer in answers]
     stages.polish(batch, members, np.hstack([x * units.x, y * units.objective / units.rows, slack * units.rows]))
 

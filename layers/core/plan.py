@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...problems.standard import Program, Structure
+from ...problems.standard import ArrayProgram, Structure
 from ..interface.memory import allowed_bytes
 from ..runtime import LANES, load_kernels, threads
 from ..runtime.records import Packed
@@ -137,7 +137,7 @@ class Plans:
         self._matrices = matrix_variables(structure)
         self._made: dict[tuple[int, ...], Plan] = {}
 
-    def suited_to(self, program: Program) -> Plan:
+    def suited_to(self, program: ArrayProgram) -> Plan:
         matrices = [matrix for matrix in self._matrices if matrix.is_uniform(program)]
         key = tuple(matrix.cone for matrix in matrices)
         if key not in self._made:

@@ -91,7 +91,7 @@ def _start(batch: ProgramBatch, stage: Stage, is_single: bool, **changes: int) -
         if not len(members):
             return
         for member in members.tolist():
-            has_singles = is_single or precision_of(batch.program.P[member].detach().numpy()) == SINGLE
+            has_singles = is_single or precision_of(batch.program.P[member]) == SINGLE
             batch.roundings[member] = _ROUNDING_OF_SINGLES if has_singles else rounding
         batch.report[members, :STEPS] = np.inf
         batch.run(stage, members, **changes)

@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from ...problems.specs import Spec
-from ...problems.standard import Instance, Program, Structure
+from ...problems.standard import Instance, Matrix, Program, Structure
 from ..interface.autograd import attach
 from ..interface.qp_layer import QPLayer
 from ..outside.choice import make_pool
 from ..outside.face import Face, solve_directly
 from ..outside.pool import ENTRIES_FOR_SCIPY_THREADS, Answer, in_parallel, is_large, stacked
-from ..portfolio.compiled.workspace import Matrix
 from .gradients import part_gradients
 
 
@@ -34,11 +33,11 @@ class ActiveSetLayer(QPLayer):
         return solve_directly(P, C, right, start)
 
     def solve_program(self, program: Program) -> Tensor:
-        answers = self.pool.solve(self.tol, program)
+        answers = self.pool.solve(self.tol, program.arrays())
         instances = program.instances()
         structure = program.structure
-        x = stacked(answers, "x")
-        self._iterations = stacked(answers, "iterations")
+        x = torch.from_numpy(stacked(answers, "x"))
+        self._iterations = torch.from_numpy(stacked(answers, "iterations"))
 
         def gradients(cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
             size = cotangent.abs().amax(1, keepdim=True).clamp(min=1e-300)
@@ -50,7 +49,7 @@ class ActiveSetLayer(QPLayer):
 
             solved = in_parallel(solve_one, len(x), is_large(structure, ENTRIES_FOR_SCIPY_THREADS))
             u, w = (torch.from_numpy(np.stack(column)) * size for column in zip(*solved, strict=True))
-            multipliers = torch.cat([stacked(answers, "y"), stacked(answers, "z")], 1)
+            multipliers = torch.from_numpy(np.hstack([stacked(answers, "y"), stacked(answers, "z")]))
             return part_gradients(structure, wanted, x, multipliers, u, w)
 
         return attach(x, gradients, *program.parts)

@@ -1,85 +1,74 @@
-"""How torch.func and forward mode solve and differentiate a program.
+"""How autograd and torch.func solve and differentiate a program in the core.
 
-They hand a rule other batches than the one that it solved, as when a Jacobian repeats each member for each of its rows.
-Such a batch is solved afresh, and ordinary autograd then does the rest.
+A transform may hand a derivative other members than were solved, as when a Jacobian repeats each member for each of
+its rows. So a solve also gives each member's number, by which a derivative finds its state.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple, cast
+from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...problems.standard import Program, Structure
-from ..core.batch import ProgramBatch
+from ...problems.standard import PARTS, Program
+from ..core.backward import BackwardPass
+from ..core.method import Method, Request
+from ..core.state import State, adjoint
 from ..interface.autograd import MaybeTensors, Rule, first_order
 
-
-class Solved(NamedTuple):
-    solution: Tensor  # NaN for a member that has failed
-    batch: ProgramBatch
-
-
-class _Graph(NamedTuple):
-    program: Program  # of leaves
-    solved: Solved
-
-    def pull_back(self, cotangent: Tensor) -> tuple[Tensor, ...]:
-        return torch.autograd.grad(self.solved.solution, self.program.parts, cotangent, retain_graph=True)
+_VECTORS = [part in ("q", "h", "b") for part in PARTS]
 
 
 class ProgramRule(Rule):
-    """Its inputs are the six parts. `solve_program` gives x and the multipliers, with an ordinary backward pass."""
+    """For one call. Its inputs are the six parts, and `report` is told of each backward pass."""
 
-    def __init__(self, structure: Structure, solve_program: Callable[[Program], Solved]) -> None:
-        self._structure = structure
-        self._solve_program = solve_program
-        self._last: _Graph | None = None
+    state: State
 
-    @property
-    def batch(self) -> ProgramBatch:
-        """The last that it solved."""
-        assert self._last is not None
-        return self._last.solved.batch
-
-    def _graph(self, parts: Sequence[Tensor]) -> _Graph:
-        if self._last is None or not all(map(torch.equal, parts, self._last.program.parts)):
-            with torch.enable_grad():
-                program = Program(self._structure, *(part.detach().requires_grad_() for part in parts))
-                self._last = _Graph(program, self._solve_program(program))
-        return self._last
+    def __init__(
+        self, method: Method, request: Request, with_multipliers: bool, report: Callable[[State, BackwardPass], None]
+    ) -> None:
+        self._method = method
+        self._request = request
+        self._with_multipliers = with_multipliers
+        self._report = report
 
     def solve(self, inputs: MaybeTensors) -> tuple[Tensor, ...]:
-        return (self._graph(cast(Sequence[Tensor], inputs)).solved.solution.detach().clone(),)
+        program = Program(self._method.structure, *cast(Sequence[Tensor], inputs))
+        self.state = self._method.solve(program.arrays(), self._request)
+        solution = self.state.solution(self._with_multipliers)
+        return torch.from_numpy(solution), torch.from_numpy(np.arange(len(solution)))
 
     def keep(self, inputs: MaybeTensors, outputs: Sequence[Tensor]) -> MaybeTensors:
-        return inputs
+        return *outputs, *inputs  # the state reads the inputs' memory, so autograd must notice a change in place
 
     def gradients(self, cotangent: Tensor, kept: MaybeTensors, wanted: Sequence[bool]) -> MaybeTensors:
-        def step(cotangent: Tensor, *parts: Tensor) -> MaybeTensors:
-            return self._graph(parts).pull_back(cotangent)
+        def step(cotangent: Tensor, solution: Tensor, members: Tensor) -> MaybeTensors:
+            return self._pulled_back(self.state.take(members.numpy()), cotangent, wanted)
 
-        return first_order(step, cotangent, *kept, is_batched=True)
+        return first_order(step, cotangent, *kept[:2], is_batched=True)
 
     def tangent(self, tangents: MaybeTensors, kept: MaybeTensors) -> Tensor:
-        step = partial(self._moved, len(kept))
-        return cast(Tensor, first_order(step, *kept, *tangents, is_batched=True)[0])
+        return cast(Tensor, first_order(self._moved, *kept[:2], *tangents, is_batched=True)[0])
 
-    def _moved(self, count: int, *tensors: Tensor | None) -> MaybeTensors:
+    def require_vmap(self) -> None:
+        pass
+
+    def _pulled_back(self, state: State, cotangent: Tensor, wanted: Sequence[bool]) -> MaybeTensors:
+        found = adjoint(state, cotangent.numpy(force=True), wanted)
+        self._report(state, found)
+        return [None if gradient is None else torch.from_numpy(gradient) for gradient in found.gradients]
+
+    def _moved(self, solution: Tensor, members: Tensor, *tangents: Tensor | None) -> MaybeTensors:
         """The KKT system is symmetric, so the backward pass solves for a move too."""
-        structure = self._structure
-        parts = cast(Sequence[Tensor], tensors[:count])
-        graph = self._graph(parts)
-        pairs = zip(parts, tensors[count:], strict=True)
-        move = Program(structure, *(torch.zeros_like(part) if moved is None else moved for part, moved in pairs))
-        x, y = graph.solved.solution.detach().tensor_split([structure.variables], 1)
+        structure = self._method.structure
+        state = self.state.take(members.numpy())
+        x, y = torch.from_numpy(state.solution(with_multipliers=True)).tensor_split([structure.variables], 1)
+        pairs = zip(structure.entries.values(), tangents, strict=True)
+        move = Program(structure, *(x.new_zeros(len(x), size) if moved is None else moved for size, moved in pairs))
         of_rows = torch.cat([move.A, move.G], 1)
         rows, columns = structure.constraints.positions(x)
         slopes = (structure.P.times(move.P, x) + move.q).index_add(1, columns, of_rows * y[:, rows])
         limits = torch.cat([move.b, move.h], 1) - structure.constraints.times(of_rows, x)
-        found = Program(structure, *graph.pull_back(torch.cat([-slopes, limits], 1)))
-        return (torch.cat([-found.q, found.b, found.h], 1),)
-
-    def require_vmap(self) -> None:
-        pass
+        _, q, _, h, _, b = cast(Sequence[Tensor], self._pulled_back(state, torch.cat([-slopes, limits], 1), _VECTORS))
+        return (torch.cat([-q, b, h], 1)[:, : solution.shape[1]],)

@@ -52,8 +52,8 @@ class _VmapInfo(Protocol):
 
 
 def _as_one_batch(
-    function: Callable[..., tuple[Tensor, ...]], size: int, axes: Sequence[int | None], tensors: MaybeTensors
-) -> tuple[tuple[Tensor, ...], tuple[int, ...]]:
+    function: Callable[..., MaybeTensors], size: int, axes: Sequence[int | None], tensors: MaybeTensors
+) -> tuple[MaybeTensors, tuple[int | None, ...]]:
     """vmap's rule: fold the mapped axis into the batch, and unfold it from the outputs."""
 
     def fold(tensor: Tensor | None, axis: int | None) -> Tensor | None:
@@ -63,7 +63,8 @@ def _as_one_batch(
         return mapped.flatten(0, 1)
 
     outputs = function(*map(fold, tensors, axes))
-    return tuple(output.unflatten(0, (size, -1)) for output in outputs), (0,) * len(outputs)
+    unfolded = tuple(None if output is None else output.unflatten(0, (size, -1)) for output in outputs)
+    return unfolded, tuple(None if output is None else 0 for output in outputs)
 
 
 def refuse_second_derivative(*_: object) -> NoReturn:

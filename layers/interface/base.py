@@ -10,10 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from ...problems.specs import Spec
-from ...problems.torch_private import transforms_are_active
+from ...problems.torch_private import core_library, transforms_are_active
 from ...problems.validation import require_number
+from ..runtime import threads
 from . import devices
 from .errors import LayerUnavailableError, SolveStatus
+
+threads.borrow(threads.Threads(torch.get_num_threads, core_library()))
 
 
 @dataclass(frozen=True)

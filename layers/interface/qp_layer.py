@@ -14,6 +14,7 @@ from .backend import Backend
 from .base import BaseLayer
 from .errors import LayerUnavailableError, require_cones
 from .memory import allowed_bytes
+from .portfolio_layer import Layer
 
 _MATRICES_OF_CVXPYLAYER = ("P", "q", "A")
 # From its release 1.3, it keeps each a second time, in three arrays.
@@ -38,6 +39,7 @@ def require_dense_memory(layer: str, entries: float) -> None:
         )
 
 
+@Layer.register  # a general layer takes portfolios too
 class QPLayer(BaseLayer):
     """Solves: minimise x'Px / 2 + q'x subject to Gx <= h and Ax = b. A subclass writes `solve`.
 
@@ -79,7 +81,7 @@ class QPLayer(BaseLayer):
             program = problem.program(checked)
             solution = self._solution(program)
             outputs = problem.outputs(checked, problem.variables(checked, solution))
-        if self._checks_residual and checked.members:
+        if self.checks_answers and checked.members:
             self._report(problem.residual(checked, program, solution))
         return outputs
 
@@ -97,8 +99,7 @@ class QPLayer(BaseLayer):
     def _solution(self, program: Program) -> Tensor:
         """x, followed by the multipliers if the problem returns any."""
         if len(program.q) == 0:
-            solution = torch.cat([program.q, program.b, program.h], 1) if self._gives_multipliers else program.q
-            return solution + sum(part.sum() for part in program.parts)  # every input gets its empty gradient
+            return self._empty_solution(program)
         require_cones(program.structure.kinds, self.takes_cones, self._outline.as_qp)
         constraints, variables = program.structure.constraints.shape
         self._require_memory(variables, constraints, members=len(program.q))
@@ -109,6 +110,10 @@ class QPLayer(BaseLayer):
                 f"{type(self).__name__}.solve must return a tensor of shape {tuple(program.q.shape)}, got {got}"
             )
         return x.double()
+
+    def _empty_solution(self, program: Program) -> Tensor:
+        solution = torch.cat([program.q, program.b, program.h], 1) if self._gives_multipliers else program.q
+        return solution + sum(part.sum() for part in program.parts)  # every input gets its empty gradient
 
     def _without_unsupported_gradients(self, program: Program) -> Program:
         unsupported = [name for name in PARTS if name not in self.differentiates]
@@ -122,11 +127,6 @@ class QPLayer(BaseLayer):
         if not self.sparse:
             entries = self._dense_copies * members * variables * (variables + constraints)
             require_dense_memory(type(self).__name__, entries)
-
-    @property
-    def _checks_residual(self) -> bool:
-        """Whether `info` comes from the problem's residual."""
-        return self.checks_answers
 
     def _adopt_problem(self) -> None:
         """The attributes' names keep clear of those that a subclass may have taken, such as `problem`."""

@@ -1,16 +1,15 @@
-"""Runs a one-instance solver over a batch, on as many threads as PyTorch has."""
+"""Runs a one-instance solver over a batch, on several threads."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ...problems.standard import Instance, Program, Structure
+from ...problems.standard import ArrayProgram, Instance, Structure
 from ..interface.backend import Backend
 from ..interface.errors import SolveStatus, require_cones
+from ..runtime import threads
 
 Result = TypeVar("Result")
 ENTRIES_FOR_SCIPY_THREADS = 20_000  # on a smaller problem, SciPy's sparse algebra mostly holds Python's lock
@@ -25,8 +24,8 @@ class Answer(NamedTuple):
     status: SolveStatus | None = None  # if it has no solution; the vectors are then the solver's certificate of that
 
 
-def stacked(answers: Sequence[Answer], field: str) -> Tensor:
-    return torch.from_numpy(np.stack([getattr(answer, field) for answer in answers]))
+def stacked(answers: Sequence[Answer], field: str) -> np.ndarray:
+    return np.stack([getattr(answer, field) for answer in answers])
 
 
 class ProgramSolver:
@@ -53,10 +52,10 @@ def is_large(structure: Structure, entries: int = 1000) -> bool:
 
 def in_parallel(function: Callable[[int], Result], count: int, worthwhile: bool = True) -> list[Result]:
     """[function(0), ..., function(count - 1)]. Threads that mostly wait for Python's lock are not `worthwhile`."""
-    threads = min(torch.get_num_threads(), count) if worthwhile else 1
-    if threads == 1:
+    workers = min(threads.count(), count) if worthwhile else 1
+    if workers == 1:
         return [function(index) for index in range(count)]
-    with ThreadPoolExecutor(threads) as pool:
+    with ThreadPoolExecutor(workers) as pool:
         return list(pool.map(function, range(count)))
 
 
@@ -70,7 +69,7 @@ class Pool:
         self.settings = settings
         self._idle: dict[tuple[Structure, float], list[ProgramSolver]] = {}
 
-    def solve(self, tol: float, program: Program) -> list[Answer]:
+    def solve(self, tol: float, program: ArrayProgram) -> list[Answer]:
         require_cones(program.structure.kinds, self.solver.takes_cones, who=self.name)
         key = (program.structure, tol)
         instances = program.instances()

@@ -56,8 +56,8 @@ class PiqpLayer(Peer):
         solvers = [idle.pop() if idle else _Differentiable(structure, self.tol, self.defaults) for _ in instances]
         answers = [solver.follow_path(instance)[0] for solver, instance in zip(solvers, instances, strict=True)]
         self._iterations = torch.tensor([answer.iterations for answer in answers])
-        x = stacked(answers, "x")
-        dual = torch.cat([stacked(answers, "y"), stacked(answers, "z")], 1)
+        x = torch.from_numpy(stacked(answers, "x"))
+        dual = torch.from_numpy(np.hstack([stacked(answers, "y"), stacked(answers, "z")]))
 
         def gradients(cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
             rows = cotangent.contiguous().numpy()

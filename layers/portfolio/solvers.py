@@ -29,10 +29,10 @@ class ThroughStandardForm:
         answers = []
         chunk = torch.get_num_threads() * max(1, _CHUNK_ENTRIES // len(form.structure.P))
         for start in range(0, len(problem.forecast), chunk):
-            answers += self.pool.solve(tol, to_program(problem.take(slice(start, start + chunk))))
-        weights = form.weights(stacked(answers, "x")).contiguous()
+            answers += self.pool.solve(tol, to_program(problem.take(slice(start, start + chunk))).arrays())
+        weights = form.weights(torch.from_numpy(stacked(answers, "x"))).contiguous()
         (lower, upper) = problem.bounds()
-        floors, caps, costs = form.multipliers(stacked(answers, "z"))
+        floors, caps, costs = form.multipliers(torch.from_numpy(stacked(answers, "z")))
         # A bound is slack if its distance outweighs its multiplier, the two being made comparable by the curvature.
         stiffness = SCALED_SLOPE + objective_factor(problem) * with_next(turnover_curvature(problem, weights))
         support = ((weights - lower) * stiffness > floors) & ((upper - weights) * stiffness > caps) & (lower < upper)
@@ -40,8 +40,8 @@ class ThroughStandardForm:
             tied = (trades(weights, problem.holdings).abs() * SCALED_SLOPE < costs.amin(-1)) & (problem.penalty > 0)
             weights = hold_ties(weights, tied, problem.holdings)
         residuals = residual(problem, weights) if self.checks_answers else weights.new_zeros(len(weights))
-        info = checked_info(tol, residuals, self.pool.name, stacked(answers, "iterations"))
-        info.converged.logical_and_(stacked(answers, "solved"))
+        info = checked_info(tol, residuals, self.pool.name, torch.from_numpy(stacked(answers, "iterations")))
+        info.converged.logical_and_(torch.from_numpy(stacked(answers, "solved")))
         return Solution(weights, support), info
 
 

@@ -12,10 +12,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, NamedTuple, cast
 
-import torch
-
-from ...problems.torch_private import core_library
-
 if TYPE_CHECKING:
     from numba.core.ccallback import CFunc
 
@@ -25,6 +21,28 @@ _ALONE_FOR_A_WAIT = 8.0  # so waits take no more than a ninth of the time
 _MOST_ALONE_S = 0.5
 _forked = False
 _alone_until = 0.0
+
+
+class Threads(NamedTuple):
+    number: Callable[[], int]
+    library: str | None = None  # the file that links their OpenMP
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+_threads = Threads(_cores)
+
+
+def borrow(threads: Threads) -> None:
+    """A framework lends its own, whose idle workers would otherwise spin on our cores."""
+    global _threads
+    _threads = threads
+
+
+def count() -> int:
+    return _threads.number()
 
 
 def _note_fork() -> None:
@@ -48,10 +66,11 @@ class _OpenMP(NamedTuple):
 
 
 @functools.cache
-def _openmp() -> _OpenMP | None:
-    """PyTorch's own pool, whose idle workers would otherwise spin on our cores. None if it has none."""
+def _openmp(file: str | None) -> _OpenMP | None:
+    if file is None:
+        return None
     try:
-        library = ctypes.CDLL(core_library())
+        library = ctypes.CDLL(file)
         start = library.GOMP_parallel_start
         end = library.GOMP_parallel_end
     except (OSError, AttributeError):
@@ -64,7 +83,7 @@ def _openmp() -> _OpenMP | None:
 
 def available() -> int:
     """How many threads a call should use now."""
-    return 1 if time.monotonic() < _alone_until else torch.get_num_threads()
+    return 1 if time.monotonic() < _alone_until else count()
 
 
 def note_wait(worked_s: float, waited_s: float) -> None:
@@ -91,7 +110,7 @@ def run(function: "CFunc", argument: int, threads: int) -> None:
     if threads == 1:
         function.ctypes(argument)
         return
-    openmp = None if _forked else _openmp()  # GNU OpenMP's pool does not survive a fork
+    openmp = None if _forked else _openmp(_threads.library)  # GNU OpenMP's pool does not survive a fork
     if openmp is not None:
         _run_in_openmp(openmp, function, argument, threads)
         return

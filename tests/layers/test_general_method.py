@@ -282,7 +282,8 @@ def test_a_dense_tail_behind_sparse_columns():
     A = randn(200, 150)
     layer = kkt(cp.Minimize(cp.norm(A.numpy() @ x - b)), [], [b], [x])
     found = both_passes(layer, [randn(3, 200, seed=1)])
-    elimination = layer._compiled["plans"]._made[()].blueprint.elimination
+    (method,) = layer._compiled.values()
+    elimination = method._plans._made[()].blueprint.elimination
     assert 0 < elimination.tail < len(elimination.order) - 100
     assert relative(found, both_passes(lambda b: [b @ torch.linalg.pinv(A).T], [randn(3, 200, seed=1)])) < 1e-9
     assert torch.equal(both_passes(layer, [randn(3, 200, seed=1)[2:]]), found[2:])

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-import torch
 from numba import njit
 
 from layerbench.layers.runtime import simd, threads
@@ -62,7 +61,7 @@ def test_a_small_call_that_waited_for_a_core_keeps_the_next_ones_alone(monkeypat
     now = [100.0]
     monkeypatch.setattr(threads, "_alone_until", 0.0)
     monkeypatch.setattr(threads.time, "monotonic", lambda: now[0])
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
+    monkeypatch.setattr(threads, "_threads", threads.Threads(lambda: 4))
     threads.note_wait(worked, waited)
     assert threads.available() == (1 if is_alone else 4)
     now[0] += 1

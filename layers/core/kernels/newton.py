@@ -19,7 +19,7 @@ _AMPLE = 1e-3  # of the residual that is enough; below it, one more factorisatio
 
 @kernel
 def start_from_interior(group: Group, attempt: Attempt) -> None:
-    """An inequality keeps its multiplier or its slack, as its indicator says. So does a cone if one of its two vanishes."""
+    """An inequality keeps its multiplier or its slack, by its indicator. So does a cone if one of its two vanishes."""
     layout = group.layout
     n = layout.n
     copy_rows(group.point[:n], group.iterate)

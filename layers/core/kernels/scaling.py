@@ -108,7 +108,7 @@ def _equilibrate(group: Group, x: np.ndarray, rows: np.ndarray) -> bool:
 
 
 @kernel
-def _equilibrate(group: Group, x: np.ndarray) -> None:
+def _refine_equilibration(group: Group, x: np.ndarray) -> None:
     """Moves each variable's unit towards the geometric mean of those that share a row or a cone with it."""
     layout = group.layout
     columns = layout.C_columns
@@ -208,7 +208,7 @@ def find_units(group: Group, units: np.ndarray, as_written: bool) -> None:
     if as_written:
         fill(x, _least_curved_unit(group, x) if curved else 1.0)
     elif not curved:
-        _equilibrate(group, x)
+        _refine_equilibration(group, x)
     share_matrix_units(group, x)
     if as_written or not curved or len(group.cones.kinds):
         measure_rows(group, x, rows)
