@@ -10,7 +10,7 @@ from .portfolio.spec import ProblemSpec
 from .portfolio.windows import Windows, make_windows
 
 if TYPE_CHECKING:
-    from .parametric.sampled import CvxpyProblem
+    from .parametric.cvxpy_problem import CvxpyProblem
 
 __all__ = [
     "CvxpyProblem",
@@ -28,6 +28,6 @@ __all__ = [
 def __getattr__(name: str) -> type:
     if name != "CvxpyProblem":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from .parametric.sampled import CvxpyProblem  # it loads PyTorch, which reading a data file need not wait for
+    from .parametric.cvxpy_problem import CvxpyProblem  # it loads PyTorch, which a data file need not wait for
 
     return CvxpyProblem

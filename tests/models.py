@@ -8,12 +8,17 @@ import torch
 
 from layerbench.harness.oracle import family_reference
 from layerbench.problems import CvxpyProblem
+from layerbench.problems.parametric.sampled import as_family
 
 
 class Known(NamedTuple):
     problem: CvxpyProblem
     values: list
     solve: object
+
+    @property
+    def family(self):
+        return as_family(self.problem)
 
     def leaves(self):
         return [torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in self.values]
@@ -26,13 +31,13 @@ class Known(NamedTuple):
         cotangent = torch.from_numpy(np.random.default_rng(0).standard_normal(len(x)))
         gradients = torch.autograd.grad(x @ cotangent + sum(0 * leaf.sum() for leaf in leaves), leaves)
         gradients = [
-            (gradient + gradient.mT) / 2 if name in self.problem.symmetric else gradient
-            for name, gradient in zip(self.problem.feeds, gradients, strict=True)
+            (gradient + gradient.mT) / 2 if name in self.family.symmetric else gradient
+            for name, gradient in zip(self.family.feeds, gradients, strict=True)
         ]
         return x.detach().numpy(), cotangent.numpy(), [gradient.numpy() for gradient in gradients]
 
     def reference(self, cotangent):
-        inputs = {name: np.array([value], float) for name, value in zip(self.problem.feeds, self.values, strict=True)}
+        inputs = {name: np.array([value], float) for name, value in zip(self.family.feeds, self.values, strict=True)}
         return family_reference(self.problem, inputs, cotangent[None])
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...problems import CvxpyProblem
+from ...problems.parametric.sampled import Sampled, as_family
 
 _SIZE = 4
 _DECADES = 6
@@ -72,11 +73,11 @@ _MODELS = {
 
 
 @functools.cache
-def _family(name: str) -> CvxpyProblem:
+def _family(name: str) -> Sampled:
     model = _MODELS[name]
     x = cp.Variable(model.shape, symmetric=len(model.shape) == 2)
     parameters = [cp.Parameter(model.shape, "data", nonneg=model.is_positive), cp.Parameter(name="size", nonneg=True)]
-    return CvxpyProblem(model.state(x, *parameters), parameters, [x])
+    return as_family(CvxpyProblem(model.state(x, *parameters), parameters, [x]))
 
 
 class ScaledModel:

@@ -7,6 +7,8 @@ from functools import partial
 import numpy as np
 
 from ...problems.family import Family
+from ...problems.parametric.cvxpy_problem import CvxpyProblem
+from ...problems.parametric.sampled import as_family
 from ...problems.standard import Instance
 from .certificate import NoGradient, OracleError, TooFlatError
 from .judged import Judged, judged
@@ -90,8 +92,11 @@ def _reference(given: Given, judge: Judge) -> Reference:
     return as_given.reference
 
 
-def family_reference(family: Family, inputs: Arrays, cotangent: np.ndarray, balanced: bool = False) -> Reference:
+def family_reference(
+    family: Family | CvxpyProblem, inputs: Arrays, cotangent: np.ndarray, balanced: bool = False
+) -> Reference:
     """If `balanced`, the cotangent is divided by the solution's units, so that every variable counts in a gradient."""
+    family = as_family(family)
     members = []
     for b in range(len(cotangent)):
         given = Given(family, {name: batch[b : b + 1] for name, batch in inputs.items()})

@@ -6,17 +6,17 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from ...problems import CvxpyProblem, ProblemSpec
 from ...problems.cone_files import cone_suffix, read_cone_program
 from ...problems.dataset import Dataset, StoredFamily
 from ...problems.family import Family
 from ...problems.parametric.files import holds_problem, read_problem
-from ...problems.portfolio.spec import ProblemSpec
 from ...problems.qp.files import list_qp_files, read_qp
 from .families import family_names
 from .objects import Grid, resolve_object
 from .source import ProblemSource, Provider
 
-Requested: TypeAlias = str | os.PathLike | ProblemSpec | Family | Callable[..., Family]
+Requested: TypeAlias = str | os.PathLike | ProblemSpec | CvxpyProblem | Family | Callable[..., Family | CvxpyProblem]
 
 
 def _read(file: Path) -> StoredFamily:

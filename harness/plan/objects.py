@@ -12,10 +12,10 @@ from typing import Any
 
 import cloudpickle
 
-from ...problems import ProblemSpec
+from ...problems import CvxpyProblem, ProblemSpec
 from ...problems.dataset import Dataset, StoredFamily
 from ...problems.family import Family
-from ...problems.parametric.sampled import Sampled
+from ...problems.parametric.sampled import Sampled, as_family
 from ...problems.sizes import sizes_of
 from .families import DEFAULT_PROBLEM, built_in_families
 
@@ -50,7 +50,8 @@ class _Carried(StoredFamily):
         return pickle.loads(self.content).with_seed(seed)
 
 
-def _dataset(name: str, family: object) -> Dataset:
+def _dataset(name: str, given: object) -> Dataset:
+    family = as_family(given)
     if not isinstance(family, Family):
         raise ValueError(f"{name} must give a family or a CvxpyProblem, and gives a {type(family).__name__}")
     family.require_batch(1)
@@ -88,6 +89,9 @@ def resolve_object(problem: object, given: Grid) -> tuple[dict[str, Sequence[Any
         if type(problem) is kind:
             own = {size: [getattr(problem, size)] for size in (*sizes_of(kind), "seed")}
             return {"problem": [name], **own, **given}, []
+    if isinstance(problem, CvxpyProblem):
+        dataset = _dataset(type(problem).__name__, problem)
+        return {"problem": [dataset.name], **given}, [dataset]
     if isinstance(problem, Family):
         dataset = _dataset(type(problem).__name__, problem)
         return {"problem": [dataset.name], "seed": [problem.seed], **given}, [dataset]

@@ -11,6 +11,7 @@ from typing import Any, cast
 from ...layers.registry import import_object
 from ...problems.dataset import Content, Dataset, StoredFamily
 from ...problems.family import Family
+from ...problems.parametric.sampled import as_family
 from ...problems.sizes import REQUIRED, Size, sizes_of
 from . import families
 
@@ -94,7 +95,7 @@ class ProblemSource:
 
     def family(self, sizes: Mapping[str, Any], seed: int) -> Family:
         found = self._load()
-        family = found if isinstance(found, Family) else _build(found, seed, **sizes)
+        family = found if isinstance(found, Family) else as_family(_build(found, seed, **sizes))
         if not isinstance(family, Family):
             raise ValueError(f"{self.name} must give a family, and gives a {type(family).__name__}")
         return family.with_seed(seed)
@@ -106,11 +107,12 @@ class ProblemSource:
         if self.provider is Provider.DATASET:
             return _InDataset(self.name)
         found = self._load_plug_in() if self.provider is Provider.PLUG_IN else import_object(self.name)
+        found = as_family(found)
         if not (isinstance(found, Family) or callable(found)):
             raise ValueError(f"{self.name} is a {type(found).__name__}, not a family or a function that returns one")
         return found
 
-    def _load_plug_in(self) -> object:
+    def _load_plug_in(self) -> Any:
         entry = families.plug_ins()[self.name]
         try:
             return entry.load()

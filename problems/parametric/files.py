@@ -11,8 +11,9 @@ from ..cones import Cone
 from ..limits import require_size
 from ..standard import PARTS, Outputs, Pattern
 from ..storage import Format, read_arrays, write_arrays
+from .cvxpy_problem import as_call
 from .form import Form, Parameter
-from .sampled import Origin, Sampled, as_call
+from .sampled import Origin, Sampled
 
 _KIND = Format("layerbench problem")
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -84,6 +84,9 @@ class Form:
         P, G, A = patterns
         varying = tuple(part for part in PARTS if maps[part][:, :-1].count_nonzero())
         return cls(tuple(parameters), Structure(P, G, A, varying, blocks=blocks), maps, outputs, tuple(shapes))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Form, (self.parameters, self.structure, self.maps, self.outputs, self.shapes)
 
     @cached_property
     def _blocks(self) -> list[_Block]:

@@ -3,40 +3,27 @@
 import hashlib
 import itertools
 import json
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from enum import StrEnum
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
-from scipy import sparse
 from torch import Tensor, nn
 
 from ..dataset import StoredFamily
-from ..standard import PARTS
 from ..training import Tensors
+from .cvxpy_problem import Call, CvxpyProblem
 from .family import Parametric
 from .form import Form, Parameter
-from .naming import name_leaves
-from .problem import ParametricProblem, batch_shape, require_values
+from .model import CvxpyModel
+from .problem import ParametricProblem, batch_shape
 
 if TYPE_CHECKING:
-    import cvxpy
-
     from .canonical import Statement
     from .tree import Tree
-Call = tuple[np.ndarray, ...]  # a value for each parameter, with a batch axis or shared
-_DTYPES = {
-    None: None,
-    "float32": torch.float32,
-    "float64": torch.float64,
-    torch.float32: torch.float32,
-    torch.float64: torch.float64,
-}
+Other = TypeVar("Other")
 
 
 class Library(StrEnum):
@@ -56,42 +43,21 @@ class Origin(NamedTuple):
     fault: str = ""  # why it cannot be built again
 
 
-def as_call(parameters: Sequence[Parameter], values: object) -> Call:
-    """Checked copies of the values, in float32 if they came so and otherwise in float64."""
-    if not isinstance(values, list | tuple):
-        raise ValueError(f"inputs must be a list with an array for each parameter, got {type(values).__name__}")
-    arrays = []
-    for value in values:
-        plain: Any = value.detach().cpu().to_dense() if isinstance(value, Tensor) else value
-        array = np.asarray(plain.toarray() if sparse.issparse(plain) else plain)
-        if array.dtype.kind not in "biuf":
-            raise ValueError(f"inputs must be real numbers, and one is of {array.dtype}")
-        arrays.append(np.array(array, np.float32 if array.dtype == np.float32 else np.float64, order="C"))
-    if batch_shape(parameters, arrays) == (0,):
-        raise ValueError("inputs must have at least one instance, and their batch axis is empty")
-    for parameter, array in zip(parameters, arrays, strict=True):
-        require_values(parameter, torch.from_numpy(array))
-    return tuple(arrays)
-
-
-def _same(one: Form, other: Form) -> bool:
-    return one.structure.blocks == other.structure.blocks and all(
-        one.maps[part].shape == other.maps[part].shape and not (one.maps[part] != other.maps[part]).nnz
-        for part in PARTS
-    )
-
-
 class Sampled(Parametric, StoredFamily):
     """A batch replays the recorded calls in turn. A lone call is repeated or cut to the size of the batch."""
 
-    calls: tuple[Call, ...]
-    origin: Origin | None
-
     def __init__(
-        self, form: Form, calls: Sequence[Call], origin: Origin | None = None, **model: "Statement | Tree | None"
+        self,
+        form: Form,
+        calls: Sequence[Call],
+        origin: Origin | None = None,
+        *,
+        statement: "Statement | None" = None,
+        tree: "Tree | None" = None,
     ) -> None:
-        """`model` is the cvxpy `statement`, or its `tree`, or neither."""
-        vars(self).update(seed=0, _form=form, calls=tuple(calls), origin=origin, _model=model)
+        self.model = CvxpyModel(form, statement, tree)
+        self.calls = tuple(calls)
+        self.origin = origin
 
     def __eq__(self, other: object) -> bool:
         return self is other
@@ -103,37 +69,19 @@ class Sampled(Parametric, StoredFamily):
 
     @property
     def form(self) -> Form:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return vars(self)["_form"]
+        return self.model.form
 
     @property
     def statement(self) -> "Statement | None":  # pyright: ignore[reportIncompatibleVariableOverride]
-        model = vars(self)["_model"]
-        if "statement" not in model and model.get("tree") is not None:
-            from .tree import from_tree
-
-            model["statement"] = from_tree(model["tree"])
-        return model.get("statement")
+        return self.model.statement
 
     @property
     def tree(self) -> "Tree | None":
-        """The cvxpy model as data, if reading that back gives the same problem."""
-        model = vars(self)["_model"]
-        if "tree" not in model and "statement" in model:
-            from .canonical import canonicalise
-            from .tree import from_tree, to_tree
+        return self.model.tree
 
-            try:
-                model["tree"] = to_tree(model["statement"])
-                if not _same(canonicalise(from_tree(model["tree"]), list(self.feeds)), self.form):
-                    raise ValueError("it reads back as another problem")
-            except Exception as error:  # a constructor of cvxpy's may raise anything
-                model["tree"] = None
-                warnings.warn(f"the model is kept only in standard form ({error})", stacklevel=2)
-        return model.get("tree")
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Expressions have ids that would clash with those of another process.
-        return vars(self) | {"_model": {"tree": self.tree}}
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As its arguments, which an earlier revision in a paired comparison takes too."""
+        return partial(Sampled, tree=self.tree), (self.form, self.calls, self.origin), {"seed": self.seed}
 
     def __copy__(self) -> "Sampled":
         other = object.__new__(type(self))
@@ -231,43 +179,26 @@ class Sampled(Parametric, StoredFamily):
         return replay
 
 
-class CvxpyProblem(Sampled):
-    """A DPP cvxpy problem, given as to CvxpyLayer, and a sample of its inputs.
+class _OfCvxpyProblem(Sampled):
+    def __init__(self, problem: CvxpyProblem) -> None:
+        super().__init__(problem.model.form, problem.calls)
+        self.model = problem.model
+        self.problem = problem
 
-    `inputs` has an array or a tensor for each parameter, with a batch axis or shared by the batch. It may be left
-    out if the problem is only for `make_layer`. `gp` says whether it is a geometric program; by
-    default it is one if it follows the rules of DGP and not those of DCP. A layer's outputs have the type of its
-    inputs, unless `dtype` is "float64" or "float32". CvxpyLayer's other keywords are taken and ignored, since they
-    are meant for its solvers.
-    """
-
-    _dtype: torch.dtype | None = None
-
-    def __init__(
-        self,
-        problem: "cvxpy.Problem",
-        parameters: Sequence["cvxpy.Parameter"],
-        variables: Sequence["cvxpy.Variable"],
-        inputs: Sequence[ArrayLike | Tensor] | None = None,
-        gp: bool | None = None,
-        *,
-        dtype: str | torch.dtype | None = None,
-        solver: object = None,
-        solver_args: object = None,
-        verbose: bool = False,
-        canon_backend: str | None = None,
-    ) -> None:
-        from .canonical import Statement, canonicalise
-        from .rules import require_leaves
-
-        if dtype not in _DTYPES:
-            raise ValueError(f'dtype must be "float64", "float32" or None, got {dtype!r}')
-        require_leaves(problem, parameters, variables)
-        geometric = not problem.is_dcp() and problem.is_dgp() if gp is None else bool(gp)
-        statement = Statement(problem, list(parameters), list(variables), geometric)
-        form = canonicalise(statement, name_leaves(parameters, "parameter"))
-        super().__init__(form, [] if inputs is None else [as_call(form.parameters, inputs)], statement=statement)
-        vars(self)["_dtype"] = _DTYPES[dtype]
+    @property
+    def layer_spec(self) -> CvxpyProblem:
+        return self.problem
 
     def make_problem(self) -> ParametricProblem:
-        return replace(super().make_problem(), dtype=self._dtype)
+        return self.problem.make_problem()
+
+    def __repr__(self) -> str:
+        return repr(self.problem)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return as_family, (self.problem,), {"seed": self.seed}
+
+
+def as_family(given: CvxpyProblem | Other) -> Sampled | Other:
+    """A CvxpyProblem is benchmarked as the family that replays its sample. Anything else stays as it is."""
+    return _OfCvxpyProblem(given) if isinstance(given, CvxpyProblem) else given

@@ -23,6 +23,7 @@ from layerbench.layers import make_layer
 from layerbench.layers.core import handover
 from layerbench.layers.core.plan import Plan
 from layerbench.problems import CvxpyProblem
+from layerbench.problems.parametric.sampled import as_family
 
 STEPS = 100
 MEMBERS = 32
@@ -60,7 +61,7 @@ def moved(parameter: Any, start: Tensor, change: Tensor) -> Tensor:
 
 
 def is_wrong_by_oracle(task: Task, layer: Any, values: Sequence[Tensor], member: int) -> bool:
-    family = task.problem
+    family = as_family(task.problem)
     inputs = {name: value[[member]].detach().double() for name, value in zip(family.feeds, values, strict=True)}
     reference = family_reference(
         family, {name: value.numpy() for name, value in inputs.items()}, family.draw_cotangent(1), True

@@ -13,13 +13,14 @@ from layerbench.harness.oracle import OracleError, conic, family_reference, mini
 from layerbench.harness.plan.settings import RunSettings
 from layerbench.harness.workload import cell_reference
 from layerbench.problems import CvxpyProblem
+from layerbench.problems.parametric.sampled import as_family
 
 
 def assert_reference_is_the_closed_form(known):
     x, cotangent, gradients = known.answer()
     reference = known.reference(cotangent)
     np.testing.assert_allclose(reference.weights[0], x, rtol=0, atol=1e-9)
-    for name, gradient in zip(known.problem.feeds, gradients, strict=True):
+    for name, gradient in zip(known.family.feeds, gradients, strict=True):
         np.testing.assert_allclose(reference.gradients[name][0], gradient, rtol=0, atol=1e-9, err_msg=name)
 
 
@@ -118,7 +119,7 @@ def test_units_that_are_far_too_large_certify_no_wrong_answer(monkeypatch):
     x, c = cp.Variable(2), cp.Parameter(2)
     model = cp.Problem(cp.Minimize(c @ x), [cp.norm(x - 5) <= 1])
     problem = CvxpyProblem(model, [c], [x], inputs=[np.array([3.0, 4.0])])
-    reference = family_reference(problem, problem.batch(1), np.ones((1, 2)))
+    reference = family_reference(problem, as_family(problem).batch(1), np.ones((1, 2)))
     np.testing.assert_allclose(reference.weights, [[4.4, 4.2]], rtol=1e-9)
 
 
@@ -140,7 +141,7 @@ def verdicts_with_and_without_a_distant_ball(point, weights, errors):
         constraints = [x[0] <= 1, *([cp.norm(x) <= 1e4] if has_ball else [])]
         model = cp.Problem(cp.Minimize(cp.sum_squares(cp.multiply(weights, x - p))), constraints)
         problem = CvxpyProblem(model, [p], [x], inputs=[np.array(point)])
-        reference = family_reference(problem, problem.batch(1), np.ones((1, 3)), balanced=True)
+        reference = family_reference(problem, as_family(problem).batch(1), np.ones((1, 3)), balanced=True)
         measured = measure_errors(reference, reference.weights + errors, {})
         statuses.append((RunSettings().judge(measured).status, reference.units["weight"][0]))
     np.testing.assert_allclose(statuses[0][1], statuses[1][1], rtol=1e-3)
@@ -161,7 +162,7 @@ def test_a_minimum_that_is_not_attained_gets_no_reference():
     model = cp.Problem(cp.Minimize(c * x[0]), [cp.bmat([[x[0], 1], [1, x[1]]]) >> 0])
     problem = CvxpyProblem(model, [c], [x], inputs=[np.array(1.0)])
     with pytest.raises(OracleError):
-        family_reference(problem, problem.batch(1), np.ones((1, 2)))
+        family_reference(problem, as_family(problem).batch(1), np.ones((1, 2)))
 
 
 def test_every_minimiser_is_right_although_the_reference_lies_on_a_cone_without_a_multiplier(monkeypatch):
@@ -172,12 +173,12 @@ def test_every_minimiser_is_right_although_the_reference_lies_on_a_cone_without_
 
     def on_the_boundary(frame, found, s, y):
         pull = np.zeros(len(found))
-        pull[problem.outputs.sources[1]] = -1.0
+        pull[as_family(problem).outputs.sources[1]] = -1.0
         pulled = conic.interior_point(replace(frame.qp, q=frame.qp.q + pull), frame.cones, 1e-12)
         return refined_from(frame, pulled.x, pulled.s, 0 * y)
 
     monkeypatch.setattr(conic, "_refined_from", on_the_boundary)
-    reference = family_reference(problem, problem.batch(1), np.ones((1, 3)))
+    reference = family_reference(problem, as_family(problem).batch(1), np.ones((1, 3)))
     np.testing.assert_allclose(reference.weights, [[2, 1, 0]], atol=1e-6)
     (distance,) = reference.distances
     assert distance(np.array([2.0, 0.1, 0.2])) < 1e-6 and distance(np.array([2.0, 1.0, 1.0])) > 1e-2

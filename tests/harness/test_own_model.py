@@ -24,7 +24,7 @@ def nearest(radius, geometric=False, sign=1):
 def misread(true, read):
     """A problem whose standard form comes from another model than its own."""
     translated = CvxpyProblem(*read[:3], inputs=[np.array([3.0, 4.0])], gp=read.geometric)
-    return Sampled(translated.form, translated.calls, statement=true)
+    return Sampled(translated.model.form, translated.calls, statement=true)
 
 
 @pytest.mark.parametrize("geometric", [False, True])

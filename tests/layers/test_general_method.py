@@ -272,7 +272,7 @@ def test_a_false_certificate_is_not_believed(status):
     """Maximise x between 1 and 1e15, which has a solution."""
     x, limits = cp.Variable(), cp.Parameter(2)
     problem = CvxpyProblem(cp.Problem(cp.Maximize(x), [x >= limits[0], x <= limits[1]]), [limits], [x])
-    program = problem.program(torch.tensor([[1, 1e15]], dtype=torch.float64))
+    program = problem.model.form.program([torch.tensor([[1, 1e15]], dtype=torch.float64)], 1)
     claim = Answer(np.ones(1), np.zeros(0), np.array([1.0, 0.0]), 1, False, status)
     assert not certificates.proves_no_solution(program.structure, program.instances()[0], claim)
 

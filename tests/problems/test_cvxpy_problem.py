@@ -12,6 +12,7 @@ from layerbench.harness.workload import Workload, cell_reference
 from layerbench.layers import LayerUnavailableError, make_layer
 from layerbench.problems import CvxpyProblem
 from layerbench.problems.parametric.files import read_problem, write_problem
+from layerbench.problems.parametric.sampled import as_family
 
 
 def assert_solves(layer, known, error=1e-7, gradient_error=1e-6):
@@ -31,10 +32,10 @@ def test_kkt_takes_every_cone(name, layer):
 @pytest.mark.parametrize("name", KNOWN)
 def test_a_file_and_a_pickle_keep_the_problem_and_its_model(name, tmp_path):
     known = KNOWN[name]()
-    write_problem(tmp_path / "kept.npz", CvxpyProblem(*known.problem.statement[:3], inputs=known.values))
+    write_problem(tmp_path / "kept.npz", as_family(CvxpyProblem(*known.problem.statement[:3], inputs=known.values)))
     kept = pickle.loads(pickle.dumps(read_problem(tmp_path / "kept.npz")))
     assert all(array.dtype != object for array in np.load(tmp_path / "kept.npz", allow_pickle=False).values())
-    assert kept.statement is not None and list(kept.feeds) == list(known.problem.feeds)
+    assert kept.statement is not None and list(kept.feeds) == list(known.family.feeds)
     assert_solves(make_layer("kkt", kept), known)
 
 

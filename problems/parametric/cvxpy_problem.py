@@ -1,0 +1,100 @@
+"""A user's cvxpy problem, with a sample of its inputs if they have one."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from scipy import sparse
+from torch import Tensor
+
+from .form import Parameter
+from .model import CvxpyModel
+from .naming import name_leaves
+from .problem import ParametricProblem, batch_shape, require_values
+
+if TYPE_CHECKING:
+    import cvxpy
+
+    from .canonical import Statement
+Call = tuple[np.ndarray, ...]  # a value for each parameter, with a batch axis or shared
+_DTYPES = {
+    None: None,
+    "float32": torch.float32,
+    "float64": torch.float64,
+    torch.float32: torch.float32,
+    torch.float64: torch.float64,
+}
+
+
+def as_call(parameters: Sequence[Parameter], values: object) -> Call:
+    """Checked copies of the values, in float32 if they came so and otherwise in float64."""
+    if not isinstance(values, list | tuple):
+        raise ValueError(f"inputs must be a list with an array for each parameter, got {type(values).__name__}")
+    arrays = []
+    for value in values:
+        plain: Any = value.detach().cpu().to_dense() if isinstance(value, Tensor) else value
+        array = np.asarray(plain.toarray() if sparse.issparse(plain) else plain)
+        if array.dtype.kind not in "biuf":
+            raise ValueError(f"inputs must be real numbers, and one is of {array.dtype}")
+        arrays.append(np.array(array, np.float32 if array.dtype == np.float32 else np.float64, order="C"))
+    if batch_shape(parameters, arrays) == (0,):
+        raise ValueError("inputs must have at least one instance, and their batch axis is empty")
+    for parameter, array in zip(parameters, arrays, strict=True):
+        require_values(parameter, torch.from_numpy(array))
+    return tuple(arrays)
+
+
+class CvxpyProblem:
+    """A DPP cvxpy problem, given as to CvxpyLayer, and a sample of its inputs.
+
+    `inputs` has an array or a tensor for each parameter, with a batch axis or shared by the batch. It may be left
+    out if the problem is only for `make_layer`. `gp` says whether it is a geometric program; by
+    default it is one if it follows the rules of DGP and not those of DCP. A layer's outputs have the type of its
+    inputs, unless `dtype` is "float64" or "float32". CvxpyLayer's other keywords are taken and ignored, since they
+    are meant for its solvers.
+    """
+
+    def __init__(
+        self,
+        problem: "cvxpy.Problem",
+        parameters: Sequence["cvxpy.Parameter"],
+        variables: Sequence["cvxpy.Variable"],
+        inputs: Sequence[ArrayLike | Tensor] | None = None,
+        gp: bool | None = None,
+        *,
+        dtype: str | torch.dtype | None = None,
+        solver: object = None,
+        solver_args: object = None,
+        verbose: bool = False,
+        canon_backend: str | None = None,
+    ) -> None:
+        from .canonical import Statement, canonicalise
+        from .rules import require_leaves
+
+        if dtype not in _DTYPES:
+            raise ValueError(f'dtype must be "float64", "float32" or None, got {dtype!r}')
+        require_leaves(problem, parameters, variables)
+        geometric = not problem.is_dcp() and problem.is_dgp() if gp is None else bool(gp)
+        statement = Statement(problem, list(parameters), list(variables), geometric)
+        form = canonicalise(statement, name_leaves(parameters, "parameter"))
+        self.model = CvxpyModel(form, statement)
+        self.calls = () if inputs is None else (as_call(form.parameters, inputs),)
+        self.dtype = _DTYPES[dtype]
+
+    @property
+    def statement(self) -> "Statement | None":
+        return self.model.statement
+
+    def make_problem(self) -> ParametricProblem:
+        return ParametricProblem(self.model.form, lambda: self.statement, self.dtype)
+
+    def __repr__(self) -> str:
+        return f"CvxpyProblem({', '.join(self.model.form.feeds)})"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_form" in state:  # as releases up to 0.3.0 pickled it
+            model = CvxpyModel(state["_form"], tree=state["_model"]["tree"])
+            state = {"model": model, "calls": state["calls"], "dtype": state.get("_dtype")}
+        vars(self).update(state)
