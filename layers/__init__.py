@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from .saved import offer_old_names
+
 if TYPE_CHECKING:
     from .functional import solve_qp
     from .interface.base import SolveInfo
@@ -34,6 +36,7 @@ _HOMES = {
     "solve_chain": "portfolio.chain",
     "solve_qp": "functional",
 }
+offer_old_names()
 
 
 def __getattr__(name: str) -> object:

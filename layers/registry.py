@@ -11,6 +11,7 @@ from torch import nn
 from ..problems import ProblemSpec
 from ..problems.specs import Spec, require_spec
 from ..problems.validation import require_number
+from .interface.base import BaseLayer
 from .interface.errors import LayerUnavailableError
 from .peers.set_ups import SET_UPS, SetUp
 
@@ -108,6 +109,13 @@ def make_layer(name: str, spec: Spec, tol: float = 1e-6, **options: Any) -> nn.M
     Raises LayerUnavailableError if it cannot run on this machine or this spec.
     """
     require_spec(spec)
+    layer = _built(name, spec, tol, options)
+    if isinstance(layer, BaseLayer) and plain_name(name) in BUILT_IN:
+        layer.pickle_as(partial(make_layer, name, spec, tol, **options))
+    return layer
+
+
+def _built(name: str, spec: Spec, tol: float, options: dict[str, Any]) -> nn.Module:
     factory = find_factory(name)
     if name.endswith(DEFAULTS_SUFFIX):
         options = {"defaults": True, **options}

@@ -7,8 +7,6 @@ __version__ = "0.3.0"
 __all__ = ["__version__", "asv_suite", "benchmark"]  # pyright: ignore[reportUnsupportedDunderAll]
 _HOMES = {"benchmark": "cli.api", "asv_suite": "harness.asv_suite"}
 
-import_module(f"{__name__}.compat.moved").install()
-
 
 def __getattr__(name: str) -> Callable:
     if name in _HOMES:

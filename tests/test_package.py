@@ -6,7 +6,7 @@ import subprocess
 import sys
 import zipfile
 from collections import Counter
-from pathlib import Path
+from importlib.util import resolve_name
 
 import pytest
 from helpers import ROOT, WITHOUT_MOREAU
@@ -23,32 +23,21 @@ MAY_IMPORT = {
 
 
 def folders_imported_by(path):
-    depth = len(path.relative_to(ROOT).parts)
-    imports = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-    return {node.module.split(".")[0] for node in imports if node.level == depth and node.module} - {"compat"}
+    """By any import statement, relative or not, wherever it stands."""
+    package = ".".join(["layerbench", *path.relative_to(ROOT).parts[:-1]])
+    names = []
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names += [f"{module}.{alias.name}" for alias in node.names]
+    return {name.split(".")[1] for name in names if name.startswith("layerbench.")} & set(MAY_IMPORT)
 
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)
 def test_imports_point_one_way(folder):
-    assert set().union(*map(folders_imported_by, (ROOT / folder).rglob("*.py"))) == MAY_IMPORT[folder]
-
-
-def modules_imported_by(path):
-    """The files of ours that its import statements name, wherever they stand, and the packages above them."""
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom) and node.level:
-            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
-            for named in (*(base / alias.name for alias in node.names), base, *base.parents):
-                yield from filter(Path.is_file, (named.parent / f"{named.name}.py", named / "__init__.py"))
-
-
-@pytest.mark.parametrize("folder", ["problems", "layers", "ipmo"])
-def test_no_import_leads_back_up_through_compat(folder):
-    reached, waiting = set(), set((ROOT / folder).rglob("*.py"))
-    while waiting:
-        reached |= waiting
-        waiting = {module for path in waiting for module in modules_imported_by(path)} - reached
-    assert {path.relative_to(ROOT).parts[0] for path in reached} == {folder, "compat", *MAY_IMPORT[folder]}
+    assert set().union(*map(folders_imported_by, (ROOT / folder).rglob("*.py"))) == {folder, *MAY_IMPORT[folder]}
 
 
 def test_the_oracle_imports_only_problems():
@@ -60,7 +49,7 @@ def test_the_oracle_imports_only_problems():
 
 @pytest.fixture
 def wheel(tmp_path):
-    for name in (*MAY_IMPORT, "compat", "package", "pyproject.toml", "README.md", "LICENSE"):
+    for name in (*MAY_IMPORT, "package", "pyproject.toml", "README.md", "LICENSE"):
         (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, tmp_path / name)
     subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=tmp_path, check=True)
     return tmp_path / "dist" / f"layerbench-{layerbench.__version__}-py3-none-any.whl"
@@ -99,12 +88,7 @@ def test_the_example_project_runs_from_an_installed_wheel(wheel, tmp_path):
 def test_the_wheel_holds_every_module_under_one_name(wheel):
     with zipfile.ZipFile(wheel) as archive:
         packed = {name for name in archive.namelist() if ".dist-info/" not in name}
-    sources = [
-        path
-        for folder in (*MAY_IMPORT, "compat")
-        for path in (ROOT / folder).rglob("*")
-        if path.suffix in (".py", ".html")
-    ]
+    sources = [path for folder in MAY_IMPORT for path in (ROOT / folder).rglob("*") if path.suffix in (".py", ".html")]
     face = {"__init__.py", "__main__.py", "py.typed"}
     assert packed == {f"layerbench/{name}" for name in (*face, *(path.relative_to(ROOT) for path in sources))}
 

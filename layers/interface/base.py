@@ -1,10 +1,10 @@
 """What every layer has, whatever problem it takes."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple, SupportsIndex
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ...problems.specs import Spec
 from ...problems.torch_private import core_library, transforms_are_active
 from ...problems.validation import require_number
+from .. import saved
 from ..runtime import threads
 from . import devices
 from .errors import LayerUnavailableError, SolveStatus
@@ -47,6 +48,11 @@ def checked_info(tol: float, residual: Tensor, solver: str, iterations: Tensor |
     return SolveInfo(solver, iterations, residual, residual <= tol**0.5)
 
 
+class _Recipe(NamedTuple):
+    build: Callable[[], nn.Module]
+    built: frozenset[str]  # the attributes that it sets
+
+
 class BaseLayer(nn.Module):
     """After a call `info` describes the forward pass, and after a backward pass `backward_info` may describe it."""
 
@@ -60,6 +66,7 @@ class BaseLayer(nn.Module):
     """The seconds spent so far on work that is ours and not the layer's. A benchmark subtracts them."""
     build_s: float | None = None
     """How long it took to generate code for the problem, if the layer does that."""
+    _recipe: _Recipe | None = None
 
     def __init__(self, spec: Spec, tol: float = 1e-6) -> None:
         super().__init__()
@@ -103,8 +110,28 @@ class BaseLayer(nn.Module):
                 raise
             raise LayerUnavailableError(f"{type(self).__name__} does not support this torch.func transform") from error
 
+    def pickle_as(self, build: Callable[[], nn.Module]) -> None:
+        """For a new layer that `build` makes again. A pickle then holds that, and only what is set on it later."""
+        blank = vars(nn.Module())
+        built = {name for name, value in vars(self).items() if name not in blank or value != blank[name]}
+        self._recipe = _Recipe(build, frozenset(built - {"tol"} | {"_recipe"}))
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        if self._recipe is None:
+            return super().__reduce_ex__(protocol)
+        build, built = self._recipe
+        return build, (), {name: value for name, value in self.__getstate__().items() if name not in built}
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_compiled": {}}
+        return super().__getstate__() | {"_compiled": {}, "info": None, "backward_info": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        is_ours = type(self).__module__.startswith("layerbench.")
+        if is_ours and self._recipe is None:
+            type(self).__init__(self, **saved.arguments_in(state, type(self)))
+            built = set(vars(self)) - set(vars(nn.Module()))
+            state = {name: value for name, value in state.items() if name not in (*built, "_modules")}
+        super().__setstate__(state)
 
     def extra_repr(self) -> str:
         return f"{self.spec}, tol={self.tol:g}"

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ...problems.parametric.family import Parametric
+from ...problems.parametric.problem import ParametricProblem
 from ...problems.problem import Returned
 from ...problems.specs import Spec, as_problem
 from ...problems.standard import PARTS, Program
@@ -135,14 +135,14 @@ class QPLayer(BaseLayer):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **options: Any) -> None:
         """A checkpoint of a CvxpyLayer in this place holds that layer's own copy of the model, which is passed over."""
-        if isinstance(self.spec, Parametric):
+        if isinstance(self._general_problem, ParametricProblem):
             for name in _BUFFERS_OF_CVXPYLAYER:
                 if not hasattr(self, name):
                     state_dict.pop(prefix + name, None)
         super()._load_from_state_dict(state_dict, prefix, *arguments, **options)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_general_problem": None}
+        return super().__getstate__() | {"_general_problem": None, "_outline": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

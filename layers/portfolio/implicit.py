@@ -1,7 +1,6 @@
 """A portfolio layer made of a forward solver and an adjoint."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,10 +40,6 @@ class ImplicitLayer(Layer):
         self.rescaled = Rescaled.of(spec) if strict else None
         if self.rescaled is not None:
             self.inner = ImplicitLayer(self.rescaled.spec, tol, solver=solver, adjoint=adjoint, strict=strict)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"rescaled": None} | state)  # an earlier release's pickle lacks it
-        self.handle = rule.register(self)
 
     @property
     def backward_info(self) -> SolveInfo | None:

@@ -1,7 +1,7 @@
 """The specification of a multi-period portfolio problem."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -75,6 +75,9 @@ class ProblemSpec:
                 f"got horizon={self.horizon} and n_assets={self.n_assets}"
             )
         _ = self.region  # raises if no portfolio meets the bounds
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), astuple(self)
 
     @cached_property
     def penalties(self) -> np.ndarray:
