@@ -57,11 +57,24 @@ def _parse(flags: dict[str, Any]) -> argparse.Namespace:
 
 
 def benchmark(problem: Requested, layers: Sequence[str] | str | None = None, **flags: Any) -> pd.DataFrame:
-    """Time layers on a problem and judge them, each in a process of its own. Returns the rows of summary.csv.
+    """Times layers on a problem and judges them, each in a process of its own.
 
-    `problem` is a CvxpyProblem, a ProblemSpec, a family or a function of sizes that returns one, a name, or a path.
-    The keywords are the flags of `layerbench run`, such as `windows=[8, 64]` or `timeout=30`. Nothing is kept on
-    disk unless `out` is given. With `intervals=True`, the table's `attrs["ratios"]` has the paired ratios.
+    Args:
+        problem: A CvxpyProblem with inputs, a ProblemSpec, a family, a function of sizes that returns one, a name or a
+            path.
+        layers: Names for `make_layer`. By default, the strongest that take the problem.
+        flags: Those of `layerbench run`, such as `windows=[8, 64]` or `timeout=30`. Nothing is kept on disk unless
+            `out` is given.
+
+    Returns:
+        The rows of summary.csv. With `intervals=True`, the table's `attrs["ratios"]` has the paired ratios.
+
+    Raises:
+        ValueError: A flag, a layer or the problem is unknown or bad. A layer that fails only gets a row that says so.
+
+    Example:
+        >>> benchmark(Projection(5), ["kkt"], epochs=0, sample_seconds=0)["status"].tolist()
+        ['ok']
     """
     flags = {name: value for name, value in flags.items() if value is not None or name.endswith("_weight")}
     arguments = _parse({"sample_seconds": 0.5, **flags} | ({} if layers is None else {"layers": layers}))

@@ -40,7 +40,18 @@ def _names_in_play() -> list[str]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0, or 1 for a failed check or a regression, 2 for a mistake, and 130 if interrupted."""
+    """Runs a command. It prints an error, and raises none.
+
+    Args:
+        argv: The words after `layerbench`. By default, those of this process.
+
+    Returns:
+        0, or 1 for a failed check or a regression, 2 for a mistake, and 130 if it was interrupted.
+
+    Example:
+        >>> main(["report", "no-such-folder"])
+        2
+    """
     _survive_the_locale(argv is None)
     argv = sys.argv[1:] if argv is None else argv
     if os.getcwd() not in sys.path:

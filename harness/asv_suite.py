@@ -15,7 +15,22 @@ from .verdicts.errors import ERROR_FLOORS
 
 
 def asv_suite(layers: Sequence[str | type], problem: Requested, **settings: Any) -> type:
-    """A base class for a suite. A setting that is given as a list becomes one of its parameters."""
+    """Makes asv benchmarks for the time of each pass, and for both errors.
+
+    Args:
+        layers: Names for `make_layer`, or classes.
+        problem: As for `benchmark`.
+        settings: The problem's sizes, and `windows`, `dtype` or `tol`. One that is a list becomes a parameter of the
+            suite.
+
+    Returns:
+        A base class for a suite. A bad setting raises a ValueError when asv sets a benchmark up.
+
+    Example:
+        >>> class Simplex(asv_suite(["kkt"], "projection", variables=[10, 100])): ...
+        >>> Simplex.param_names
+        ('layer', 'variables')
+    """
     swept = {name: list(values) for name, values in settings.items() if isinstance(values, list | tuple)}
     importer = os.getpid()
 

@@ -18,11 +18,24 @@ WARM_SUFFIX = "+warm"
 
 @dataclass(frozen=True)
 class Cell:
-    """A layer, a family with its sizes, and how to run it. `Cell.of` makes one.
+    """One layer on one batch of problems. `Cell.of` makes one.
 
-    `layer` is a name for `make_layer`; with `+warm` after it, it is given a warm start. `problem` is the name of a
-    family or of a file. `windows` is the size of the batch, of which the first `checked` are judged.
-    With `epochs` of 0, only the layer's own passes are timed.
+    Args:
+        layer: A name for `make_layer`. With `+warm` after it, the layer is given a warm start.
+        problem: The name of a family or of a file.
+        size_pairs: The family's sizes. `Cell.of` takes them as keywords.
+        device, dtype, threads, tol: How the layer runs.
+        windows: The size of the batch.
+        epochs: How many are timed. With 0, only the layer's own passes are.
+        seed: Of the instances.
+        checked: How many members, from the first, the oracle judges. By default, as many as it can afford.
+
+    Raises:
+        ValueError: A setting or a size is unknown or out of range.
+
+    Example:
+        >>> print(Cell.of("kkt", "projection", variables=5, windows=2))
+        kkt projection variables=5
     """
 
     layer: str

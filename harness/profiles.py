@@ -124,13 +124,40 @@ PROFILES: dict[str, list[Grid]] = {
 
 
 def asv_cell(layer: str, n_assets: int, horizon: int, turnover: str, device: str) -> Cell:
-    """The cell behind one combination of the asv benchmarks' parameters."""
+    """Makes the cell behind an asv benchmark of a portfolio.
+
+    Args:
+        layer, device: As in a `Cell`.
+        n_assets, horizon, turnover: As in a ProblemSpec.
+
+    Returns:
+        The cell.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Example:
+        >>> asv_cell("mdfp", 7, 10, "quadratic", "cpu").windows
+        32
+    """
     windows = 32 if n_assets < 100 else 4
     return Cell.of(layer, n_assets=n_assets, horizon=horizon, turnover=turnover, device=device, windows=windows)
 
 
 def asv_case(layer: str, case: str, device: str) -> Cell:
-    """The same for a benchmark that names its problem: one of these cases, or a family at its default size."""
+    """Makes the cell behind an asv benchmark that names its problem.
+
+    Args:
+        layer, device: As in a `Cell`.
+        case: One of the suite's cases, or a family at its default size.
+
+    Returns:
+        The cell.
+
+    Example:
+        >>> asv_case("kkt", "small-qps", "cpu").windows
+        128
+    """
     factored = {"turnover": "quadratic", "min_weight": -0.01, "factors": 10, "learn_costs": True}
     cases: dict[str, Any] = {
         "l1-capped-7": {"n_assets": 7, "horizon": 50, "turnover": "l1", "windows": 32, "max_weight": 0.3},

@@ -25,7 +25,21 @@ _CHECKED_AGAINST_THE_MODEL = 2  # members; a model that is misread is misread fo
 
 
 def cell_reference(cell: Cell, returns: Content = None) -> Reference:
-    """The oracle's answer to the inputs as the layer gets them, that is, after any rounding to float32."""
+    """Has the oracle solve a cell's inputs as the layer gets them, that is, after any rounding to float32.
+
+    Args:
+        cell, returns: As for a `Workload`.
+
+    Returns:
+        The `Reference` of the members that the cell checks.
+
+    Raises:
+        OracleError: An answer could not be certified.
+
+    Example:
+        >>> cell_reference(Cell.of("kkt", "projection", variables=5, windows=2)).weights.shape
+        (2, 5)
+    """
     return reference_of(cell, cell.family.on_data(returns))
 
 
@@ -61,9 +75,20 @@ def differentiable_inputs(layer: nn.Module, names: Collection[str], feeds: Mappi
 
 
 class Workload:
-    """A cell's layer and data. Every method returns only once the device has finished.
+    """A cell's layer and data, with `forward`, `backward` and `epoch`. Each returns once the device has finished.
 
-    `returns` is the content of the cell's dataset. `only` limits the gradients to those of some inputs.
+    Args:
+        cell: What to run.
+        returns: The content of the cell's dataset, such as a market's returns. A generated family needs none.
+        only: If given, only these inputs get a gradient.
+
+    Raises:
+        LayerUnavailableError: The layer cannot run on this machine or this problem.
+
+    Example:
+        >>> workload = Workload(Cell.of("kkt", "projection", variables=5, windows=2))
+        >>> workload.backward(workload.forward())[0].shape
+        torch.Size([2, 5])
     """
 
     def __init__(self, cell: Cell, returns: Content = None, only: Collection[str] | None = None) -> None:

@@ -205,10 +205,25 @@ def run_backtest(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> BacktestResult:
-    """Backtest one strategy on simple returns (dates x assets), with at most one row a day.
+    """Backtests one strategy.
 
-    A copy of `model`, if one is given, is trained in place of `config.predictor`. `checkpoint` is written
-    after every refit, and resumed from if it exists. `progress` gets the periods done and their total.
+    Args:
+        returns: Simple returns, dates by assets, with at most one row a day.
+        config: The strategy and its settings.
+        model: A copy of it is trained in place of `config.predictor`.
+        market_caps: Dates by assets. They choose the universe.
+        checkpoint: A file that is written after every refit, and resumed from if it exists.
+        progress: It gets the periods done and their total.
+
+    Returns:
+        The `BacktestResult`.
+
+    Raises:
+        ValueError: The data is too short or bad, or the checkpoint was made with other settings or data.
+
+    Example:
+        >>> run_backtest(synthetic_returns(2, 400), BacktestConfig("ew")).weights.iloc[0].tolist()
+        [0.5, 0.5]
     """
     config = config if model is None else replace(config, predictor=type(model).__name__)
     timeline = Timeline(returns, config, market_caps)

@@ -25,14 +25,33 @@ FREQUENCIES = {"daily": Frequency(252, 1, 250, 20), "weekly": Frequency(52, 5, 5
 
 @dataclass(frozen=True)
 class BacktestConfig:
-    """`predictor` is rlinear, cnn-lstm or `module:Class`, built as `Class(n_assets, horizon)`.
+    """The settings of a backtest.
 
-    `training_windows` and `refit_every` count periods, and default to the paper's for the frequency.
-    `universe` is how many of the largest assets are traded where market caps are given. `factors` makes the
-    covariance a factor model. `periods_per_year` is inferred from the dates unless it is given. A `refit` may
-    continue from the last one's parameters, or restart from new ones as the paper's Algorithm 1 does. With
-    `patience`, it ends before its `epochs` once the loss has levelled off over so many. The predictor and the
-    layer's tensors are on `device`.
+    Args:
+        strategy: "ipmo", "two-stage", "mv" (mean-variance) or "ew" (equal weights).
+        predictor: "rlinear", "cnn-lstm" or `module:Class`, which is built as `Class(n_assets, horizon)`.
+        start, end: The first and the last date of trading. By default, as early and as late as the data allows.
+        frequency: "daily" or "weekly".
+        horizon, risk_aversion, turnover_penalty, turnover, smoothing, min_weight, max_weight, budget: As in a
+            ProblemSpec, but each is one number.
+        epochs: Of each refit.
+        learning_rate, l2, holdings: As for a `Trainer`. `holdings` is "chained" or "batched".
+        layer: A name for `make_layer`.
+        training_windows, refit_every: In periods. By default, the paper's for the frequency.
+        universe: How many of the largest assets are traded, where market caps are given.
+        seed: Of the predictor.
+        factors: Of the covariance. With 0 it is dense.
+        periods_per_year: By default it is inferred from the dates.
+        refit: "continue" from the last parameters, or "restart" from new ones as the paper's Algorithm 1 does.
+        patience: If set, a refit ends once the loss has levelled off over so many epochs.
+        device: Of the predictor and the layer's tensors.
+
+    Raises:
+        ValueError: A setting is out of range.
+
+    Example:
+        >>> BacktestConfig("two-stage", horizon=5).learns
+        True
     """
 
     strategy: str = "ipmo"

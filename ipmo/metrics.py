@@ -17,11 +17,24 @@ def _ratio(numerator: float, denominator: float) -> float:
 def performance(
     result: BacktestResult, cost_bps: float = 0.0, start: str | None = None, end: str | None = None
 ) -> dict[str, float]:
-    """The paper's table for the periods that end from `start` to `end`.
+    """Measures a backtest as the paper's table does.
 
-    The annual return is the mean times the periods in a year, Sharpe is return over volatility, drawdowns
-    are positive, and turnover is the mean of sum |trade| a period. After ruin no period counts, the drawdown is 1,
-    the ratios are NaN, and there is one more entry: `ruined`, which is 1.
+    Args:
+        result: The backtest.
+        cost_bps: A one-way cost on turnover, in basis points.
+        start, end: Only the periods that end between these dates count.
+
+    Returns:
+        The measures by name. The annual return is the mean times the periods in a year, Sharpe is return over
+        volatility, drawdowns are positive, and turnover is the mean of sum |trade| a period. After ruin no period
+        counts, the drawdown is 1, the ratios are NaN, and there is one more entry: `ruined`, which is 1.
+
+    Raises:
+        ValueError: No period ends between the dates.
+
+    Example:
+        >>> performance(run_backtest(synthetic_returns(2, 400), BacktestConfig("ew")))["volatility"] > 0
+        True
     """
     returns = result.returns(cost_bps).loc[start:end].to_numpy()
     if len(returns) == 0:
@@ -53,7 +66,23 @@ def performance(
 
 
 def select_by_paper_rule(candidates: pd.DataFrame, best: int = 10) -> pd.Series:
-    """The row with the lowest `turnover` among the `best` with the highest `sharpe`."""
+    """Chooses among tuned settings as the paper does.
+
+    Args:
+        candidates: A table with the columns `sharpe` and `turnover`.
+        best: How many of those with the highest Sharpe ratio are considered.
+
+    Returns:
+        The row with the lowest turnover among those.
+
+    Raises:
+        ValueError: No row has a Sharpe ratio.
+
+    Example:
+        >>> candidates = pd.DataFrame({"sharpe": [1.0, 0.9, 0.1], "turnover": [0.3, 0.2, 0.1]})
+        >>> int(select_by_paper_rule(candidates, best=2).name)
+        1
+    """
     ranked = candidates.dropna(subset=["sharpe"]).nlargest(best, "sharpe")
     if ranked.empty:
         raise ValueError("no candidate has a Sharpe ratio")
@@ -66,7 +95,22 @@ class Welch(NamedTuple):
 
 
 def welch_test(mean_a: float, std_a: float, count_a: int, mean_b: float, std_b: float, count_b: int) -> Welch:
-    """One-sided Welch test that a's mean exceeds b's, from sample means and standard deviations."""
+    """Tests whether a's mean exceeds b's, by Welch's one-sided test.
+
+    Args:
+        mean_a, std_a, count_a: The mean, the standard deviation and the size of the first sample.
+        mean_b, std_b, count_b: Those of the second.
+
+    Returns:
+        `t` and `p_value`.
+
+    Raises:
+        ValueError: A sample has fewer than two runs.
+
+    Example:
+        >>> welch_test(1.0, 0.2, 10, 1.0, 0.3, 10)
+        Welch(t=0.0, p_value=0.5)
+    """
     from scipy import stats
 
     if min(count_a, count_b) < 2:

@@ -45,7 +45,15 @@ class RevIN(nn.Module):
 
 
 class RLinear(nn.Module):
-    """One linear layer for each asset, on five-day averages of its normalised returns."""
+    """One linear layer for each asset, on five-day averages of its normalised returns.
+
+    Args:
+        n_assets, horizon: N and H. It maps a history (B, 120, N) to a forecast (B, H, N).
+
+    Example:
+        >>> RLinear(3, 2)(torch.randn(4, 120, 3)).shape
+        torch.Size([4, 2, 3])
+    """
 
     takes_assets = True
 
@@ -71,7 +79,15 @@ class RLinear(nn.Module):
 
 
 class CnnLstm(nn.Module):
-    """One network for all assets: 64 convolutions of width 5, ReLU, pooling by 2, and two LSTM layers of 64."""
+    """One network for all assets: 64 convolutions of width 5, ReLU, pooling by 2, and two LSTM layers of 64.
+
+    Args:
+        n_assets, horizon: N and H. It maps a history (B, 120, N) to a forecast (B, H, N).
+
+    Example:
+        >>> CnnLstm(3, 2)(torch.randn(4, 120, 3)).shape
+        torch.Size([4, 2, 3])
+    """
 
     def __init__(self, n_assets: int, horizon: int) -> None:
         super().__init__()

@@ -17,18 +17,28 @@ LEDGER_COLUMNS = ["gross_return", "turnover", "squared_error", "unpriced_weight"
 
 @dataclass(frozen=True)
 class BacktestResult:
-    """`weights` is indexed by the close at which they were decided, `ledger` by the end of the period held.
+    """What `run_backtest` gives. `save` and `load` keep it in a file.
 
-    The ledger has the gross return; the L1 turnover against drifted holdings; the forecast's mean squared
-    error (NaN where there is none, or the horizon passes the end); and the weight in assets whose returns
-    have ended, which earns nothing.
+    Args:
+        config: Its settings.
+        weights: Indexed by the close at which they were decided.
+        ledger: Indexed by the end of the period held. It has the gross return; the L1 turnover against drifted
+            holdings; the forecast's mean squared error, or NaN where there is none; and the weight in assets whose
+            returns have ended, which earns nothing.
+        periods_per_year: By which it is annualised.
+        gain_collapsed: Whether the first release trained some of it with an L2 penalty, which spoilt its forecasts.
+
+    Example:
+        >>> result = run_backtest(synthetic_returns(2, 400), BacktestConfig("ew"))
+        >>> bool((result.returns(cost_bps=10) <= result.returns()).all())
+        True
     """
 
     config: BacktestConfig
     weights: pd.DataFrame
     ledger: pd.DataFrame
     periods_per_year: float | None = None
-    gain_collapsed: bool = False  # some of it was trained by release 16851fe with an L2 penalty
+    gain_collapsed: bool = False
 
     @property
     def year(self) -> float:

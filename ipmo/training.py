@@ -19,13 +19,26 @@ _LEVEL_SHARE = 0.05
 
 @dataclass(frozen=True)
 class Batch:
-    """Consecutive windows. The last three fields matter only to weekly data and changing universes."""
+    """Consecutive windows, for a `Trainer`.
 
-    history: Tensor  # (B, 120, N)
-    future: Tensor  # (B, H, N)
-    covariance: Covariance  # (B, N, N), or in factors
-    holdings: Tensor  # (B, N); a chain uses only the first
-    assets: Tensor | None = None  # (B, N): the asset in each column, or -1 for none
+    Args:
+        history: (B, 120, N), the returns known at each decision.
+        future: (B, H, N), the returns that followed.
+        covariance: (B, N, N), or in factors.
+        holdings: (B, N). A chain uses only the first.
+        assets: (B, N), the asset in each column or -1 for none, if the universe changes.
+        days_per_stage: More than one for weekly data.
+
+    Example:
+        >>> data = make_windows(ProblemSpec(3, 2), 4)
+        >>> batch = Batch(*map(torch.tensor, (data.history, data.future, data.covariance, data.holdings)))
+    """
+
+    history: Tensor
+    future: Tensor
+    covariance: Covariance
+    holdings: Tensor
+    assets: Tensor | None = None
     days_per_stage: float = 1.0
 
     @property
@@ -73,9 +86,21 @@ def without_empty_columns(spec: ProblemSpec, forecast: Tensor, batch: Batch) -> 
 
 
 def decision_loss(spec: ProblemSpec, weights: Tensor, future: Tensor, covariance: Covariance) -> Tensor:
-    """The paper's outer objective: the mean over windows and stages of risk_aversion/2 * z'Vz - y'z.
+    """The paper's outer objective.
 
-    y is the realised return. V is the covariance that the layer was given: (B, N, N), or in factors.
+    Args:
+        spec: It gives the risk aversion.
+        weights: z, of shape (B, H, N).
+        future: y, the realised returns, of the same shape.
+        covariance: V, as the layer was given it: (B, N, N), or in factors.
+
+    Returns:
+        The mean over windows and stages of risk_aversion/2 * z'Vz - y'z.
+
+    Example:
+        >>> ones = torch.ones(1, 1, 1)
+        >>> decision_loss(ProblemSpec(1, 1, risk_aversion=6.0), ones, ones, ones)
+        tensor(2.)
     """
     return mean_variance_cost(spec.risk_aversion, weights, future, _by_stage(covariance)).mean()
 
@@ -119,16 +144,28 @@ def has_levelled_off(losses: Sequence[float], patience: int) -> bool:
 
 
 class Trainer:
-    """Full-batch Adam. With a `layer` it trains on the decision loss; without, on the squared error.
+    """Trains a predictor by full-batch Adam. Each call of `epoch` takes one step, and returns the loss before it.
 
-    `holdings` says what each window starts from:
+    Args:
+        model: It maps a history to a forecast.
+        spec: The portfolio.
+        layer: With one, it trains on the decision loss. With None, it trains on the squared error.
+        batch: The windows.
+        learning_rate: Adam's.
+        l2: This multiple of the parameters' squares is added to the loss, but of a RevIN gain's distance from one.
+        holdings: What each window starts from. "chained" is the first-step weights of the window before it, as in the
+            paper. "batched" is those weights from the epoch before, so that all windows solve in parallel. "fixed" is
+            the batch's own.
+        warm_start: Whether the layer gets the last epoch's weights. It must take that argument.
 
-    - `chained`: the first-step weights of the window before it, detached, as in the paper;
-    - `batched`: those weights from the epoch before, so that all windows solve in parallel;
-    - `fixed`: the batch's own.
+    Raises:
+        ValueError: `holdings` is none of those.
 
-    `l2` adds that multiple of the parameters' squares to the loss, but of a RevIN gain's distance from one.
-    `warm_start` hands the layer the last epoch's weights, and needs a layer that takes that argument.
+    Example:
+        >>> spec = ProblemSpec(3, 2)
+        >>> data = make_windows(spec, 4)
+        >>> batch = Batch(*map(torch.tensor, (data.history, data.future, data.covariance, data.holdings)))
+        >>> loss = Trainer(RLinear(3, 2).double(), spec, make_layer("mdfp", spec), batch).epoch()
     """
 
     def __init__(

@@ -79,12 +79,25 @@ def solve_qp(
     *,
     return_info: bool = False,
 ) -> Tensor | tuple[Tensor, SolveInfo]:
-    """The x, (B, n), that minimises x'Px / 2 + q'x subject to Gx <= h and Ax = b, differentiably.
+    """Minimises x'Px / 2 + q'x subject to Gx <= h and Ax = b, differentiably.
 
-    Each part has a batch axis or is shared; if all are shared, B is 1. None or an empty tensor is an absent
-    constraint. Only P's symmetric part counts. `layer` is any general layer, whose set-up is kept between calls.
-    `on_failure` and `smoothing` are those of `kkt`. With `return_info` it returns x and a `SolveInfo`, whose `status`
-    says which members were solved.
+    Args:
+        P, q, G, h, A, b: Each has a batch axis or is shared. None or an empty tensor is an absent constraint. Only P's
+            symmetric part counts.
+        layer: Any general layer. Its set-up is kept between calls.
+        tol, on_failure, smoothing: As for `make_layer`.
+        return_info: Whether to return a `SolveInfo` too, whose `status` says which members were solved.
+
+    Returns:
+        x, of shape (B, n), where B is 1 if all parts are shared. With `return_info`, x and the `SolveInfo`.
+
+    Raises:
+        ValueError: A part has a wrong shape or NaN, or P is not convex.
+        ConvergenceError: A member is not solved, unless `on_failure` is "skip".
+
+    Example:
+        >>> solve_qp(torch.eye(2), -torch.ones(2), A=torch.ones(1, 2), b=torch.ones(1))
+        tensor([[0.5000, 0.5000]])
     """
     parts = with_batch_axes(P, q, G, h, A, b)
     sizes = tuple(parts[name].shape[1] for name in ("q", "h", "b"))

@@ -53,7 +53,15 @@ BUILT_IN = {
 
 
 def layer_names() -> dict[str, str]:
-    """Every built-in and installed layer, with a line about it."""
+    """Lists the layers.
+
+    Returns:
+        The name of every built-in and installed layer, with a line about it.
+
+    Example:
+        >>> "kkt" in layer_names()
+        True
+    """
     built_in = {name: entry.description for name, entry in BUILT_IN.items()}
     plug_ins = metadata.entry_points(group=ENTRY_POINT_GROUP)
     return built_in | {entry.name: f"plug-in {entry.value}" for entry in plug_ins if entry.name not in built_in}
@@ -103,10 +111,37 @@ def _set_up_named(name: str) -> SetUp:
 
 
 def make_layer(name: str, spec: Spec, tol: float = 1e-6, **options: Any) -> nn.Module:
-    """The layer of this name for a spec.
+    """Builds a layer by its name.
 
-    `name@X` builds a peer in its set-up X, or else is short for `solver=X`. `name+defaults` is for `defaults=True`.
-    Raises LayerUnavailableError if it cannot run on this machine or this spec.
+    Args:
+        name: One of `layer_names()`, or `module:Class`. `name@X` builds a peer in its set-up X, or else is short for
+            `solver=X`. `name+defaults` is short for `defaults=True`.
+        spec: A CvxpyProblem, a family or a ProblemSpec.
+        tol: The accuracy that is asked for.
+        options: Those of the layer, below.
+
+    Options:
+        solver: For our layers and `bpqp`, what solves the forward pass: "conic", "clarabel", "mosek", "piqp" or "osqp",
+            and on a portfolio also "structured" or "torch". For `cvxpylayers`, `moreau` and `dqp`, one of their own.
+        on_failure: For `kkt`. With "skip", a member that is not solved gets zeros and passes no gradient back.
+        smoothing: For `kkt`, the weight of a logarithmic barrier, which gives a linear program a gradient.
+        max_terms, step_size: For `mdfp-paper`, those of its Neumann series.
+        defaults: For a peer, whether its library runs at its own settings.
+        objective_scale: For most peers, a factor for the objective that their library gets.
+        mode: For `cvxpylayers`, the solver of its backward pass: "lsqr", "lsmr" or "dense".
+        step: For `lpgd`, the size of its perturbation.
+        patient: For `qpth`, whether it goes on after steps that bring no gain.
+
+    Returns:
+        A module that is called with the problem's inputs. It pickles as these arguments.
+
+    Raises:
+        ValueError: The name, the spec or an option is unknown or bad.
+        LayerUnavailableError: The layer cannot run on this machine or this spec.
+
+    Example:
+        >>> make_layer("kkt", Projection(2))(torch.tensor([[1.0, 0.5]]))
+        tensor([[0.7500, 0.2500]])
     """
     require_spec(spec)
     layer = _built(name, spec, tol, options)

@@ -23,10 +23,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Family(TrainingTask):
-    """Seeded batches of named inputs, and their differentiable map to standard form.
+    """The base of a family: seeded batches of named inputs, and their differentiable map to standard form.
 
     A subclass is a frozen dataclass whose fields are its sizes. It sets `feeds` and `predicted`, and writes
-    `structure`, `draw` and `program`. Few families change anything else.
+    `structure`, `draw` and `program`. Few families change anything else. docs/own-family.md has a whole one.
+
+    Args:
+        seed: Of its instances.
+
+    Raises:
+        ValueError: The seed is negative.
+
+    Example:
+        >>> Projection(3, seed=1).batch(2)["point"].shape
+        (2, 3)
     """
 
     feeds: ClassVar[dict[str, tuple[str, ...]]]

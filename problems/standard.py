@@ -32,7 +32,17 @@ def _on_device(array: np.ndarray, like: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """Where a matrix has entries, in order of row and then column."""
+    """Where a matrix has entries. `Pattern.of` makes one from a matrix.
+
+    Args:
+        rows, columns: Of each entry, in order of row and then column.
+        shape: Of the matrix.
+
+    Example:
+        >>> pattern, values = Pattern.of(np.array([[0, 2], [3, 0]]))
+        >>> pattern.columns.tolist(), values.tolist()
+        ([1, 0], [2.0, 3.0])
+    """
 
     rows: np.ndarray
     columns: np.ndarray
@@ -152,21 +162,32 @@ def _is_symmetric(pattern: Pattern) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """What every instance shares. P's pattern is symmetric."""
+    """What every instance of standard form shares.
+
+    Args:
+        P, G, A: Their patterns. P's is symmetric.
+        varying: The parts that depend on the inputs. The others are the same in every instance.
+        nonnegative: How many of G's first rows always say -x_i <= 0.
+        cones: How many `blocks` there are. A QP has none. Given alone, it means second-order cones of three rows.
+        staged: Whether the variables come in stages, each tied only to its neighbours.
+        blocks: The cones of G's last rows.
+
+    Raises:
+        ValueError: A pattern is out of order or out of range, or the sizes disagree.
+
+    Example:
+        >>> Structure(Pattern.full(2, 2), Pattern.full(1, 2), Pattern.full(0, 2)).entries
+        {'P': 4, 'q': 2, 'G': 2, 'h': 1, 'A': 0, 'b': 0}
+    """
 
     P: Pattern
     G: Pattern
     A: Pattern
     varying: tuple[str, ...] = PARTS
-    """The parts that depend on the inputs. The others are the same in every instance."""
     nonnegative: int = 0
-    """How many of G's first rows always say -x_i <= 0."""
     cones: int = 0
-    """How many `blocks` there are. A QP has none. Given alone, it means second-order cones of three rows."""
     staged: bool = False
-    """Whether the variables come in stages, each tied only to its neighbours."""
     blocks: tuple[Cone, ...] = ()
-    """The cones of G's last rows."""
 
     def __post_init__(self) -> None:
         blocks = tuple(self.blocks) or (Cone(SECOND_ORDER),) * self.cones
@@ -260,7 +281,16 @@ class ArrayProgram(NamedTuple):
 
 
 class Program(NamedTuple):
-    """A batch in float64. Each part is (B, entries), and P is symmetric."""
+    """A batch in standard form, as float64 tensors.
+
+    Args:
+        structure: What its members share.
+        P, q, G, h, A, b: Each is (B, entries). A matrix is the vector of its values on its pattern, and P is symmetric.
+
+    Example:
+        >>> Projection(2).program(torch.zeros(1, 2)).objective(torch.ones(1, 2))
+        tensor([1.])
+    """
 
     structure: Structure
     P: Tensor

@@ -16,7 +16,15 @@ class NoGradient(StrEnum):
 
 
 class OracleError(RuntimeError):
-    """The oracle could not certify an answer."""
+    """The oracle could not certify an answer. A run then gives the status `no_reference`.
+
+    Example:
+        >>> try:
+        ...     family_reference(Projection(1), {"point": np.array([[np.nan]])}, np.ones((1, 1)))
+        ... except OracleError as error:
+        ...     print(error)
+        its standard form has NaN or Inf
+    """
 
 
 class TooFlatError(OracleError):
@@ -24,4 +32,14 @@ class TooFlatError(OracleError):
 
 
 class NoSolutionError(OracleError):
-    """The problem is infeasible, unbounded or not convex."""
+    """The problem is infeasible, unbounded or not convex.
+
+    Example:
+        >>> x, cost = cp.Variable(), cp.Parameter(name="cost")
+        >>> problem = CvxpyProblem(cp.Problem(cp.Minimize(cost * x), [x <= 0]), [cost], [x])
+        >>> try:
+        ...     family_reference(problem, {"cost": np.ones(1)}, np.ones((1, 1)))
+        ... except NoSolutionError as error:
+        ...     print(error)
+        the QP is unbounded
+    """

@@ -95,7 +95,24 @@ def _reference(given: Given, judge: Judge) -> Reference:
 def family_reference(
     family: Family | CvxpyProblem, inputs: Arrays, cotangent: np.ndarray, balanced: bool = False
 ) -> Reference:
-    """If `balanced`, the cotangent is divided by the solution's units, so that every variable counts in a gradient."""
+    """Has the oracle solve and differentiate some instances.
+
+    Args:
+        family: Or a CvxpyProblem.
+        inputs: Each by its name, with a batch axis.
+        cotangent: (B, outputs). The gradients are those of the sum of this times the outputs.
+        balanced: Whether to divide the cotangent by the solution's units, so that every variable counts in a gradient.
+
+    Returns:
+        The `Reference`.
+
+    Raises:
+        OracleError: An answer could not be certified. It is a NoSolutionError if there is none.
+
+    Example:
+        >>> family_reference(Projection(2), {"point": np.array([[1, 0.5]])}, np.ones((1, 2))).weights
+        array([[0.75, 0.25]])
+    """
     family = as_family(family)
     members = []
     for b in range(len(cotangent)):

@@ -143,9 +143,24 @@ def reference_weights(spec: ProblemSpec, inputs: Arrays) -> np.ndarray:
 
 
 def solve_reference(spec: ProblemSpec, inputs: Arrays, cotangent: np.ndarray) -> Reference:
-    """`inputs` are batches under a layer's argument names; a factor covariance is `loadings` and `specific`.
+    """Has the oracle solve and differentiate some portfolios.
 
-    risk_aversion is (B,) and turnover_penalty (B, N), if they are given.
+    Args:
+        spec: The problem.
+        inputs: Batches under a layer's argument names. A factor covariance is `loadings` and `specific`. risk_aversion
+            is (B,) and turnover_penalty (B, N), if they are given.
+        cotangent: (B, H, N). The gradients are those of the sum of this times the weights.
+
+    Returns:
+        The `Reference`.
+
+    Raises:
+        OracleError: An answer could not be certified.
+
+    Example:
+        >>> inputs = {"forecast": np.zeros((1, 1, 2)), "covariance": np.eye(2)[None], "holdings": np.zeros((1, 2))}
+        >>> solve_reference(ProblemSpec(2, 1), inputs, np.ones((1, 1, 2))).weights
+        array([[[0.5, 0.5]]])
     """
     rows = []
     for index, (own, problem) in enumerate(_members(spec, inputs)):

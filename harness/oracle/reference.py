@@ -15,7 +15,15 @@ Distance = Callable[[np.ndarray], float]
 
 @dataclass(frozen=True)
 class Reference:
-    """Each array has the batch as its first axis. Where `units` has no entry, errors are in the data's own units."""
+    """The oracle's answer, from `family_reference` or `solve_reference`. Its fields are described beside them.
+
+    Each array has the batch as its first axis. Where `units` has no entry, errors are in the data's own units.
+
+    Example:
+        >>> reference = family_reference(Projection(2), {"point": np.array([[1, 0.5]])}, np.array([[1.0, 0]]))
+        >>> reference.gradients["point"]
+        array([[ 0.5, -0.5]])
+    """
 
     weights: np.ndarray  # the solution; NaN where it is not unique
     gradients: dict[str, np.ndarray]  # of sum(cotangent * weights), by input; NaN where there is none

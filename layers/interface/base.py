@@ -22,13 +22,27 @@ threads.borrow(threads.Threads(torch.get_num_threads, core_library()))
 
 @dataclass(frozen=True)
 class SolveInfo:
-    """How a pass went, for each member of the batch."""
+    """How a pass went, for each member of the batch.
+
+    Args:
+        solver: The one that really ran.
+        iterations: (B,), or None where the solver does not say.
+        residual: (B,), of the optimality conditions.
+        converged: (B,), of booleans.
+        failures: The status of each member that is not simply solved, if the layer knows why.
+
+    Example:
+        >>> layer = make_layer("kkt", Projection(2))
+        >>> _ = layer(torch.zeros(1, 2))
+        >>> print(*layer.info.status)
+        solved
+    """
 
     solver: str
-    iterations: Tensor | None  # None where the backend does not say
+    iterations: Tensor | None
     residual: Tensor
     converged: Tensor
-    failures: Mapping[int, SolveStatus] | None = field(default=None, kw_only=True)  # by member, if the layer knows why
+    failures: Mapping[int, SolveStatus] | None = field(default=None, kw_only=True)
 
     @property
     def status(self) -> tuple[SolveStatus, ...]:

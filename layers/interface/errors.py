@@ -5,7 +5,15 @@ from enum import StrEnum
 
 
 class LayerUnavailableError(RuntimeError):
-    """The layer cannot run here or on this problem. The message says why."""
+    """The layer cannot run here or on this problem. The message says why.
+
+    Example:
+        >>> try:
+        ...     make_layer("mdfp", Projection())
+        ... except LayerUnavailableError as error:
+        ...     print(error)
+        it is made for portfolios, and takes no general QP
+    """
 
 
 class SolveStatus(StrEnum):
@@ -19,9 +27,16 @@ class SolveStatus(StrEnum):
 
 
 class ConvergenceError(RuntimeError):
-    """A member has no solution, or its solve stopped short of the tolerance.
+    """A member has no solution, or a pass stopped short of the tolerance.
 
     `status` has a string for each member of the batch, or is empty if the layer does not tell them apart.
+
+    Example:
+        >>> try:
+        ...     solve_qp(torch.eye(1), torch.zeros(1), G=torch.zeros(1, 1), h=-torch.ones(1))
+        ... except ConvergenceError as error:
+        ...     print(*error.status)
+        infeasible
     """
 
     def __init__(self, *args: object, status: Sequence[SolveStatus] = ()) -> None:

@@ -15,9 +15,23 @@ from .errors import LayerUnavailableError
 
 
 class Layer(BaseLayer, metaclass=ABCMeta):
-    """Maps forecasts, covariances and holdings to optimal weights, differentiably.
+    """The base of a layer for portfolios. It checks the inputs, and converts their shapes and types.
 
-    A subclass writes `solve`. This class checks the inputs and converts their shapes and types.
+    A subclass writes `solve`, and is then called as `forward` says.
+
+    Args:
+        spec: The problem.
+        tol: The accuracy that is asked for.
+
+    Raises:
+        LayerUnavailableError: The spec is no ProblemSpec, or goes beyond the paper's and `takes_extensions` is false.
+
+    Example:
+        >>> class Equal(Layer):
+        ...     def solve(self, forecast, covariance, holdings):
+        ...         return 0 * forecast + 1 / self.spec.n_assets
+        >>> Equal(ProblemSpec(2, 1))(torch.zeros(1, 2), torch.eye(2), torch.zeros(2))
+        tensor([[0.5000, 0.5000]])
     """
 
     spec: ProblemSpec

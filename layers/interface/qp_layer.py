@@ -41,9 +41,23 @@ def require_dense_memory(layer: str, entries: float) -> None:
 
 @Layer.register  # a general layer takes portfolios too
 class QPLayer(BaseLayer):
-    """Solves: minimise x'Px / 2 + q'x subject to Gx <= h and Ax = b. A subclass writes `solve`.
+    """The base of a general layer, which minimises x'Px / 2 + q'x subject to Gx <= h and Ax = b.
 
-    It is built from a problem of any family, and is then called with that problem's inputs.
+    A subclass writes `solve`, and is then called with its problem's inputs.
+
+    Args:
+        spec: A CvxpyProblem, a family or a ProblemSpec.
+        tol: The accuracy that is asked for.
+
+    Raises:
+        LayerUnavailableError: The problem has a cone that the layer does not take, or would need too much memory.
+
+    Example:
+        >>> class Unconstrained(QPLayer):
+        ...     def solve(self, P, q, G, h, A, b):
+        ...         return torch.linalg.solve(P, -q)
+        >>> Unconstrained(Projection(2))(torch.tensor([[0.25, 0.75]]))
+        tensor([[0.2500, 0.7500]])
     """
 
     differentiates: ClassVar[tuple[str, ...]] = PARTS

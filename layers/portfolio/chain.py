@@ -26,10 +26,25 @@ def solve_chain(
     risk_aversion: Tensor | None = None,
     turnover_penalty: Tensor | None = None,
 ) -> Tensor:
-    """Weights (B, H, N) where window b holds the first-step weights of window b - 1, detached.
+    """Solves windows in sequence. Each holds the first-step weights of the one before, detached.
 
-    `holdings` (N,) are the first window's. `carried` (B, N) is zero where a position does not carry
-    into window b. With the structured solver, the whole chain runs in compiled code.
+    Args:
+        layer: For a portfolio. With the structured solver, the whole chain runs in compiled code.
+        forecast: (B, H, N).
+        holdings: (N,), the first window's.
+        carried: (B, N), zero where a position does not carry into a window.
+        covariance, warm_start, risk_aversion, turnover_penalty: As in a call of the layer.
+
+    Returns:
+        The weights, (B, H, N).
+
+    Raises:
+        ValueError, ConvergenceError: As the layer does.
+
+    Example:
+        >>> layer = make_layer("mdfp", ProblemSpec(2, 1))
+        >>> solve_chain(layer, torch.zeros(3, 1, 2), torch.eye(2).expand(3, 2, 2), torch.zeros(2)).shape
+        torch.Size([3, 1, 2])
     """
     forecast = upcast(forecast)
     if forecast.ndim != 3:

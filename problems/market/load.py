@@ -217,11 +217,23 @@ def raise_warnings(path: PathLike, notes: Notes) -> None:
 
 
 def load_returns(path: PathLike, **options: Any) -> pd.DataFrame:
-    """Simple returns, dates x assets, from a file or a folder of prices or returns.
+    """Reads simple returns from prices or returns. Everything left out or left missing raises a DataWarning.
 
-    A day without a value is NaN, and the next return covers the whole gap. Everything left out or left missing
-    raises a DataWarning. The options are the fields of `ReadOptions`; a file that needs one raises a ValueError
-    that names it.
+    Args:
+        path: A file, or a folder of them.
+        options: Each settles what is otherwise inferred: `values`, `units`, `date_order`, `decimal`, `duplicates`,
+            `column`, `table`, `encoding`, `identifier`, `exclude`, `layout` and `timezone`.
+
+    Returns:
+        A table of dates by assets. A day without a value is NaN, and the next return covers the whole gap.
+
+    Raises:
+        ValueError: The file is bad, or is ambiguous. The message names the line, or the option that settles it.
+
+    Example:
+        >>> _ = Path("prices.csv").write_text("date,AAA\\n2024-01-15,100\\n2024-01-16,125\\n")
+        >>> load_returns("prices.csv", values="prices")["AAA"].tolist()
+        [0.25]
     """
     data = read_market(path, ReadOptions(**options))
     raise_warnings(path, data.notes)
@@ -229,7 +241,22 @@ def load_returns(path: PathLike, **options: Any) -> pd.DataFrame:
 
 
 def load_market_caps(path: PathLike, **options: Any) -> pd.DataFrame:
-    """Market capitalisations, dates x assets, from a file in any layout that `load_returns` reads."""
+    """Reads market capitalisations, from a file in any layout that `load_returns` reads.
+
+    Args:
+        path, options: As for `load_returns`.
+
+    Returns:
+        A table of dates by assets.
+
+    Raises:
+        ValueError: As for `load_returns`.
+
+    Example:
+        >>> _ = Path("caps.csv").write_text("date,AAA\\n2024-01-15,5e9\\n2024-01-16,6e9\\n")
+        >>> load_market_caps("caps.csv")["AAA"].tolist()
+        [5000000000.0, 6000000000.0]
+    """
     options["values"] = "prices"
     notes = Notes()
     frame, _ = _read_all(path, ReadOptions(**options), notes, lambda *_: None)

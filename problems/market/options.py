@@ -15,7 +15,11 @@ CHOICES = {
 
 
 class DataWarning(UserWarning):
-    """Something in a data file was left out or left missing."""
+    """Something in a data file was left out or left missing.
+
+    Example:
+        >>> warnings.simplefilter("error", DataWarning)  # to refuse such a file
+    """
 
 
 @dataclass(frozen=True)

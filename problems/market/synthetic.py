@@ -21,9 +21,21 @@ def _clustered_shocks(rng: np.random.Generator, days: int, count: int) -> np.nda
 
 
 def synthetic_returns(n_assets: int, days: int = 4000, seed: int = 0) -> pd.DataFrame:
-    """Daily returns from a market factor, five sectors and noise, with volatility clusters and fat tails.
+    """Draws daily returns from a market factor, five sectors and noise, with volatility clusters and fat tails.
 
-    Volatilities run from about 0.7% to 2.3% a day. Columns are named `synthetic_000` and so on.
+    Args:
+        n_assets, days: The size of the table.
+        seed: Of the draw.
+
+    Returns:
+        A table of dates by assets. Volatilities run from about 0.7% to 2.3% a day.
+
+    Raises:
+        ValueError: A size is not a positive whole number, or is too large.
+
+    Example:
+        >>> synthetic_returns(2, days=5).columns.tolist()
+        ['synthetic_000', 'synthetic_001']
     """
     n_assets = require_count("n_assets", n_assets, most=MAX_ASSETS)
     days = require_count("days", days)

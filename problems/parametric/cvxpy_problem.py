@@ -47,13 +47,25 @@ def as_call(parameters: Sequence[Parameter], values: object) -> Call:
 
 
 class CvxpyProblem:
-    """A DPP cvxpy problem, given as to CvxpyLayer, and a sample of its inputs.
+    """A cvxpy problem, given as to CvxpyLayer, and a sample of its inputs.
 
-    `inputs` has an array or a tensor for each parameter, with a batch axis or shared by the batch. It may be left
-    out if the problem is only for `make_layer`. `gp` says whether it is a geometric program; by
-    default it is one if it follows the rules of DGP and not those of DCP. A layer's outputs have the type of its
-    inputs, unless `dtype` is "float64" or "float32". CvxpyLayer's other keywords are taken and ignored, since they
-    are meant for its solvers.
+    Args:
+        problem: It must follow cvxpy's rules for parameters (DPP).
+        parameters: In the order in which a layer takes their values.
+        variables: Those that a layer returns. Dual variables may be among them.
+        inputs: An array or a tensor for each parameter, with a batch axis or shared. Only a benchmark needs them.
+        gp: Whether it is a geometric program. By default it is one if it follows the rules of DGP and not those of DCP.
+        dtype: Of a layer's outputs, "float64" or "float32". By default it is that of its inputs.
+        solver, solver_args, verbose, canon_backend: These are meant for CvxpyLayer's solvers, and have no effect.
+
+    Raises:
+        ValueError: The model cannot be translated faithfully, or an input does not fit it. The message names the part.
+
+    Example:
+        >>> x, point = cp.Variable(2), cp.Parameter(2)
+        >>> model = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [cp.norm(x) <= 1])
+        >>> make_layer("kkt", CvxpyProblem(model, [point], [x]))(torch.tensor([3.0, 4.0]))
+        (tensor([0.6000, 0.8000]),)
     """
 
     def __init__(

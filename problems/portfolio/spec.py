@@ -33,12 +33,25 @@ def _per_asset(name: str, value: PerAsset, n: int) -> float | tuple[float, ...]:
 
 @dataclass(frozen=True)
 class ProblemSpec:
-    """With z_0 the holdings and d_k = z_k - z_(k-1), minimise over z_1..z_H
+    """A multi-period portfolio. With z_0 the holdings and d_k = z_k - z_(k-1), minimise over z_1..z_H
 
         sum_k  risk_aversion/2 * z_k' V_k z_k  -  y_k' z_k  +  sum_i turnover_penalty_i * c(d_ki)
 
-    subject to min_weight <= z_k <= max_weight and sum(z_k) = budget. c(d) is sqrt(d^2 + smoothing) for
-    `smooth_l1`, d^2 for `quadratic`, and |d| for `l1`. The penalty and the bounds are each a number or N of them.
+    subject to min_weight <= z_k <= max_weight and sum(z_k) = budget.
+
+    Args:
+        n_assets, horizon: N and H.
+        risk_aversion, budget: Numbers.
+        turnover_penalty, min_weight, max_weight: Each is a number, or N of them.
+        turnover: c(d) is sqrt(d^2 + smoothing) for "smooth_l1", d^2 for "quadratic", and |d| for "l1".
+        smoothing: It must be positive for "smooth_l1".
+
+    Raises:
+        ValueError: A setting is out of range, or no portfolio meets the bounds.
+
+    Example:
+        >>> ProblemSpec(7, 10, turnover="l1", max_weight=0.3).is_quadratic
+        True
     """
 
     n_assets: int

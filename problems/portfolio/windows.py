@@ -26,14 +26,27 @@ Estimate: TypeAlias = Any  # a covariance as an array, (..., N, N), or a FactorC
 
 @dataclass(frozen=True)
 class Windows:
-    """B instances, as float64 arrays."""
+    """B instances of a portfolio, as float64 arrays. `make_windows` makes them.
 
-    history: np.ndarray  # (B, 120, N): the returns known at the decision
-    future: np.ndarray  # (B, H, N): the returns that followed
-    forecast: np.ndarray  # (B, H, N): the history's mean plus noise
+    Args:
+        history: (B, 120, N), the returns known at the decision.
+        future: (B, H, N), the returns that followed.
+        forecast: (B, H, N), the history's mean plus noise.
+        covariance: (B, N, N), or in factors.
+        holdings: (B, N), equal shares of the budget.
+        cotangent: (B, H, N), standard normal. Gradients are those of sum(cotangent * weights).
+
+    Example:
+        >>> make_windows(ProblemSpec(3, 2), 4).take(slice(2)).holdings.shape
+        (2, 3)
+    """
+
+    history: np.ndarray
+    future: np.ndarray
+    forecast: np.ndarray
     covariance: Estimate
-    holdings: np.ndarray  # (B, N): equal shares of the budget
-    cotangent: np.ndarray  # (B, H, N): standard normal; gradients are those of sum(cotangent * weights)
+    holdings: np.ndarray
+    cotangent: np.ndarray
 
     def take(self, members: slice) -> "Windows":
         def part(value: Estimate) -> Estimate:
@@ -107,9 +120,25 @@ def make_windows(
     factors: int = 0,
     forecasts: str = "noisy",
 ) -> Windows:
-    """`count` windows at seeded random dates of `returns` (its first N columns) or of the synthetic market.
+    """Cuts instances of a portfolio from a market, at seeded random dates.
 
-    With `factors`, the covariance has that many. `forecasts` is noisy, weak (times 0.02) or persistent (the mean).
+    Args:
+        spec: The problem.
+        count: How many.
+        returns: Dates by assets, of which the first N are used. By default, the synthetic market.
+        seed: Of the dates and the noise.
+        factors: Of the covariance. With 0 it is dense.
+        forecasts: "noisy", "weak" (times 0.02) or "persistent" (the history's mean).
+
+    Returns:
+        The `Windows`.
+
+    Raises:
+        ValueError: A setting is bad, or the returns have too few assets or days.
+
+    Example:
+        >>> make_windows(ProblemSpec(3, 2), 4).forecast.shape
+        (4, 2, 3)
     """
     check_batch_size(spec, count, factors)
     if forecasts not in FORECASTS:

@@ -14,5 +14,19 @@ FAMILIES: dict[str, type[Family]] = {
 
 
 def size_names(name: str) -> list[str]:
-    """The settings that a family takes, apart from its seed."""
+    """Lists the settings that a family of QPs takes.
+
+    Args:
+        name: "random-qp", "projection" or "mpc".
+
+    Returns:
+        Their names, without the seed.
+
+    Raises:
+        KeyError: The name is none of those.
+
+    Example:
+        >>> size_names("mpc")
+        ['states', 'controls', 'horizon']
+    """
     return list(sizes_of(FAMILIES[name]))

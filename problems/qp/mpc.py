@@ -22,7 +22,19 @@ class Mpc(Family):
 
         sum_k  sum_i cost_i * (y_ki - target_i)^2 / 2   subject to   s_k = F (s_(k-1), u_k),  |u_k| <= limit.
 
-    `dynamics` is F, (states, states + controls), row by row.
+    The input `dynamics` is F, (states, states + controls), row by row.
+
+    Args:
+        states, controls: The lengths of s_k and u_k.
+        horizon: The number of stages.
+        seed: Of its instances.
+
+    Raises:
+        ValueError: A size is not a positive whole number, or is too large.
+
+    Example:
+        >>> Mpc(states=2, controls=1, horizon=4).structure.variables
+        12
     """
 
     feeds: ClassVar[dict[str, tuple[str, ...]]] = {

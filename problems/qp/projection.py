@@ -18,7 +18,19 @@ from ..validation import require_count
 
 @dataclass(frozen=True)
 class Projection(Family):
-    """Minimise |x - point|^2 / 2 subject to x >= 0 and sum(x) = 1."""
+    """Minimise |x - point|^2 / 2 subject to x >= 0 and sum(x) = 1.
+
+    Args:
+        variables: The length of x.
+        seed: Of its instances.
+
+    Raises:
+        ValueError: The size is not a positive whole number, or is too large.
+
+    Example:
+        >>> list(Projection(3).feeds)
+        ['point']
+    """
 
     feeds: ClassVar[dict[str, tuple[str, ...]]] = {"point": ("q",)}
     predicted: ClassVar[str] = "point"

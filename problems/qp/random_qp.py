@@ -16,11 +16,23 @@ _MAX_CONDITION = 1e12
 
 @dataclass(frozen=True)
 class RandomQP(WholeQP):
-    """P has the condition number `condition`, and `active_share` of the inequalities are strictly active.
+    """Random QPs whose six parts are all inputs.
 
-    Each row of each matrix has `density * variables` entries, and at least two. P is block diagonal; a
-    constraint's entries are adjacent, and straddle the blocks. `constraints` and `equalities` are counts,
-    and default to the variables and a tenth of them.
+    Args:
+        variables: The length of x.
+        constraints, equalities: Counts. By default, as many as the variables and a tenth of them.
+        density: Each row of each matrix has this share of the variables as entries, and at least two. P is block
+            diagonal. A constraint's entries are adjacent, and straddle the blocks.
+        condition: P's condition number.
+        active_share: Of the inequalities, those that are strictly active.
+        seed: Of its instances.
+
+    Raises:
+        ValueError: A size is out of range.
+
+    Example:
+        >>> RandomQP(20).structure.A.shape
+        (2, 20)
     """
 
     variables: int = size(50, "the number of variables")
