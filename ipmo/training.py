@@ -11,6 +11,7 @@ from ..layers import solve_chain
 from ..problems import ProblemSpec
 from ..problems.portfolio.covariance import Covariance, apply, times, variances
 from ..problems.portfolio.objective import mean_variance_cost
+from ..problems.torch_private import times_written
 from .predictors import AVERAGED_DAYS, RevIN, RLinear, Standardised, standardise
 
 HOLDINGS_MODES = ("chained", "batched", "fixed")
@@ -203,7 +204,7 @@ class Trainer:
         model = self.model
         if type(model) is not RLinear or history.requires_grad or history.is_inference():
             return None
-        stamp = (history._version, model.weight.dtype)
+        stamp = (times_written(history), model.weight.dtype)
         if self._kept is None or self._kept[0] is not history or self._kept[1] != stamp:
             self._kept = (history, stamp, standardise(history.to(model.weight.dtype), AVERAGED_DAYS))
         return self._kept[2]

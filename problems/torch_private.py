@@ -35,3 +35,8 @@ def unwrapped(tensor: Tensor) -> Tensor:
     while functorch is not None and functorch.is_functorch_wrapped_tensor(tensor):
         tensor = functorch.get_unwrapped(tensor)
     return tensor
+
+
+def times_written(tensor: Tensor) -> object:
+    """It changes whenever the tensor is changed in place. Where that is not counted, it is new on every call."""
+    return object() if tensor.is_inference() else getattr(tensor, "_version", object())
