@@ -18,7 +18,8 @@ from .reference import Reference
 from .rounding import TINY, Arrays, tiny_entries, unfelt
 
 Judge = Callable[[Member], Judged]
-_MOST_GRADIENT_CHANGE = 1e-4
+_MOST_SOLUTION_CHANGE = 1e-5  # the first-order change is added to the answer, so what is left is about its square
+_MOST_GRADIENT_CHANGE = 1e-3
 _SAME_SET = 1e-6  # a distance from the minimisers
 _CERTAINLY_ROUNDING = 1e-13  # of the largest entry beside it; a larger cost may be meant to break a tie
 
@@ -37,7 +38,7 @@ def _solved(given: Given, judge: Judge, dropped: Instance | None = None) -> Judg
 
 def _is_only_rounding(given: Given, dropped: Instance, found: Judged) -> bool:
     """Whether the answer without these entries is the answer with them."""
-    if not (found.solution_change <= TINY and found.gradient_change <= _MOST_GRADIENT_CHANGE):
+    if not (found.solution_change <= _MOST_SOLUTION_CHANGE and found.gradient_change <= _MOST_GRADIENT_CHANGE):
         return False
     x = found.member.solved.point[: given.structure.variables]
     if not x.any():  # nothing is large, so the entries are only in small units

@@ -312,6 +312,10 @@ def test_rounding_beside_variables_at_rest_changes_no_verdict(first):
     assert faults == []
 
 
+def test_rounding_that_a_chain_of_steps_magnifies_changes_no_verdict():
+    assert list(metamorphic_rounding.wrong_verdicts(101803)) == []
+
+
 def test_that_rounding_would_show_in_a_judge_that_kept_it(monkeypatch):
     monkeypatch.setattr(families, "_without", lambda *_: None)
     assert list(metamorphic_rounding.wrong_verdicts(1))
