@@ -1,11 +1,13 @@
 """`layerbench list` and `layerbench check`."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 import pandas as pd
 
 from ..harness import conformance
 from ..harness.conformance import Subject, run_checks, run_random
+from ..harness.conformance.interfaces import INTERFACES
 from ..harness.plan.families import family_names
 from ..harness.plan.source import ProblemSource
 from ..layers import LayerUnavailableError, layer_names, make_layer
@@ -21,7 +23,7 @@ from .data import read_returns
 from .terminal import print_table, progress_bar
 
 Faults = dict[str, dict[str, str | None]]
-"""For each turnover model, each check's fault or None."""
+"""For each turnover model or interface, each check's fault or None."""
 
 
 def _layer_table(reasons: dict[str, object]) -> pd.DataFrame:
@@ -92,21 +94,23 @@ def _check_random(arguments: Namespace) -> int:
     return int(failed > 0)
 
 
-def _run_group(
-    arguments: Namespace, turnovers: list[str], checks: conformance.Checks, skipped: dict[str, str]
-) -> Faults:
-    """Prints a table with a column for each turnover model that the layer takes."""
+def _subjects(arguments: Namespace, turnovers: list[str]) -> dict[str, Subject]:
+    return {turnover: _subject(arguments, turnover) for turnover in turnovers}
+
+
+def _run_group(subjects: dict[str, Subject], checks: conformance.Checks, skipped: dict[str, str]) -> Faults:
+    """Prints a table with a column for each subject that the layer takes."""
     faults: Faults = {}
     with progress_bar() as update:
-        for turnover in turnovers:
+        for column, subject in subjects.items():
             try:
-                for name, fault in run_checks(_subject(arguments, turnover), checks):
-                    faults.setdefault(turnover, {})[name] = fault
-                    update(sum(map(len, faults.values())), len(checks) * len(turnovers), turnover)
+                for name, fault in run_checks(subject, checks):
+                    faults.setdefault(column, {})[name] = fault
+                    update(sum(map(len, faults.values())), len(checks) * len(subjects), column)
             except LayerUnavailableError as error:
-                skipped[turnover] = f"{turnover} skipped: {error}"
+                skipped[column] = f"{column} skipped: {error}"
     heading = "PyTorch feature" if checks is conformance.TORCH_FEATURES else "check"
-    shown = {turnover: {name: fault or "pass" for name, fault in own.items()} for turnover, own in faults.items()}
+    shown = {column: {name: fault or "pass" for name, fault in own.items()} for column, own in faults.items()}
     print_table(pd.DataFrame(shown).rename_axis(heading).reset_index())
     return faults
 
@@ -122,15 +126,18 @@ def check(arguments: Namespace) -> int:
     if arguments.random is not None:
         return _check_random(arguments)
     skipped: dict[str, str] = {}
-    groups = [_run_group(arguments, arguments.turnover, conformance.CHECKS, skipped)]
+    groups = [_run_group(_subjects(arguments, arguments.turnover), conformance.CHECKS, skipped)]
     taken = list(groups[0])
     if not taken:
         raise ValueError(list(skipped.values())[-1])
     if arguments.constrained:
-        groups.append(_run_group(arguments, list(dict.fromkeys([*taken, "l1"])), conformance.CONSTRAINED, skipped))
-    if conformance.takes_general_qps(_subject(arguments, taken[0])):
-        groups.append(_run_group(arguments, ["general QP"], conformance.GENERAL, skipped))
-    supported, features = _tally(_run_group(arguments, taken[:1], conformance.TORCH_FEATURES, skipped))
+        groups.append(_run_group(_subjects(arguments, [*taken, "l1"]), conformance.CONSTRAINED, skipped))
+    subject = _subject(arguments, taken[0])
+    uses = {subject.interface: subject}
+    if conformance.takes_general_qps(subject):
+        groups.append(_run_group({"general QP": subject}, conformance.GENERAL, skipped))
+        uses = {interface: replace(subject, interface=interface) for interface in INTERFACES}
+    supported, features = _tally(_run_group(uses, conformance.TORCH_FEATURES, skipped))
     passed, run = _tally(*groups)
     print(*skipped.values(), f"PyTorch's features, which fail no layer: {supported} of {features}", sep="\n")
     print(f"{passed} passed, {run - passed} failed")

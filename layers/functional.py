@@ -2,21 +2,37 @@
 
 import functools
 import threading
-from typing import Any, Literal, overload
+from typing import Any, Literal, NamedTuple, overload
 
 import torch
 from torch import Tensor, nn
 
-from ..problems.qp.dense import DenseQP, with_batch_axes
+from ..problems.problem import FlatCall
+from ..problems.qp.dense import DenseQP, blank_solution, with_batch_axes
+from ..problems.tensors import outside_inference_mode
+from .interface.autograd import MaybeTensors
 from .interface.base import BaseLayer, SolveInfo
 from .interface.errors import LayerUnavailableError
+from .interface.operators import call_opaquely, register
 from .registry import make_layer
 
 
+class _Choice(NamedTuple):
+    name: str
+    tol: float
+    on_failure: str
+    smoothing: float
+
+
 @functools.lru_cache(maxsize=16)
-def _layer(name: str, tol: float, sizes: tuple[int, ...], reader: int | None, **options: Any) -> nn.Module:
+def _layer(choice: _Choice, sizes: tuple[int, ...], reader: int | None) -> nn.Module:
     """`reader` is the thread that will read its `info`, if any. Each has a layer of its own, so it reads its own."""
-    layer = make_layer(name, DenseQP.of(*sizes), tol, **options)
+    options: dict[str, Any] = {}  # other layers take neither
+    if choice.on_failure != "raise":
+        options["on_failure"] = choice.on_failure
+    if choice.smoothing != 0:
+        options["smoothing"] = choice.smoothing
+    layer = make_layer(choice.name, DenseQP.of(*sizes), choice.tol, **options)
     if isinstance(layer, BaseLayer):
         layer.checks_answers = reader is not None
     return layer
@@ -29,6 +45,39 @@ def _info_of(layer: nn.Module, name: str, x: Tensor) -> SolveInfo:
     if not isinstance(info, SolveInfo):
         raise LayerUnavailableError(f"{name} does not say how its solves went, so it cannot go with return_info")
     return info
+
+
+@outside_inference_mode
+def _solve(given: MaybeTensors, choice: _Choice, reader: int | None = None) -> tuple[Tensor, nn.Module]:
+    parts = with_batch_axes(*given)
+    sizes = tuple(parts[name].shape[1] for name in ("q", "h", "b"))
+    layer = _layer(choice, sizes, reader)
+    return layer(*parts.values()), layer
+
+
+def _solve_with_info(given: MaybeTensors, choice: _Choice) -> tuple[Tensor, SolveInfo]:
+    if torch.compiler.is_compiling():  # a graph holds only tensors
+        return torch.compiler.disable(_solve_with_info)(given, choice)
+    x, layer = _solve(given, choice, threading.get_ident())
+    return x, _info_of(layer, choice.name, x)
+
+
+class _InAGraph:
+    """What torch.compile's operator calls. A call's words are those of a `_Choice`."""
+
+    def __init__(self) -> None:
+        self.handle = register(self)
+
+    def outputs_of(self, call: FlatCall) -> list[Tensor]:
+        name, tol, on_failure, smoothing = call.words
+        x, _ = _solve(call.tensors, _Choice(name, float(tol), on_failure, float(smoothing)))
+        return [x]
+
+    def blank_outputs_of(self, call: FlatCall) -> list[Tensor]:
+        return [blank_solution(*with_batch_axes(*call.tensors).values())]
+
+
+_IN_A_GRAPH = _InAGraph()
 
 
 @overload
@@ -99,13 +148,10 @@ def solve_qp(
         >>> solve_qp(torch.eye(2), -torch.ones(2), A=torch.ones(1, 2), b=torch.ones(1))
         tensor([[0.5000, 0.5000]])
     """
-    parts = with_batch_axes(P, q, G, h, A, b)
-    sizes = tuple(parts[name].shape[1] for name in ("q", "h", "b"))
-    options: dict[str, Any] = {}  # other layers take neither
-    if on_failure != "raise":
-        options["on_failure"] = on_failure
-    if smoothing != 0:
-        options["smoothing"] = smoothing
-    built = _layer(layer, tol, sizes, threading.get_ident() if return_info else None, **options)
-    x = built(*parts.values())
-    return (x, _info_of(built, layer, x)) if return_info else x
+    if return_info:
+        return _solve_with_info([P, q, G, h, A, b], _Choice(layer, tol, on_failure, smoothing))
+    if torch.compiler.is_compiling():
+        parts = [q.new_empty(0) if part is None else part for part in (P, q, G, h, A, b)]
+        (x,) = call_opaquely(_IN_A_GRAPH.handle, FlatCall(parts, [layer, f"{tol}", on_failure, f"{smoothing}"]))
+        return x
+    return _solve([P, q, G, h, A, b], _Choice(layer, tol, on_failure, smoothing))[0]

@@ -10,6 +10,7 @@ from torch import nn
 
 from ..problems import ProblemSpec
 from ..problems.specs import Spec, require_spec
+from ..problems.tensors import outside_inference_mode
 from ..problems.validation import require_number
 from .interface.base import BaseLayer
 from .interface.errors import LayerUnavailableError
@@ -110,6 +111,7 @@ def _set_up_named(name: str) -> SetUp:
     return SET_UPS.get(layer, {}).get(variant, SetUp({"solver": variant}))
 
 
+@outside_inference_mode
 def make_layer(name: str, spec: Spec, tol: float = 1e-6, **options: Any) -> nn.Module:
     """Builds a layer by its name.
 

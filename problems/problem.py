@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -52,8 +52,15 @@ class Checked(NamedTuple, Generic[Values]):
     device: torch.device
 
     def restore(self, output: Tensor) -> Tensor:
-        """The type comes first, since Apple's GPUs have no float64."""
-        return output.to(self.dtype).to(self.device)
+        """A copy, which the caller may edit in place. The type comes first, since Apple's GPUs have no float64."""
+        return output.to(self.dtype, copy=True).to(self.device)
+
+
+class FlatCall(NamedTuple):
+    """A layer's arguments, in the types that an operator of torch.compile's graph can take."""
+
+    tensors: list[Tensor]  # never None, since an operator would then take none of them to need a gradient
+    words: list[str]
 
 
 class Model(NamedTuple):
@@ -77,6 +84,8 @@ class Model(NamedTuple):
 class Problem(ABC, Generic[Values]):
     """A layer calls `check`, `program`, `variables` and `outputs`, in that order. A problem never calls a layer."""
 
+    returns_tuple: ClassVar[bool] = False
+
     @property
     @abstractmethod
     def outline(self) -> Outline: ...
@@ -89,6 +98,17 @@ class Problem(ABC, Generic[Values]):
     @abstractmethod
     def check(self, on_host: bool, /, *inputs: Any, **options: Any) -> Checked[Values]:
         """Takes a layer's arguments. Raises a ValueError that names a bad one."""
+
+    def flattened(self, *inputs: Any, **options: Any) -> FlatCall:
+        """It reads no value, so that it can be traced."""
+        return FlatCall(list(inputs), [])
+
+    def unflattened(self, call: FlatCall) -> tuple[Sequence[Any], dict[str, Any]]:
+        return call.tensors, {}
+
+    @abstractmethod
+    def blank_outputs(self, *inputs: Any, **options: Any) -> list[Tensor]:
+        """Tensors with the outputs' shapes, types and device. It reads no value."""
 
     @abstractmethod
     def program(self, checked: Checked[Values]) -> Program: ...

@@ -1,22 +1,60 @@
-"""Checks of tensors, with errors that name them."""
+"""Checks of tensors, with errors that name them, and the types and modes that a call may come in."""
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
 from .torch_private import forward_mode_is_active, transforms_are_active, unwrapped
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+HALF_TYPES = (torch.float16, torch.bfloat16)
+
 
 def require_tensor(name: str, value: object, like: Tensor | None = None) -> Tensor:
+    """One that was made in inference mode is copied, since autograd cannot save it."""
     if not isinstance(value, Tensor):
         raise ValueError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
-    if value.dtype not in (torch.float32, torch.float64):
-        raise ValueError(f"{name} must be float32 or float64, got {value.dtype}")
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, got {value.dtype}")
     if like is not None and value.device != like.device:
         raise ValueError(f"{name} is on {value.device}, but the first input is on {like.device}")
+    if not torch.compiler.is_compiling() and value.is_inference():
+        return value.clone()
     return value
+
+
+def output_type(*inputs: Tensor) -> torch.dtype:
+    """The widest floating type among them. Under autocast it is at least float32, as for PyTorch's linear algebra."""
+    types = [value.dtype for value in inputs if value.is_floating_point()]
+    if not types:
+        return torch.get_default_dtype()
+    widest = functools.reduce(torch.promote_types, types)
+    if widest in HALF_TYPES and torch.is_autocast_enabled(inputs[0].device.type):
+        return torch.float32
+    return widest
+
+
+def is_rounded(value: object) -> bool:
+    """Whether it is a tensor of a floating type that is narrower than float64."""
+    return isinstance(value, Tensor) and value.is_floating_point() and value.dtype != torch.float64
+
+
+def outside_inference_mode(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Runs it under `no_grad` in place of inference mode. A tensor that it caches can then serve in training."""
+
+    @functools.wraps(function)
+    def run(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+            return function(*arguments, **options)
+        with torch.inference_mode(False), torch.no_grad():
+            return function(*arguments, **options)
+
+    return run
 
 
 def require_finite(name: str, batch: Tensor) -> None:
@@ -32,7 +70,8 @@ def require_finite(name: str, batch: Tensor) -> None:
 
 def require_one_batch_size(sizes: Mapping[str, int]) -> None:
     """`sizes` are those of the inputs that have a batch axis."""
-    if len(set(sizes.values())) > 1:
+    first = next(iter(sizes.values()), None)
+    if any(size != first for size in sizes.values()):  # torch.compile's sizes cannot go into a set
         raise ValueError(f"the batch sizes differ: {', '.join(f'{name} has {size}' for name, size in sizes.items())}")
 
 

@@ -13,6 +13,7 @@ from ...layers import LayerUnavailableError, QPLayer, make_layer
 from ...problems.qp import Projection
 from ..cell import Cell
 from . import behaviour, constrained, general, numerics, torch_features
+from .interfaces import use_of
 from .sampled import constrained_case, random_case, suits_the_oracle
 from .subject import FaultError, Subject
 
@@ -46,7 +47,7 @@ def _fault(check: Callable[[Argument], None], argument: Argument, may_refuse: bo
 def run_checks(subject: Subject, checks: Checks = CHECKS) -> Iterator[tuple[str, str | None]]:
     """Each check's name, and its fault or None. Raises LayerUnavailableError if the layer cannot run at all."""
     if checks is not GENERAL:
-        subject.layer(subject.case())
+        use_of(subject)
     for name, check in checks.items():
         yield name, _fault(check, subject, may_refuse=checks is CHECKS)
 

@@ -104,6 +104,7 @@ class Subject:
     device: str = "cpu"
     max_weight_error: float = 1e-4
     max_gradient_error: float = 1e-3
+    interface: str = "portfolio"  # through which PyTorch's features are checked
 
     def on_device(self, case: Case) -> Case:
         device = devices.require_device(self.device)

@@ -1,39 +1,48 @@
-"""Checks of what PyTorch's own modules allow. They are scored, but no layer fails by them."""
+"""Checks of what PyTorch's own modules allow, through any interface. They are scored, but no layer fails by them."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .subject import Case, Subject, differentiate, require
+from .interfaces import Function, use_of
+from .subject import Subject, differentiate, require
 
 _WORKER_SECONDS = 20
 
 
-def _function(subject: Subject, members: int = 2) -> tuple[Case, Callable[..., Tensor]]:
-    # Costs are low enough that some weights move with the forecast even under exact L1.
-    case = subject.case(n=4, h=2, members=members, risk_aversion=200.0, turnover_penalty=2e-4)
-    return case, subject.layer(case)
+def _cotangent(output: Tensor) -> Tensor:
+    return torch.arange(output.numel()).cos().reshape(output.shape).to(output)
+
+
+def _both_passes(function: Function, inputs: Sequence[Tensor]) -> list[Tensor]:
+    """The output, then the gradient of each input."""
+    leaves = [tensor.detach().requires_grad_() for tensor in inputs]
+    output = function(*leaves)
+    return [output.detach(), *differentiate(output, leaves, _cotangent(output))]
 
 
 def _require_jacobian(subject: Subject, transform: Callable[[Any, Tensor], Any]) -> None:
-    """With respect to the forecast, against one backward pass for each weight."""
-    case, layer = _function(subject, members=1)
+    """With respect to the first input, against one backward pass for each entry of the output."""
+    function, (first, *others) = use_of(subject, members=1)
 
-    def weights(forecast: Tensor) -> Tensor:
-        return layer(forecast, case.covariance, case.holdings)
+    def output(point: Tensor) -> Tensor:
+        return function(point, *others)
 
-    expected: Any = torch.autograd.functional.jacobian(weights, case.forecast)
-    subject.require_same([transform(weights, case.forecast)], [expected], "it differs from autograd's Jacobian")
+    expected: Any = torch.autograd.functional.jacobian(output, first)
+    subject.require_same([transform(output, first)], [expected], "it differs from autograd's Jacobian")
 
 
 def func_grad(subject: Subject) -> None:
-    case, layer = _function(subject)
-    found = torch.func.grad(lambda *inputs: (layer(*inputs) * case.cotangent).sum(), argnums=(0, 1, 2))(*case.inputs)
-    subject.require_same(found, subject.run(case)[1:], "it differs from autograd's gradient")
+    function, inputs = use_of(subject)
+    output, *expected = _both_passes(function, inputs)
+    cotangent = _cotangent(output)
+    found = torch.func.grad(lambda *given: (function(*given) * cotangent).sum(), tuple(range(len(inputs))))(*inputs)
+    subject.require_same(found, expected, "it differs from autograd's gradient")
 
 
 def jacrev(subject: Subject) -> None:
@@ -51,63 +60,87 @@ def vectorised_jacobian(subject: Subject) -> None:
 
 
 def jvp(subject: Subject) -> None:
-    case, layer = _function(subject)
-    tangents = subject.case(n=4, h=2, members=2, seed=1).inputs
-    found = (torch.func.jvp(layer, case.inputs, tangents)[1] * case.cotangent).sum()
-    expected = torch.stack(
-        [(gradient * tangent).sum() for gradient, tangent in zip(subject.run(case)[1:], tangents, strict=True)]
-    )
+    function, inputs = use_of(subject)
+    tangents = tuple(tensor.flip(0) for tensor in inputs)
+    output, *gradients = _both_passes(function, inputs)
+    found = (torch.func.jvp(function, tuple(inputs), tangents)[1] * _cotangent(output)).sum()
+    expected = torch.stack([(gradient * tangent).sum() for gradient, tangent in zip(gradients, tangents, strict=True)])
     subject.require_same([found], [expected.sum()], "it is not the transpose of the backward pass")
 
 
 def vmap(subject: Subject) -> None:
-    case, layer = _function(subject)
-    leaves = case.leaves()
-    weights = torch.vmap(layer)(*leaves)
-    subject.require_same(
-        [weights.detach(), *differentiate(weights, leaves, case.cotangent)],
-        subject.run(case),
-        "it differs from a batch",
-    )
-
-
-def batch_axes(subject: Subject) -> None:
-    case, layer = _function(subject, members=6)
-    found = subject.run(case.map(lambda tensor: tensor.unflatten(0, (2, 1, 3))), layer)  # pyright: ignore[reportArgumentType]
-    subject.require_same([output.flatten(0, 2) for output in found], subject.run(case), "it differs from one axis")
+    function, inputs = use_of(subject)
+    mapped = torch.vmap(lambda *member: function(*(tensor[None] for tensor in member))[0])
+    subject.require_same(_both_passes(mapped, inputs), _both_passes(function, inputs), "it differs from a batch")
 
 
 def compile_fullgraph(subject: Subject) -> None:
-    case, layer = _function(subject)
+    """With a batch size that changes."""
+    function, inputs = use_of(subject, members=5)
     torch.compiler.reset()
     # This backend traces both passes as the default one does, and needs no C++ compiler.
-    compiled: Any = torch.compile(layer, fullgraph=True, backend="aot_eager")
-    subject.require_same(subject.run(case, compiled), subject.run(case), "it differs from eager mode")
+    compiled: Any = torch.compile(lambda *given: function(*given), fullgraph=True, backend="aot_eager")
+    for members in (5, 3):
+        batch = [tensor[:members] for tensor in inputs]
+        subject.require_same(_both_passes(compiled, batch), _both_passes(function, batch), "it differs from eager mode")
+
+
+def _require_as_in_float32(subject: Subject, under_autocast: bool) -> None:
+    """For a first input in bfloat16, as a network gives it."""
+    function, (first, *others) = use_of(subject)
+    first = first.bfloat16().requires_grad_()
+    others = [tensor.float() for tensor in others]
+    with torch.autocast(first.device.type, torch.bfloat16, enabled=under_autocast):
+        output = function(first, *others)
+    require(output.dtype == torch.float32 or not under_autocast, f"the output is {output.dtype}")
+    require(differentiate(output, [first], _cotangent(output))[0].abs().max() > 0, "no gradient reaches the input")
+    expected = function(first.detach().float(), *others).to(output.dtype)
+    subject.require_same([output.detach().float()], [expected.float()], "it differs from float32")
 
 
 def autocast(subject: Subject) -> None:
-    case, layer = _function(subject)
-    forecast = case.forecast.bfloat16().requires_grad_()
-    covariance = case.covariance.float()
-    holdings = case.holdings.float()
-    with torch.autocast(forecast.device.type, torch.bfloat16):
-        weights = layer(forecast, covariance, holdings)
-    require(weights.dtype == torch.float32, f"weights are {weights.dtype}")
-    require(differentiate(weights, [forecast], case.cotangent)[0].abs().max() > 0, "no gradient reaches the forecast")
-    subject.require_same(
-        [weights.detach()], [layer(forecast.detach().float(), covariance, holdings)], "it differs from float32"
-    )
+    _require_as_in_float32(subject, under_autocast=True)
+
+
+def half_precision(subject: Subject) -> None:
+    _require_as_in_float32(subject, under_autocast=False)
+
+
+def integers_and_booleans(subject: Subject) -> None:
+    function, (*others, last) = use_of(subject)
+    for whole in (last.abs().round().long(), last > 0.25):
+        found = function(*others, whole)
+        require(found.is_floating_point(), f"the output is {found.dtype}")
+        subject.require_same([found], [function(*others, whole.double())], f"it differs for {whole.dtype}")
+
+
+def inference_mode_first(subject: Subject) -> None:
+    """As in a validation pass before training, whose tensors the training then reuses."""
+    subject = replace(subject, tol=0.9 * subject.tol)  # so that solve_qp too has a new layer
+    function, inputs = use_of(subject)
+    with torch.inference_mode():
+        early = function(*inputs)
+        first, *others = [tensor.clone() for tensor in inputs]
+    found = _both_passes(lambda given: function(given, *others), [first.clone()])
+    output, gradient, *_ = _both_passes(*use_of(subject))
+    subject.require_same([early, *found], [output, output, gradient], "it differs from a new layer")
+
+
+def output_edited_in_place(subject: Subject) -> None:
+    function, inputs = use_of(subject)
+    found = _both_passes(lambda *given: function(*given).mul_(2), inputs)
+    expected = _both_passes(lambda *given: 2 * function(*given), inputs)
+    subject.require_same(found, expected, "it differs from editing a copy")
 
 
 def forked_worker(subject: Subject) -> None:
-    case = _function(subject)[0].map(Tensor.cpu)  # no forked process can use CUDA
-    layer = subject.layer(case)
-    expected = layer(*case.inputs)
+    function, inputs = use_of(replace(subject, device="cpu"))  # no forked process can use CUDA
+    expected = function(*inputs)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*fork.*")
         options: dict[str, Any] = {"multiprocessing_context": "fork", "timeout": _WORKER_SECONDS, "num_workers": 1}
         items: Any = [0]
-        (found,) = DataLoader(items, collate_fn=lambda _: layer(*case.inputs), **options)
+        (found,) = DataLoader(items, collate_fn=lambda _: function(*inputs), **options)
     subject.require_same([found], [expected], "a worker's answer differs")
 
 
@@ -118,8 +151,11 @@ CHECKS = (
     jvp,
     vmap,
     vectorised_jacobian,
-    batch_axes,
     compile_fullgraph,
     autocast,
+    half_precision,
+    integers_and_booleans,
+    inference_mode_first,
+    output_edited_in_place,
     forked_worker,
 )

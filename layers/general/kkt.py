@@ -1,7 +1,7 @@
 """The general `kkt`: the core's front end for PyTorch."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from enum import StrEnum
 from typing import Any
 
@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ...problems.boundary import checked_program
 from ...problems.cones import KINDS
-from ...problems.problem import Returned
+from ...problems.problem import FlatCall, Returned
 from ...problems.specs import Spec
 from ...problems.standard import Program, Structure
+from ...problems.tensors import is_rounded, outside_inference_mode
 from ...problems.validation import require_number
 from ..core.backward import BackwardPass
 from ..core.method import Method, Request
@@ -21,6 +22,7 @@ from ..core.state import State
 from ..interface import autograd
 from ..interface.base import SolveInfo
 from ..interface.errors import ConvergenceError, SolveStatus
+from ..interface.operators import call_opaquely, register
 from ..interface.qp_layer import QPLayer
 from ..outside.choice import make_pool
 from .rule import ProgramRule
@@ -70,11 +72,28 @@ class KktLayer(QPLayer):
         if self.pool is not None and self.smoothing and not self.pool.solver.takes_cones:
             raise ValueError(f"smoothing needs exponential cones, which {solver} does not take; name no solver")
         self._has_warned = False
+        self._handle = register(self)
 
     def forward(self, *inputs: Any, **options: Any) -> Returned:
+        if not torch.compiler.is_compiling():
+            return self._eager_forward(*inputs, **options)
+        outputs = call_opaquely(self._handle, self._general_problem.flattened(*inputs, **options))
+        return tuple(outputs) if self._general_problem.returns_tuple else outputs[0]
+
+    def outputs_of(self, call: FlatCall) -> Sequence[Tensor]:
+        inputs, options = self._general_problem.unflattened(call)
+        outputs = self._eager_forward(*inputs, **options)
+        return [outputs] if isinstance(outputs, Tensor) else outputs
+
+    def blank_outputs_of(self, call: FlatCall) -> Sequence[Tensor]:
+        inputs, options = self._general_problem.unflattened(call)
+        return self._general_problem.blank_outputs(*inputs, **options)
+
+    @outside_inference_mode
+    def _eager_forward(self, *inputs: Any, **options: Any) -> Returned:
         self._refuse_tracing()
         problem = self._general_problem
-        is_single = any(getattr(value, "dtype", None) == torch.float32 for value in inputs)
+        is_single = any(map(is_rounded, inputs))
         with self._blaming_transforms():
             checked = problem.check(self.solves_on_host, *inputs, **options)
             solution = self._solve(problem.program(checked), problem.sources, is_single)

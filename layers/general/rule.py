@@ -5,6 +5,7 @@ its rows. So a solve also gives each member's number, by which a derivative find
 """
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import cast
 
 import numpy as np
@@ -12,10 +13,12 @@ import torch
 from torch import Tensor
 
 from ...problems.standard import PARTS, Program
+from ...problems.torch_private import is_legacy_batched
 from ..core.backward import BackwardPass
 from ..core.method import Method, Request
 from ..core.state import State, adjoint
 from ..interface.autograd import MaybeTensors, Rule, first_order
+from ..interface.operators import OPERATORS, register
 
 _VECTORS = [part in ("q", "h", "b") for part in PARTS]
 
@@ -46,7 +49,19 @@ class ProgramRule(Rule):
         def step(cotangent: Tensor, solution: Tensor, members: Tensor) -> MaybeTensors:
             return self._pulled_back(self.state.take(members.numpy()), cotangent, wanted)
 
+        if is_legacy_batched(cotangent):
+            return self._row_by_row(cotangent, wanted)
         return first_order(step, cotangent, *kept[:2], is_batched=True)
+
+    def _row_by_row(self, cotangent: Tensor, wanted: Sequence[bool]) -> MaybeTensors:
+        """`jacobian(vectorize=True)` can batch only an operator from one tensor to one, which it calls for each row."""
+
+        def side_by_side(row: Tensor) -> Tensor:
+            return torch.cat([part for part in self._pulled_back(self.state, row, wanted) if part is not None], 1)
+
+        widths = list(compress(self._method.structure.entries.values(), wanted))
+        parts = iter(OPERATORS.apply(register(side_by_side), cotangent).split(widths, 1))
+        return [next(parts) if is_wanted else None for is_wanted in wanted]
 
     def tangent(self, tangents: MaybeTensors, kept: MaybeTensors) -> Tensor:
         return cast(Tensor, first_order(self._moved, *kept[:2], *tangents, is_batched=True)[0])

@@ -15,7 +15,7 @@ from ...problems.validation import require_number
 from .. import saved
 from ..runtime import threads
 from . import devices
-from .errors import LayerUnavailableError, SolveStatus
+from .errors import ConvergenceError, LayerUnavailableError, SolveStatus
 
 threads.borrow(threads.Threads(torch.get_num_threads, core_library()))
 
@@ -120,7 +120,7 @@ class BaseLayer(nn.Module):
         try:
             yield
         except (RuntimeError, TypeError) as error:
-            if not transforms_are_active(if_unknown=False):
+            if isinstance(error, ConvergenceError) or not transforms_are_active(if_unknown=False):
                 raise
             raise LayerUnavailableError(f"{type(self).__name__} does not support this torch.func transform") from error
 

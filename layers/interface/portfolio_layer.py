@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ...problems import FactorCovariance, ProblemSpec
 from ...problems.portfolio.covariance import as_dense
-from ...problems.portfolio.inputs import Inputs, as_batch, as_warm_start, differentiable_problem, upcast
+from ...problems.portfolio.inputs import Inputs, as_batch, as_warm_start, differentiable_problem
 from ...problems.portfolio.objective import residual
 from ...problems.specs import require_spec
+from ...problems.tensors import output_type, outside_inference_mode
 from .base import BaseLayer
 from .errors import LayerUnavailableError
 
@@ -46,6 +47,7 @@ class Layer(BaseLayer, metaclass=ABCMeta):
             raise LayerUnavailableError(f"{type(self).__name__} does not take {', or '.join(spec.extensions)}")
         super().__init__(spec, tol)
 
+    @outside_inference_mode
     def forward(
         self,
         forecast: Tensor,
@@ -63,14 +65,15 @@ class Layer(BaseLayer, metaclass=ABCMeta):
         risk_aversion, () or (B,), and turnover_penalty, (), (N,), (B, 1) or (B, N), replace the spec's.
         """
         self._refuse_tracing()
-        forecast = upcast(forecast)
         inputs = as_batch(self.spec, forecast, covariance, holdings, risk_aversion, turnover_penalty)
         warm_start = as_warm_start(warm_start, forecast)
+        dtype = output_type(forecast)
         if len(inputs.forecast) == 0:
-            return forecast + sum(part.sum().to(forecast.dtype) for part in inputs if part is not None)
+            return (forecast + sum(part.sum() for part in inputs if part is not None)).to(dtype)
         if forecast.is_mps:  # it has no float64
             inputs = inputs.map(Tensor.cpu)
-        weights = self._evaluate(inputs, warm_start).to(forecast.dtype).to(forecast.device)
+        # A copy, which the caller may edit in place.
+        weights = self._evaluate(inputs, warm_start).to(dtype, copy=True).to(forecast.device)
         return weights if forecast.ndim == 3 else weights.reshape(forecast.shape)
 
     def solve(self, forecast: Tensor, covariance: Tensor, holdings: Tensor) -> Tensor:

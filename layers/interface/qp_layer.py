@@ -10,6 +10,7 @@ from ...problems.parametric.problem import ParametricProblem
 from ...problems.problem import Returned
 from ...problems.specs import Spec, as_problem
 from ...problems.standard import PARTS, Program
+from ...problems.tensors import outside_inference_mode
 from .backend import Backend
 from .base import BaseLayer
 from .errors import LayerUnavailableError, require_cones
@@ -87,6 +88,7 @@ class QPLayer(BaseLayer):
             self.backend.load()
         self._require_memory(self._outline.variables, self._outline.constraints, members=1)
 
+    @outside_inference_mode
     def forward(self, *inputs: Any, **options: Any) -> Returned:
         self._refuse_tracing()
         problem = self._general_problem

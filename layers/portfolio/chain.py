@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from ...problems import FactorCovariance
 from ...problems.portfolio.inputs import as_batch, as_warm_start, upcast
+from ...problems.tensors import output_type, outside_inference_mode, require_tensor
 from ..interface.base import BaseLayer, SolveInfo
 from .implicit import ImplicitLayer
 
@@ -15,6 +16,7 @@ def _joined(infos: list[SolveInfo]) -> SolveInfo:
     return SolveInfo(infos[0].solver, torch.cat(counts) if counts else None, residual, converged)
 
 
+@outside_inference_mode
 def solve_chain(
     layer: nn.Module,
     forecast: Tensor,
@@ -46,6 +48,7 @@ def solve_chain(
         >>> solve_chain(layer, torch.zeros(3, 1, 2), torch.eye(2).expand(3, 2, 2), torch.zeros(2)).shape
         torch.Size([3, 1, 2])
     """
+    dtype = output_type(require_tensor("forecast", forecast))
     forecast = upcast(forecast)
     if forecast.ndim != 3:
         raise ValueError(f"a chain's forecast must have shape (B, H, N), got {tuple(forecast.shape)}")
@@ -53,7 +56,7 @@ def solve_chain(
     start = torch.cat([holdings.detach().to(forecast)[None], carried[1:]])
     if isinstance(layer, ImplicitLayer) and layer.solver_name == "structured":
         inputs = as_batch(layer.spec, forecast, covariance, start, risk_aversion, turnover_penalty)
-        return layer._evaluate(inputs, as_warm_start(warm_start, forecast), chained=True).to(forecast.dtype)
+        return layer._evaluate(inputs, as_warm_start(warm_start, forecast), chained=True).to(dtype, copy=True)
 
     def of_window(value: Tensor, index: int, shared_axes: int) -> Tensor:
         return value[index : index + 1] if isinstance(value, Tensor) and value.ndim > shared_axes else value
@@ -74,4 +77,4 @@ def solve_chain(
         infos.append(getattr(layer, "info", None))
     if isinstance(layer, BaseLayer):
         layer.info = _joined(infos)
-    return torch.cat(plans)
+    return torch.cat(plans).to(dtype)

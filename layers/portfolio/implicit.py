@@ -14,6 +14,7 @@ from ...problems.portfolio.units import Rescaled
 from ...problems.tensors import require_finite
 from ..interface.base import SolveInfo
 from ..interface.errors import ConvergenceError
+from ..interface.operators import register
 from ..interface.portfolio_layer import Layer
 from . import rule
 from .compiled import engine as compiled
@@ -36,7 +37,7 @@ class ImplicitLayer(Layer):
         self.strict = strict
         self.solver = find_solver(solver, spec)
         self.solves_on_host = solver != "torch"
-        self.handle = rule.register(self)
+        self.handle = register(self)
         self.rescaled = Rescaled.of(spec) if strict else None
         if self.rescaled is not None:
             self.inner = ImplicitLayer(self.rescaled.spec, tol, solver=solver, adjoint=adjoint, strict=strict)

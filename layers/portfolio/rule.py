@@ -4,7 +4,6 @@ torch.compile cannot trace an autograd Function, and `jacobian(vectorize=True)` 
 adjoint are also registered as operators, which those two treat as opaque.
 """
 
-import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +17,7 @@ from ...problems.portfolio.spec import ProblemSpec
 from ...problems.torch_private import is_legacy_batched
 from ..interface import autograd
 from ..interface.autograd import Context, MaybeTensors, Rule
+from ..interface.operators import OPERATORS, define, owner_of
 from .derivatives import input_gradients, tangent_rhs
 from .parts import Solution
 
@@ -33,15 +33,6 @@ class Steps(Protocol):
     def solve_adjoint(
         self, problem: PortfolioBatch, solution: Solution, cotangent: Tensor, start: Tensor | None
     ) -> tuple[Tensor, Tensor]: ...
-
-
-_LAYERS: weakref.WeakValueDictionary[int, Steps] = weakref.WeakValueDictionary()
-
-
-def register(layer: Steps) -> int:
-    """A number that stands for the layer, since an operator takes no Python objects."""
-    _LAYERS[id(layer)] = layer
-    return id(layer)
 
 
 class _Kept(NamedTuple):
@@ -109,7 +100,7 @@ class _PortfolioRule(Rule):
 
     def _adjoint(self, cotangent: Tensor, start: Tensor | None, kept: MaybeTensors) -> Sequence[Tensor]:
         if self.is_compiling or is_legacy_batched(cotangent):
-            return _OPERATORS.adjoint(self.layer.handle, cotangent, start, *kept)
+            return OPERATORS.adjoint(self.layer.handle, cotangent, start, *kept)
         found = autograd.first_order(partial(_adjoint, self.layer), cotangent, start, *kept, is_batched=True)
         return cast(Sequence[Tensor], found)
 
@@ -117,14 +108,14 @@ class _PortfolioRule(Rule):
 def solve(layer: Steps, inputs: Inputs, warm_start: Tensor | None, chained: bool) -> Tensor:
     """The weights, differentiable with respect to the inputs."""
     if torch.compiler.is_compiling():
-        return _OPERATORS.solve(layer.handle, chained, warm_start, *inputs)[0]
+        return OPERATORS.solve(layer.handle, chained, warm_start, *inputs)[0]
     rule = _PortfolioRule(layer, chained, shares_covariance=inputs.matrix.shape[1] == 1)
     return autograd.solve(rule, warm_start, *inputs)
 
 
 def _solve_operator(handle: int, chained: bool, warm_start: Tensor | None, *parts: Tensor | None) -> tuple[Tensor, ...]:
     inputs = Inputs._make(parts)
-    weights, support, matrix, holdings = _solve(_LAYERS[handle], chained, warm_start, inputs)
+    weights, support, matrix, holdings = _solve(owner_of(handle), chained, warm_start, inputs)
     return tuple(output.contiguous() for output in (weights, support, matrix.expand(inputs.matrix.shape), holdings))
 
 
@@ -138,7 +129,7 @@ def _solve_shapes(handle: int, chained: bool, warm_start: Tensor | None, *parts:
 def _solve_context(ctx: Context, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
     handle, chained, *tensors = inputs
     shares_covariance = Inputs._make(tensors[1:]).matrix.shape[1] == 1
-    rule = _PortfolioRule(_LAYERS[handle], chained, shares_covariance, is_compiling=True)
+    rule = _PortfolioRule(owner_of(handle), chained, shares_covariance, is_compiling=True)
     autograd.remember(ctx, rule, tensors, output)
 
 
@@ -147,7 +138,7 @@ def _solve_backward(ctx: Context, cotangent: Tensor | None, *_: Tensor | None) -
 
 
 def _adjoint_operator(handle: int, cotangent: Tensor, start: Tensor | None, *kept: Tensor | None) -> tuple[Tensor, ...]:
-    return tuple(output.contiguous() for output in _adjoint(_LAYERS[handle], cotangent, start, *kept))
+    return tuple(output.contiguous() for output in _adjoint(owner_of(handle), cotangent, start, *kept))
 
 
 def _adjoint_shapes(handle: int, cotangent: Tensor, *_: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -155,19 +146,16 @@ def _adjoint_shapes(handle: int, cotangent: Tensor, *_: Tensor | None) -> tuple[
 
 
 _INPUTS = "Tensor forecast, Tensor matrix, Tensor? specific, Tensor holdings, Tensor? risk_aversion, Tensor? penalty"
-_LIBRARY = torch.library.Library("layerbench", "FRAGMENT")
-
-_LIBRARY.define(f"solve(int handle, bool chained, Tensor? warm_start, {_INPUTS}) -> (Tensor, Tensor, Tensor, Tensor)")
-_LIBRARY.impl("solve", _solve_operator, "CompositeExplicitAutograd")
-torch.library.register_fake("layerbench::solve", _solve_shapes, lib=_LIBRARY)
-torch.library.register_autograd("layerbench::solve", _solve_backward, setup_context=_solve_context, lib=_LIBRARY)
-
-_LIBRARY.define(
-    "adjoint(int handle, Tensor cotangent, Tensor? start, Tensor weights, Tensor support, "
-    f"{_INPUTS}) -> (Tensor, Tensor)"
+define(
+    f"solve(int handle, bool chained, Tensor? warm_start, {_INPUTS}) -> (Tensor, Tensor, Tensor, Tensor)",
+    _solve_operator,
+    _solve_shapes,
+    _solve_backward,
+    _solve_context,
 )
-_LIBRARY.impl("adjoint", _adjoint_operator, "CompositeExplicitAutograd")
-torch.library.register_fake("layerbench::adjoint", _adjoint_shapes, lib=_LIBRARY)
-torch.library.register_autograd("layerbench::adjoint", autograd.refuse_second_derivative, lib=_LIBRARY)
-
-_OPERATORS: Any = torch.ops.layerbench
+define(
+    f"adjoint(int handle, Tensor cotangent, Tensor? start, Tensor weights, Tensor support, {_INPUTS}) "
+    "-> (Tensor, Tensor)",
+    _adjoint_operator,
+    _adjoint_shapes,
+)

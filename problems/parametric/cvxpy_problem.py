@@ -13,6 +13,7 @@ from .form import Parameter
 from .model import CvxpyModel
 from .naming import name_leaves
 from .problem import ParametricProblem, batch_shape, require_values
+from .settings import given_settings, warn_of_settings
 
 if TYPE_CHECKING:
     import cvxpy
@@ -56,7 +57,8 @@ class CvxpyProblem:
         inputs: An array or a tensor for each parameter, with a batch axis or shared. Only a benchmark needs them.
         gp: Whether it is a geometric program. By default it is one if it follows the rules of DGP and not those of DCP.
         dtype: Of a layer's outputs, "float64" or "float32". By default it is that of its inputs.
-        solver, solver_args, verbose, canon_backend: These are meant for CvxpyLayer's solvers, and have no effect.
+        solver, solver_args, verbose: For CvxpyLayer's solvers. They have no effect, and a warning says so.
+        canon_backend: It is taken, and changes no result.
 
     Raises:
         ValueError: The model cannot be translated faithfully, or an input does not fit it. The message names the part.
@@ -94,6 +96,7 @@ class CvxpyProblem:
         self.model = CvxpyModel(form, statement)
         self.calls = () if inputs is None else (as_call(form.parameters, inputs),)
         self.dtype = _DTYPES[dtype]
+        warn_of_settings(given_settings(solver=solver, solver_args=solver_args, verbose=verbose))
 
     @property
     def statement(self) -> "Statement | None":

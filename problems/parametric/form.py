@@ -48,8 +48,8 @@ class _Affine:
         self.arrays = [torch.from_numpy(part) for part in (matrix[:, -1].toarray()[:, 0], columns, factors, *others)]
 
     def __call__(self, batch: Tensor) -> Tensor:
-        if self.is_identity:
-            return batch
+        if self.is_identity:  # a copy lets the caller reuse its buffer before the backward pass
+            return batch.clone() if batch.stride(0) else batch
         constant, columns, factors, *others = (part.to(batch.device) for part in self.arrays)
         values = torch.addcmul(constant, batch.index_select(1, columns), factors)
         rows, columns, factors = others

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem import Checked, Model, Outline, Problem, Stated
+from ..problem import Checked, FlatCall, Model, Outline, Problem, Stated
 from ..standard import Program
-from ..tensors import on_host_in_float64, require_finite, require_one_batch_size, require_tensor
+from ..tensors import on_host_in_float64, output_type, require_finite, require_one_batch_size, require_tensor
 from ..torch_private import unwrapped
 from .form import Form, Parameter
+from .settings import given_settings, warn_of_settings
 
 if TYPE_CHECKING:
     from .canonical import Statement
@@ -49,6 +50,9 @@ class ParametricProblem(Problem[list[Tensor]]):
     """Gives the cvxpy model, if there is one. Reading a stored one imports cvxpy, which most layers do not need."""
     dtype: torch.dtype | None = None
     """Of the outputs, if they are not to follow the inputs."""
+    _warned: set[str] = field(default_factory=set)
+
+    returns_tuple = True
 
     @property
     def outline(self) -> Outline:
@@ -61,16 +65,31 @@ class ParametricProblem(Problem[list[Tensor]]):
     def check(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, on_host: bool, /, *inputs: Tensor, solver_args: object = None, warm_start: bool = False
     ) -> Checked[list[Tensor]]:
-        """CvxpyLayer's two keywords are taken and ignored, since they are meant for its solvers."""
+        if solver_args or warm_start:
+            self._warn_once(given_settings(solver_args=solver_args, warm_start=warm_start))
         parameters = self.form.parameters
-        for parameter, value in zip(parameters, inputs, strict=False):
-            require_tensor(parameter.name, value, inputs[0])
+        pairs = zip(parameters, inputs, strict=False)
+        tensors = [require_tensor(parameter.name, value, inputs[0]) for parameter, value in pairs]
         shape = batch_shape(parameters, inputs)
-        values = [on_host_in_float64(value, on_host) for value in inputs]
+        values = [on_host_in_float64(value, on_host) for value in tensors]
         for parameter, value in zip(parameters, values, strict=True):
             require_values(parameter, value)
-        dtype = torch.float64 if any(value.dtype == torch.float64 for value in inputs) else torch.float32
-        return Checked(values, math.prod(shape), shape, self.dtype or dtype, inputs[0].device)
+        return Checked(values, math.prod(shape), shape, self.dtype or output_type(*inputs), inputs[0].device)
+
+    def _warn_once(self, settings: Sequence[str]) -> None:
+        warn_of_settings([name for name in settings if name not in self._warned])
+        self._warned.update(settings)
+
+    def flattened(self, *inputs: Tensor, solver_args: object = None, warm_start: bool = False) -> FlatCall:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return FlatCall(list(inputs), given_settings(solver_args=solver_args, warm_start=warm_start))
+
+    def unflattened(self, call: FlatCall) -> tuple[Sequence[Any], dict[str, Any]]:
+        return call.tensors, dict.fromkeys(call.words, True)
+
+    def blank_outputs(self, *inputs: Tensor, **options: object) -> list[Tensor]:
+        batch = batch_shape(self.form.parameters, inputs)
+        dtype = self.dtype or output_type(*inputs)
+        return [inputs[0].new_empty((*batch, *shape), dtype=dtype) for shape in self.form.shapes]
 
     def program(self, checked: Checked[list[Tensor]]) -> Program:
         return self.form.program(checked.values, checked.members)

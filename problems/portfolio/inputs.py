@@ -3,17 +3,15 @@
 import math
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..tensors import may_be_differentiated, on_host_in_float64, require_finite, require_tensor
+from ..tensors import HALF_TYPES, may_be_differentiated, on_host_in_float64, require_finite, require_tensor
 from .covariance import Covariance, Screen, apply, screen_with_lapack, semidefinite
 from .factors import FactorCovariance
 from .spec import ProblemSpec
-
-Value = TypeVar("Value")
 
 
 class Inputs(NamedTuple):
@@ -72,11 +70,11 @@ class PortfolioBatch(NamedTuple):
         return torch.from_numpy(region.lower).to(device), torch.from_numpy(region.upper).to(device)
 
 
-def upcast(value: Value) -> Value:
-    """Under autocast, half-precision tensors become float32, as they do for PyTorch's own linear algebra."""
-    if not isinstance(value, Tensor) or value.dtype not in (torch.float16, torch.bfloat16):
+def upcast(value: Tensor) -> Tensor:
+    """In float32 or float64, with the same values."""
+    if value.dtype in (torch.float32, torch.float64):
         return value
-    return cast(Value, value.float()) if torch.is_autocast_enabled(value.device.type) else value
+    return value.float() if value.dtype in HALF_TYPES or value.is_mps else value.double()
 
 
 def _wrong_shape(name: str, value: Tensor, *allowed: tuple[object, ...]) -> ValueError:
@@ -86,7 +84,7 @@ def _wrong_shape(name: str, value: Tensor, *allowed: tuple[object, ...]) -> Valu
 
 def _flat(name: str, given: object, forecast: Tensor, *shapes: tuple[int, ...]) -> Tensor:
     """`given` has the batch's axes and then one of `shapes`, or just the first shape. Returns (B, ...)."""
-    value = require_tensor(name, upcast(given), forecast)
+    value = upcast(require_tensor(name, given, forecast))
     batch_axes = tuple(forecast.shape[:-2])
     for shape in shapes:
         if value.shape == (*batch_axes, *shape):
@@ -96,7 +94,7 @@ def _flat(name: str, given: object, forecast: Tensor, *shapes: tuple[int, ...]) 
     raise _wrong_shape(name, value, *((*batch_axes, *shape) for shape in shapes), shapes[0])
 
 
-def _number_as_tensor(value: object, forecast: Tensor) -> object:
+def number_as_tensor(value: object, forecast: Tensor) -> object:
     if isinstance(value, Real) and not isinstance(value, bool):
         return forecast.new_full((), float(value), dtype=torch.float64)
     return value
@@ -106,7 +104,7 @@ def _flat_covariance(covariance: object, forecast: Tensor) -> tuple[Tensor, Tens
     """The `matrix` and `specific` of `Inputs`."""
     h, n = forecast.shape[-2:]
     if isinstance(covariance, FactorCovariance):
-        loadings = require_tensor("loadings", upcast(covariance.loadings))
+        loadings = require_tensor("loadings", covariance.loadings)
         factors = loadings.shape[-1] if loadings.ndim else 1
         return _flat("loadings", loadings, forecast, (n, factors)), _flat(
             "specific", covariance.specific, forecast, (n,)
@@ -118,14 +116,14 @@ def _flat_covariance(covariance: object, forecast: Tensor) -> tuple[Tensor, Tens
 def _flat_risk_aversion(given: object, forecast: Tensor) -> Tensor | None:
     if given is None:
         return None
-    return _flat("risk_aversion", _number_as_tensor(given, forecast), forecast, ())[:, None, None]
+    return _flat("risk_aversion", number_as_tensor(given, forecast), forecast, ())[:, None, None]
 
 
 def _flat_penalty(given: object, forecast: Tensor) -> Tensor | None:
     if given is None:
         return None
     n = forecast.shape[-1]
-    penalty = _number_as_tensor(given, forecast)
+    penalty = number_as_tensor(given, forecast)
     if isinstance(penalty, Tensor) and penalty.ndim == 0:
         penalty = penalty.expand(n)
     return _flat("turnover_penalty", penalty, forecast, (n,), (1,)).expand(-1, n)[:, None]
@@ -159,7 +157,7 @@ def as_warm_start(warm_start: Tensor | None, forecast: Tensor) -> Tensor | None:
     """Detached, with one batch axis."""
     if warm_start is None:
         return None
-    if require_tensor("warm_start", upcast(warm_start), forecast).shape != forecast.shape:
+    if require_tensor("warm_start", warm_start, forecast).shape != forecast.shape:
         raise _wrong_shape("warm_start", warm_start, tuple(forecast.shape))
     wide = on_host_in_float64(warm_start.detach(), on_host=False)
     return wide.reshape(math.prod(forecast.shape[:-2]), *forecast.shape[-2:])

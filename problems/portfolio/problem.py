@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
 from ..cones import SECOND_ORDER
-from ..problem import Checked, Model, Outline, Problem
+from ..problem import Checked, FlatCall, Model, Outline, Problem
 from ..standard import Program
+from ..tensors import output_type
 from . import objective
 from .covariance import Covariance
+from .factors import FactorCovariance
 from .form import form_of, to_program
-from .inputs import PortfolioBatch, as_batch, as_warm_start, differentiable_problem, upcast
+from .inputs import PortfolioBatch, as_batch, as_warm_start, differentiable_problem, number_as_tensor
 from .model import model_of
 from .spec import ProblemSpec
 
@@ -41,13 +44,31 @@ class PortfolioProblem(Problem[PortfolioBatch]):
         risk_aversion: Tensor | float | None = None,
         turnover_penalty: Tensor | float | None = None,
     ) -> Checked[PortfolioBatch]:
-        forecast = upcast(forecast)
         inputs = as_batch(self.spec, forecast, covariance, holdings, risk_aversion, turnover_penalty)
         as_warm_start(warm_start, forecast)  # a general layer only checks it
         if on_host or forecast.is_mps:
             inputs = inputs.map(Tensor.cpu)
         batch = differentiable_problem(self.spec, inputs)
-        return Checked(batch, len(batch.forecast), tuple(forecast.shape[:-2]), forecast.dtype, forecast.device)
+        return Checked(batch, len(batch.forecast), tuple(forecast.shape[:-2]), output_type(forecast), forecast.device)
+
+    def flattened(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, forecast: Tensor, covariance: Covariance, holdings: Tensor, **options: Any
+    ) -> FlatCall:
+        risk = covariance._asdict() if isinstance(covariance, FactorCovariance) else {"covariance": covariance}
+        given = {name: number_as_tensor(value, forecast) for name, value in options.items() if value is not None}
+        named: dict[str, Any] = {**risk, **given}
+        return FlatCall([forecast, holdings, *named.values()], list(named))
+
+    def unflattened(self, call: FlatCall) -> tuple[Sequence[Any], dict[str, Any]]:
+        forecast, holdings, *others = call.tensors
+        named = dict(zip(call.words, others, strict=True))
+        if "covariance" in named:
+            return (forecast, named.pop("covariance"), holdings), named
+        return (forecast, FactorCovariance(named.pop("loadings"), named.pop("specific")), holdings), named
+
+    def blank_outputs(self, *inputs: Any, **options: Any) -> list[Tensor]:
+        forecast = inputs[0]
+        return [forecast.new_empty(forecast.shape, dtype=output_type(forecast))]
 
     def program(self, checked: Checked[PortfolioBatch]) -> Program:
         return to_program(checked.values)

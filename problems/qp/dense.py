@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..problem import Checked, Outline, Problem
 from ..standard import PARTS, Pattern, Program, Structure
-from ..tensors import on_host_in_float64, require_finite, require_one_batch_size, require_tensor
+from ..tensors import on_host_in_float64, output_type, require_finite, require_one_batch_size, require_tensor
 
 
 def _is_absent(part: object) -> bool:
@@ -21,7 +21,7 @@ def _pair(names: tuple[str, str], matrix: object, vector: object, q: Tensor) -> 
     absent = [name for name, part in zip(names, (matrix, vector), strict=True) if _is_absent(part)]
     if len(absent) == 2 and matrix_name != "P":
         return q.new_empty(1, 0, n), q.new_empty(1, 0)
-    if absent and len(q):
+    if absent and q.shape[0]:
         raise ValueError(f"{absent[0]} is missing or empty, but {matrix_name} and {vector_name} go together")
     rows = require_tensor(matrix_name, matrix, q)
     limits = require_tensor(vector_name, vector, q)
@@ -34,20 +34,28 @@ def _pair(names: tuple[str, str], matrix: object, vector: object, q: Tensor) -> 
             f"{matrix_name} must have shape {shape}, or that after a batch axis, to suit {suited}; "
             f"got {tuple(rows.shape)}"
         )
-    return rows.to_dense().reshape(-1, *shape), limits.reshape(-1, shape[0])
+    dense = rows if rows.layout == torch.strided else rows.to_dense()
+    return dense.reshape(-1, *shape), limits.reshape(-1, shape[0])
 
 
 def with_batch_axes(P: object, q: object, G: object, h: object, A: object, b: object) -> dict[str, Tensor]:
-    """The parts by name, checked, each with a batch axis of one or of all the members."""
+    """The parts by name, each with a batch axis of one or of all the members. No value is read."""
     q = require_tensor("q", q)
     if q.dim() not in (1, 2) or q.shape[-1] == 0:
         raise ValueError(f"q must have shape (n,) or (B, n), got {tuple(q.shape)}")
     values = (*_pair(("P", "q"), P, q, q), *_pair(("G", "h"), G, h, q), *_pair(("A", "b"), A, b, q))
     parts = dict(zip(PARTS, values, strict=True))
-    require_one_batch_size({name: len(part) for name, part in parts.items() if len(part) != 1})
-    for name, part in parts.items():
-        require_finite(name, part.detach())
+    require_one_batch_size({name: part.shape[0] for name, part in parts.items() if part.shape[0] != 1})
     return parts
+
+
+def _members(*parts: Tensor) -> int:
+    return next((part.shape[0] for part in parts if part.shape[0] != 1), 1)
+
+
+def blank_solution(*parts: Tensor) -> Tensor:
+    P, q = parts[:2]
+    return q.new_empty((_members(*parts), q.shape[1]), dtype=output_type(P, q))
 
 
 @dataclass(frozen=True)
@@ -66,10 +74,15 @@ class DenseQP(Problem[list[Tensor]]):
         return Outline.of(self.structure)
 
     def check(self, on_host: bool, /, *inputs: Tensor, **options: object) -> Checked[list[Tensor]]:
+        for name, part in zip(PARTS, inputs, strict=True):
+            require_finite(name, part.detach())
         P, q = inputs[:2]
-        members = next((len(part) for part in inputs if len(part) != 1), 1)
+        members = _members(*inputs)
         values = [on_host_in_float64(part, on_host).flatten(1) for part in inputs]
-        return Checked(values, members, (members,), torch.promote_types(P.dtype, q.dtype), q.device)
+        return Checked(values, members, (members,), output_type(P, q), q.device)
+
+    def blank_outputs(self, *inputs: Tensor, **options: object) -> list[Tensor]:
+        return [blank_solution(*inputs)]
 
     def program(self, checked: Checked[list[Tensor]]) -> Program:
         P, *others = checked.values

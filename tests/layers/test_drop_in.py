@@ -179,6 +179,7 @@ def test_torch_func_skips_a_failed_member_and_names_a_bad_input():
         torch.vmap(solve)(caps * torch.nan)
 
 
+@pytest.mark.filterwarnings("ignore:.*has no effect")
 def test_cvxpylayers_arguments_and_type_are_taken():
     problem = box_problem(
         solver="DIFFCP", solver_args={"eps": 1e-3}, verbose=False, canon_backend=None, dtype="float64"

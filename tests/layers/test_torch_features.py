@@ -19,6 +19,19 @@ def test_implicit_layers_have_pytorchs_features(name, turnover, feature):
     TORCH_FEATURES[feature](Subject(name, turnover, max_gradient_error=1e-5))
 
 
+@pytest.mark.parametrize("feature", TORCH_FEATURES)
+@pytest.mark.parametrize("interface", ["family", "cvxpy model", "solve_qp"])
+def test_the_general_kkt_has_them_through_every_interface(interface, feature):
+    TORCH_FEATURES[feature](Subject("kkt", max_gradient_error=1e-9, interface=interface))
+
+
+def test_a_portfolio_takes_several_batch_axes():
+    subject = Subject("mdfp", max_gradient_error=1e-9)
+    case = subject.case(n=4, h=2, members=6)
+    found = subject.run(case.map(lambda tensor: tensor.unflatten(0, (2, 1, 3))), subject.layer(case))
+    subject.require_same([output.flatten(0, 2) for output in found], subject.run(case), "differs")
+
+
 @pytest.mark.parametrize("turnover", ["smooth_l1", "l1"])
 @pytest.mark.parametrize("factors", [0, 2])
 @pytest.mark.parametrize("name", ["mdfp", "kkt@torch"])
@@ -62,8 +75,8 @@ def test_what_is_unsupported_says_so():
         torch.jit.trace(lambda y: layer(y, case.covariance, case.holdings), case.forecast)
     with pytest.raises(LayerUnavailableError, match=r"does not support this torch\.func transform"):
         torch.vmap(make_layer("lpgd", case.spec))(*case.inputs)
-    with pytest.raises(ValueError, match="forecast must be float32 or float64"):
-        layer(case.forecast.bfloat16(), case.covariance, case.holdings)
+    with pytest.raises(ValueError, match="forecast must be real"):
+        layer(case.forecast.cdouble(), case.covariance, case.holdings)
 
 
 def test_a_forked_process_may_use_its_threads():
