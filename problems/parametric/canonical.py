@@ -9,10 +9,10 @@ import numpy as np
 from cvxpy.reductions.cvx_attr2constr import lower_value, recover_value_for_leaf
 from scipy import sparse
 
-from ..limits import require_size
 from ..problem import Stated
-from ..standard import Matrix, Outputs, Pattern
+from ..standard import Matrix, Outputs
 from . import rules
+from .cone_program import cones_of, standard_form
 from .form import Form, Parameter
 from .lowering import Lowered, with_plain_quad_forms
 from .rules import is_among
@@ -30,60 +30,6 @@ class Statement(NamedTuple):
     @property
     def arguments(self) -> Stated:
         return self.problem, self.parameters, self.variables
-
-
-def _matrices(tensor: Matrix, height: int, width: int, rows: slice) -> tuple[Pattern, Matrix]:
-    """Some rows of a matrix that cvxpy holds column by column: their pattern, and the map to its values."""
-    entries = sparse.coo_matrix(tensor)
-    column, row = np.divmod(entries.row.astype(np.int64), max(height, 1))
-    kept = (row >= rows.start) & (row < rows.stop) & (column < width) & (entries.data != 0)
-    pattern, places = Pattern.covering(row[kept] - rows.start, column[kept], (rows.stop - rows.start, width))
-    return pattern, sparse.csr_matrix(
-        (entries.data[kept], (places, entries.col[kept])), (len(pattern), tensor.shape[1])
-    )
-
-
-def _selected(tensor: Matrix, start: int, stop: int) -> Matrix:
-    """Rows of a matrix that may have too many to compress."""
-    kept = (tensor.row >= start) & (tensor.row < stop)
-    shape = (stop - start, tensor.shape[1])
-    return sparse.csr_matrix((tensor.data[kept], (tensor.row[kept] - start, tensor.col[kept])), shape)
-
-
-def _symmetrised(tensor: Matrix, n: int) -> Matrix:
-    column, row = np.divmod(tensor.row.astype(np.int64), n)
-    rows = np.append(tensor.row, row * n + column)
-    columns = np.tile(tensor.col, 2)
-    return sparse.coo_matrix((np.tile(tensor.data / 2, 2), (rows, columns)), tensor.shape)
-
-
-def _without_infinite_limits(tensor: Matrix, lowered: Lowered) -> Matrix:
-    """An inequality whose limit is infinite becomes 0 <= 1, so that the other rows keep their places."""
-    column, row = np.divmod(tensor.row.astype(np.int64), max(lowered.rows, 1))
-    first = lowered.dimensions.zero
-    is_inequality = (row >= first) & (row < first + lowered.dimensions.nonneg)
-    is_constant = (column == lowered.variables) & (tensor.col == tensor.shape[1] - 1)
-    is_infinite = is_inequality & is_constant & (tensor.data == np.inf)
-    kept = is_infinite | ~np.isin(row, row[is_infinite])
-    values = np.where(is_infinite, 1.0, tensor.data)
-    return sparse.coo_matrix((values[kept], (tensor.row[kept], tensor.col[kept])), tensor.shape)
-
-
-def _standard_form(lowered: Lowered) -> tuple[list[Pattern], dict[str, Matrix]]:
-    """The patterns of P, G and A, and the map from cvxpy's parameters to each part."""
-    program = lowered.program
-    n = lowered.variables
-    height = lowered.rows
-    equalities = lowered.dimensions.zero
-    require_size(n, height, program.A.nnz)
-    rows = _without_infinite_limits(sparse.coo_matrix(program.A), lowered)
-    curvature = sparse.coo_matrix((n * n, rows.shape[1]) if program.P is None else program.P)
-    P, to_P = _matrices(_symmetrised(curvature, n), n, n, slice(0, n))
-    A, to_A = _matrices(rows, height, n, slice(0, equalities))
-    G, to_G = _matrices(rows, height, n, slice(equalities, height))
-    limits = _selected(rows, n * height, (n + 1) * height)
-    to_q = sparse.csr_matrix(program.q)[:n]
-    return [P, G, A], {"P": to_P, "q": to_q, "G": -to_G, "h": limits[equalities:], "A": -to_A, "b": limits[:equalities]}
 
 
 def _parameter_map(parameters: Sequence[cp.Parameter], lowered: Lowered) -> tuple[Matrix, list[bool]]:
@@ -163,7 +109,7 @@ def canonicalise(statement: Statement, names: Sequence[str]) -> Form:
         problem = with_plain_quad_forms(problem)
     rules.require_dpp(problem, geometric)
     lowered = Lowered(problem, geometric)
-    patterns, from_theirs = _standard_form(lowered)
+    patterns, from_theirs = standard_form(lowered.cone_program)
     to_theirs, are_logged = _parameter_map(leaves, lowered)
     maps = {part: sparse.csr_matrix(matrix @ to_theirs) for part, matrix in from_theirs.items()}
     if not all(np.isfinite(matrix.data).all() for matrix in maps.values()):
@@ -173,4 +119,4 @@ def canonicalise(statement: Statement, names: Sequence[str]) -> Form:
         symmetric = any(leaf.attributes[kind] for kind in ("symmetric", "PSD", "NSD"))
         parameters.append(Parameter(name, tuple(map(int, leaf.shape)), symmetric, logged))
     shapes = [tuple(map(int, variable.shape)) for variable in statement.variables]
-    return Form.of(parameters, patterns, maps, lowered.cones(), _outputs(statement, lowered), shapes)
+    return Form.of(parameters, patterns, maps, cones_of(lowered.dimensions), _outputs(statement, lowered), shapes)

@@ -23,8 +23,8 @@ from cvxpy.utilities.coeff_extractor import CoeffExtractor
 from cvxpy.utilities.scopes import quad_form_dpp_scope
 from scipy import sparse
 
-from ..cones import EXPONENTIAL, POWER, SECOND_ORDER, Cone
 from ..standard import Matrix
+from .cone_program import ConeProgram
 from .rules import NOT_AFFINE
 
 
@@ -206,9 +206,7 @@ class Lowered:
             solution = self.logarithms.invert(solution, self._undo_logarithms)
         return solution.dual_vars or {}
 
-    def cones(self) -> tuple[Cone, ...]:
-        cones = [Cone(SECOND_ORDER, int(size)) for size in self.dimensions.soc]
-        cones += [Cone.semidefinite(int(order)) for order in self.dimensions.psd]
-        cones += [Cone(EXPONENTIAL)] * self.dimensions.exp
-        cones += [Cone(POWER, 3, float(share)) for share in self.dimensions.p3d]
-        return tuple(cones)
+    @property
+    def cone_program(self) -> ConeProgram:
+        program = self.program
+        return ConeProgram(program.P, program.q, program.A, self.variables, self.rows, self.dimensions)
