@@ -7,6 +7,7 @@ from .saved import offer_old_names
 
 if TYPE_CHECKING:
     from .functional import solve_qp
+    from .general.kkt_solver import KktSolver
     from .interface.base import SolveInfo
     from .interface.errors import ConvergenceError, LayerUnavailableError
     from .interface.portfolio_layer import Layer
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ConvergenceError",
+    "KktSolver",
     "Layer",
     "LayerUnavailableError",
     "QPLayer",
@@ -27,6 +29,7 @@ __all__ = [
 ]
 _HOMES = {
     "ConvergenceError": "interface.errors",
+    "KktSolver": "general.kkt_solver",
     "Layer": "interface.portfolio_layer",
     "LayerUnavailableError": "interface.errors",
     "QPLayer": "interface.qp_layer",

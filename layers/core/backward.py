@@ -20,6 +20,10 @@ class BackwardPass(NamedTuple):
     residuals: np.ndarray
     statuses: dict[int, SolveStatus]  # of the members that are not simply solved
 
+    @property
+    def failed(self) -> list[int]:
+        return [member for member, status in self.statuses.items() if status == SolveStatus.NOT_CONVERGED]
+
 
 def _fill_members(gradients: Sequence[np.ndarray | None], members: np.ndarray | list[int], value: float) -> None:
     for gradient in gradients:

@@ -56,6 +56,20 @@ class State(NamedTuple):
             return self
         return self._replace(batch=self.batch.take(members))
 
+    def statuses(self, exceptions: Mapping[int, SolveStatus]) -> list[SolveStatus]:
+        """Of every member, given those of a pass that are not simply solved."""
+        return [exceptions.get(member, SolveStatus.SOLVED) for member in self.batch.everyone.tolist()]
+
+    def why_no_gradient(self, found: BackwardPass) -> str:
+        """Of the first member that was solved and has none. It is empty if there is no such member."""
+        failed = [member for member in found.failed if member not in self.failures]
+        if not failed:
+            return ""
+        return (
+            f"the gradient at batch index {min(failed)} has not converged: "
+            "the problem is too nearly flat, or too badly scaled, for float64"
+        )
+
     def why_failed(self, tol: float) -> str:
         """Of the first member that has."""
         member = min(self.failures)

@@ -21,7 +21,7 @@ from ..core.method import Method, Request
 from ..core.state import State
 from ..interface import autograd
 from ..interface.base import SolveInfo
-from ..interface.errors import ConvergenceError, SolveStatus
+from ..interface.errors import ConvergenceError
 from ..interface.operators import call_opaquely, register
 from ..interface.qp_layer import QPLayer
 from ..outside.choice import make_pool
@@ -155,17 +155,12 @@ class KktLayer(QPLayer):
             warnings.warn(f"{cause}. {advice}", RuntimeWarning, stacklevel=2)
 
     def _report_backward(self, state: State, found: BackwardPass) -> None:
-        failed = [member for member, status in found.statuses.items() if status == SolveStatus.NOT_CONVERGED]
         residuals = torch.from_numpy(found.residuals)
-        converged = _converged(len(residuals), failed)
+        converged = _converged(len(residuals), found.failed)
         self.backward_info = SolveInfo("adjoint", None, residuals, converged, failures=found.statuses)
-        newly_failed = [member for member in failed if member not in state.failures]
-        if not newly_failed:
+        cause = state.why_no_gradient(found)
+        if not cause:
             return
-        cause = (
-            f"the gradient at batch index {min(newly_failed)} has not converged: "
-            "the problem is too nearly flat, or too badly scaled, for float64"
-        )
         if self.on_failure is OnFailure.RAISE:
             raise ConvergenceError(cause, status=self.backward_info.status)
         message = f"{cause}. That member passes no gradient back; see backward_info.status"
