@@ -57,7 +57,8 @@ def _solve(given: MaybeTensors, choice: _Choice, reader: int | None = None) -> t
 
 def _solve_with_info(given: MaybeTensors, choice: _Choice) -> tuple[Tensor, SolveInfo]:
     if torch.compiler.is_compiling():  # a graph holds only tensors
-        return torch.compiler.disable(_solve_with_info)(given, choice)
+        outside: Any = torch.compiler.disable(_solve_with_info)
+        return outside(given, choice)
     x, layer = _solve(given, choice, threading.get_ident())
     return x, _info_of(layer, choice.name, x)
 

@@ -70,7 +70,11 @@ def jvp(subject: Subject) -> None:
 
 def vmap(subject: Subject) -> None:
     function, inputs = use_of(subject)
-    mapped = torch.vmap(lambda *member: function(*(tensor[None] for tensor in member))[0])
+
+    def alone(*member: Tensor) -> Tensor:
+        return function(*(tensor[None] for tensor in member))[0]
+
+    mapped = torch.vmap(alone)
     subject.require_same(_both_passes(mapped, inputs), _both_passes(function, inputs), "it differs from a batch")
 
 

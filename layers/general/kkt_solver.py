@@ -12,7 +12,7 @@ from ...problems.validation import require_number
 from ..core.method import Method, Request
 from ..core.state import State, adjoint
 from ..interface.errors import ConvergenceError, LayerUnavailableError
-from .layout import Layout
+from .layout import DataLayout
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -28,7 +28,7 @@ JaxArray = Any
 class _Solver:
     """For one layer, on arrays that have a column for each member."""
 
-    def __init__(self, layout: Layout, tol: float) -> None:
+    def __init__(self, layout: DataLayout, tol: float) -> None:
         self._layout = layout
         self._tol = tol
         self._has_warned = False
@@ -73,7 +73,7 @@ class _JaxCall(NamedTuple):
     data: tuple[JaxArray | None, JaxArray, JaxArray]
 
     def jax_solve(self, solver_args: Mapping[str, object]) -> tuple[JaxArray, JaxArray, State]:
-        import jax
+        import jax.core
 
         given = [array for array in self.data if array is not None]
         if any(isinstance(array, jax.core.Tracer) for array in given):
@@ -126,7 +126,7 @@ class KktSolver(SolverInterface):
     def setup(self, ctx: Any) -> None:
         """The layer gets a copy of its own, so that several layers can be given one solver."""
         own = copy.copy(self)
-        own._solver = _Solver(Layout(ctx), self.tol)
+        own._solver = _Solver(DataLayout(ctx), self.tol)
         ctx.solver = own
         ctx.solver_ctx = own._solver
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ...problems.cones import lower_triangle_order
-from ...problems.parametric.cone_program import ConeProgram, cones_of, standard_form
+from ...problems.parametric.cone_program import ConeMaps, cones_of, standard_form
 from ...problems.standard import PARTS, ArrayProgram, Matrix, Structure
 
 
@@ -20,12 +20,12 @@ def _from_data(from_parameters: Sequence[Matrix]) -> list[Matrix]:
 
     An entry that no parameter moves is read as a constant. It is then exact, and is known not to vary.
     """
-    whole = sparse.vstack(from_parameters, "csr")
+    whole: Matrix = sparse.vstack(from_parameters, "csr")
     offsets = whole[:, [-1]].toarray()[:, 0]
     has_parameter = abs(whole[:, :-1]) @ np.ones(whole.shape[1] - 1) > 0
     varies = has_parameter & np.isfinite(offsets)
     constants = np.where(varies, 0.0, offsets)
-    joined = sparse.hstack([sparse.diags(varies.astype(float)), sparse.csr_matrix(constants[:, None])], "csr")
+    joined: Matrix = sparse.hstack([sparse.diags(varies.astype(float)), sparse.csr_matrix(constants[:, None])], "csr")
     edges = np.cumsum([0, *(matrix.shape[0] for matrix in from_parameters)])
     return [joined[start:stop] for start, stop in itertools.pairwise(edges)]
 
@@ -34,7 +34,7 @@ def _placed(to_entries: Matrix, index: Any, places: np.ndarray) -> Matrix:
     """As a map to every position of a matrix in compressed columns, whose rows move to these places."""
     rows, starts, (height, width) = index
     positions = np.repeat(np.arange(width), np.diff(starts)) * height + places[rows]
-    entries = sparse.coo_matrix(to_entries)
+    entries: Matrix = sparse.coo_matrix(to_entries)
     shape = (height * width, entries.shape[1])
     return sparse.coo_matrix((entries.data, (positions[entries.row], entries.col)), shape)
 
@@ -55,7 +55,7 @@ def _require_readable(context: Any) -> None:
         raise ValueError(f"a CvxpyLayer with KktSolver cannot return {kind}; make_layer('kkt', ...) can")
 
 
-class Layout:
+class DataLayout:
     """`context` is the layer's `ctx`."""
 
     def __init__(self, context: Any) -> None:
@@ -72,7 +72,7 @@ class Layout:
         self._edges = np.cumsum([to_P.shape[0], to_q.shape[0]])
         P = _placed(to_P, context.reduced_P.problem_data_index, np.arange(n)) if to_P.shape[0] else None
         A = _placed(to_A, context.reduced_A.problem_data_index, self._our_rows) if to_A.shape[0] else to_A
-        (P, G, A), maps = standard_form(ConeProgram(P, to_q, A, n, len(self._our_rows), dimensions))
+        (P, G, A), maps = standard_form(ConeMaps(P, to_q, A, n, len(self._our_rows), dimensions))
 
         self._constants = {part: maps[part][:, [-1]].toarray()[:, 0] for part in PARTS}
         self._maps = {part: maps[part][:, :-1] for part in PARTS if maps[part][:, :-1].count_nonzero()}

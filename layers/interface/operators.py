@@ -30,7 +30,7 @@ def owner_of(handle: int) -> Any:
     return _OWNERS[handle]
 
 
-class Opaque(Protocol):
+class OpaqueLayer(Protocol):
     """The owner of the handle that `call_opaquely` gets."""
 
     def outputs_of(self, call: FlatCall) -> Sequence[Tensor]: ...
@@ -61,7 +61,7 @@ def _taped(handle: int, words: list[str], wanted: list[bool], tensors: list[Tens
         # Copies, since the graph may reuse an input's memory.
         copies = [tensor.detach().clone() for tensor in tensors]
         leaves = [copy.requires_grad_() for copy in itertools.compress(copies, wanted)]
-        return _Tape(leaves, cast(Opaque, owner_of(handle)).outputs_of(FlatCall(copies, words)))
+        return _Tape(leaves, cast(OpaqueLayer, owner_of(handle)).outputs_of(FlatCall(copies, words)))
 
 
 def _call(handle: int, words: list[str], wanted: list[bool], tensors: list[Tensor]) -> list[Tensor]:

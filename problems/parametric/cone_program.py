@@ -10,7 +10,7 @@ from ..limits import require_size
 from ..standard import Matrix, Pattern
 
 
-class ConeProgram(NamedTuple):
+class ConeMaps(NamedTuple):
     """Minimise x'Px / 2 + q'x subject to A(x, 1) in the cones.
 
     Each matrix is a map from the parameters, and then a 1, to that part's entries, column by column.
@@ -57,7 +57,7 @@ def _symmetrised(tensor: Matrix, n: int) -> Matrix:
     return sparse.coo_matrix((np.tile(tensor.data / 2, 2), (rows, columns)), tensor.shape)
 
 
-def _without_infinite_limits(tensor: Matrix, lowered: ConeProgram) -> Matrix:
+def _without_infinite_limits(tensor: Matrix, lowered: ConeMaps) -> Matrix:
     """An inequality whose limit is infinite becomes 0 <= 1, so that the other rows keep their places."""
     column, row = np.divmod(tensor.row.astype(np.int64), max(lowered.rows, 1))
     first = lowered.dimensions.zero
@@ -69,7 +69,7 @@ def _without_infinite_limits(tensor: Matrix, lowered: ConeProgram) -> Matrix:
     return sparse.coo_matrix((values[kept], (tensor.row[kept], tensor.col[kept])), tensor.shape)
 
 
-def standard_form(lowered: ConeProgram) -> tuple[list[Pattern], dict[str, Matrix]]:
+def standard_form(lowered: ConeMaps) -> tuple[list[Pattern], dict[str, Matrix]]:
     """The patterns of P, G and A, and the map from cvxpy's parameters to each part."""
     n = lowered.variables
     height = lowered.rows

@@ -24,7 +24,7 @@ from cvxpy.utilities.scopes import quad_form_dpp_scope
 from scipy import sparse
 
 from ..standard import Matrix
-from .cone_program import ConeProgram
+from .cone_program import ConeMaps
 from .rules import NOT_AFFINE
 
 
@@ -207,6 +207,6 @@ class Lowered:
         return solution.dual_vars or {}
 
     @property
-    def cone_program(self) -> ConeProgram:
+    def cone_program(self) -> ConeMaps:
         program = self.program
-        return ConeProgram(program.P, program.q, program.A, self.variables, self.rows, self.dimensions)
+        return ConeMaps(program.P, program.q, program.A, self.variables, self.rows, self.dimensions)

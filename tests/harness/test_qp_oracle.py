@@ -19,6 +19,7 @@ from layerbench.harness.plan.settings import RunSettings
 from layerbench.harness.trial import Trial
 from layerbench.harness.verdicts.verdict import Kind, Status
 from layerbench.problems import CvxpyProblem
+from layerbench.problems.parametric.sampled import as_family
 from layerbench.problems.qp import Mpc, Projection, RandomQP
 from layerbench.problems.qp.files import list_qp_files, read_qp
 from layerbench.problems.qp.stored import Ranges, from_ranges
@@ -123,7 +124,7 @@ def test_a_free_variable_that_rests_at_zero_gets_no_unit_from_drift(seed, form):
         rules = [A @ both == gravity, G @ both <= h] + ([] if form == "model" else [cp.norm(states) <= 100])
         model = cp.Problem(cp.Minimize(weights @ cp.square(both) / 2), rules)
         problem = CvxpyProblem(model, [gravity], [states, forces], inputs=[b[None]])
-        reference = family_reference(problem, problem.batch(1), np.ones((1, len(x))), balanced=True)
+        reference = family_reference(problem, as_family(problem).batch(1), np.ones((1, len(x))), balanced=True)
     assert reference.units["weight"].min() > 1e-6
     assert status(reference, x + 1e-11 * np.random.default_rng(0).standard_normal(len(x))) == Status.OK
     assert status(reference, x + 0.01 * np.eye(len(x))[np.flatnonzero(weights)[-1]]) == Status.INACCURATE
@@ -322,7 +323,7 @@ def test_that_rounding_would_show_in_a_judge_that_kept_it(monkeypatch):
 
 
 def reference_of_model(model, values):
-    problem = model.as_problem()
+    problem = as_family(model.as_problem())
     (name,) = problem.feeds
     return family_reference(problem, {name: values}, problem.draw_cotangent(len(values)), balanced=True)
 

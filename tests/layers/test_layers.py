@@ -89,10 +89,11 @@ def test_a_non_finite_cotangent_passes_through(case):
     assert forecast.grad.isfinite().flatten(1).all(1).tolist() == [True, False, True, True]
 
 
-def test_changing_the_weights_in_place_is_caught(case):
-    weights = make_layer("mdfp", case.spec)(*case.leaves())
-    with pytest.raises(RuntimeError, match=r"in-?place"):
-        weights.mul_(2).sum().backward()
+def test_changing_the_weights_in_place_leaves_their_gradient_right(case):
+    layer, leaves = make_layer("mdfp", case.spec), case.leaves()
+    (edited,) = torch.autograd.grad(layer(*leaves).mul_(2)[..., 0].sum(), leaves[0])
+    (plain,) = torch.autograd.grad(layer(*leaves)[..., 0].sum(), leaves[0])
+    assert plain.any() and torch.allclose(edited, 2 * plain)
 
 
 def test_a_shared_covariance_is_not_copied_for_each_stage(case):
@@ -180,7 +181,7 @@ def test_bad_tensors_are_named(case):
     layer = make_layer("mdfp", case.spec)
     for message, inputs in {
         "forecast must be a torch.Tensor": (case.forecast.numpy(), case.covariance, case.holdings),
-        "holdings must be float32 or float64": (case.forecast, case.covariance, case.holdings.long()),
+        "holdings must be real": (case.forecast, case.covariance, case.holdings.cfloat()),
         "covariance must have shape": (case.forecast, case.covariance[:3], case.holdings),
         "holdings must have shape": (case.forecast, case.covariance, case.holdings[:, :3]),
         "covariance is on meta": (case.forecast, case.covariance.to("meta"), case.holdings),
