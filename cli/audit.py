@@ -14,15 +14,18 @@ from ..harness.audit.folder import make_room
 from ..harness.audit.index import Index, Listed
 from ..harness.audit.judgement import Judgement
 from ..harness.audit.recording import Recording
-from ..harness.audit.script import Script, watch_script
+from ..harness.audit.rerun import try_switch
+from ..harness.audit.script import Script, Watched, watch_script
 from ..harness.audit.watcher.source import Site
 from ..harness.audit.wording import findings
 from ..harness.cell import Cell
+from ..harness.jobs.load import LoadMeter
 from ..harness.plan.settings import RunSettings
 from ..harness.report import tables
 from ..harness.run import Progress, check_request
 from ..harness.store.table import as_table
 from ..harness.verdicts.verdict import Status
+from ..harness.words import if_busy
 from ..problems.storage import write_atomically
 from ..problems.validation import require_count
 from .terminal import print_table, progress_bar
@@ -56,6 +59,8 @@ def _script(arguments: Namespace) -> Script:
         raise ValueError("give a script to audit, or -m and a module")
     script = Script(words[0], words[1:], bool(arguments.module), arguments.python)
     script.require_runnable()
+    if arguments.try_switch:
+        script.require_layerbench()
     return script
 
 
@@ -97,6 +102,34 @@ def _exit_code(judgements: Sequence[Judgement], has_missed: bool) -> _ExitCode:
     return _ExitCode.RIGHT
 
 
+def _judge(
+    script: Script, watched: Watched, settings: RunSettings, layers: Sequence[str] | None, folder: Path
+) -> tuple[list[Alternatives], str, _ExitCode]:
+    """What was tried for each layer, and the verdict."""
+    recording = watched.recording
+    with progress_bar() as update:
+        examined, missed = _examine(recording, settings, folder, update)
+    notes = [f"{script.name} {watched.ending}."] if watched.ending else []
+    notes += [f"At {site}, a call was not judged, because {why.rstrip('.')}." for site, why in missed.items()]
+    if not examined:
+        why = "no call could be kept" if missed else "it called no CvxpyLayer (for PyTorch) and no qpth QPFunction"
+        raise ValueError(" ".join([f"there is nothing to judge in {script.name}: {why}.", *notes]))
+    problems = [Listed(one.file, one.layer.site, one.layer.count) for one in examined if one.file]
+    failures = [file for one in examined for file in one.failure_files.values()]
+    Index(problems, notes, recording.is_cut_short, len(missed), failures).write(folder)
+
+    meter = LoadMeter()
+    with progress_bar() as update:
+        tried = trials.tried(examined, settings, layers, folder, update)
+    notes += if_busy(watched.other_load, "the script ran")
+    notes += if_busy(meter.share_of_others(), "the layers were compared")
+    exit_code = _exit_code([one.judgement for one in tried], bool(missed))
+    if exit_code == _ExitCode.NOT_ALL_JUDGED:
+        notes.append("Nothing was found wrong, but not every answer and gradient could be judged.")
+    verdicts = ["\n".join([*findings(one.judgement, recording.layers), *advice(one, watched.seconds)]) for one in tried]
+    return tried, "\n\n".join([*notes, *verdicts]), exit_code
+
+
 def audit(arguments: Namespace) -> int:
     # A mistake is refused now, and not after a script that may take hours.
     script = _script(arguments)
@@ -107,27 +140,13 @@ def audit(arguments: Namespace) -> int:
     make_room(folder)
 
     with tempfile.TemporaryDirectory(prefix=".log-", dir=folder) as scratch:
-        recording, ending, seconds = watch_script(script, Path(scratch) / "log", most_calls)
-        with progress_bar() as update:
-            examined, missed = _examine(recording, settings, folder, update)
-    notes = [f"{script.name} {ending}."] if ending else []
-    notes += [f"At {site}, a call was not judged, because {why.rstrip('.')}." for site, why in missed.items()]
-    if not examined:
-        why = "no call could be kept" if missed else "it called no CvxpyLayer (for PyTorch) and no qpth QPFunction"
-        raise ValueError(" ".join([f"there is nothing to judge in {script.name}: {why}.", *notes]))
-    problems = [Listed(one.file, one.layer.site, one.layer.count) for one in examined if one.file]
-    failures = [file for one in examined for file in one.failure_files.values()]
-    Index(problems, notes, recording.is_cut_short, len(missed), failures).write(folder)
-
-    with progress_bar() as update:
-        tried = trials.tried(examined, settings, arguments.layers, folder, update)
-    exit_code = _exit_code([one.judgement for one in tried], bool(missed))
-    if exit_code == _ExitCode.NOT_ALL_JUDGED:
-        notes.append("Nothing was found wrong, but not every answer and gradient could be judged.")
+        watched = watch_script(script, Path(scratch) / "log", most_calls)
+        tried, text, exit_code = _judge(script, watched, settings, arguments.layers, folder)
+        write_atomically(folder / "verdict.txt", text + "\n")  # a second run may take hours too
+        if arguments.try_switch:
+            text += "\n\n" + "\n".join(try_switch(script, watched, tried, Path(scratch) / "second", most_calls))
+            write_atomically(folder / "verdict.txt", text + "\n")
     for one in tried:
         _print_layers(one)
-    verdicts = ["\n".join([*findings(one.judgement, recording.layers), *advice(one, seconds)]) for one in tried]
-    text = "\n\n".join([*notes, *verdicts])
-    write_atomically(folder / "verdict.txt", text + "\n")
     print(f"wrote {folder / 'verdict.txt'}, with the problems and every layer's row beside it\n\n{text}")
     return exit_code.value

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..harness.cell import Cell
+from ..harness.jobs.load import LoadMeter
 from ..harness.plan.settings import RunSettings
 from ..harness.report.backtest_figures import loss_curves
 from ..harness.report.backtest_page import check_periods, describe_year, mean_over_seeds, write_backtest_report
@@ -15,7 +16,7 @@ from ..harness.studies import backtests
 from ..harness.studies.curves import curves_table, describe_curves, run_curves
 from ..harness.studies.planted import Schedule, describe_planted, run_planted
 from ..harness.studies.significance import significance_table
-from ..harness.words import listed
+from ..harness.words import if_busy, listed
 from ..ipmo import BacktestConfig, BacktestResult
 from ..ipmo.config import paper_grid, paper_preset
 from ..layers import make_layer
@@ -128,8 +129,11 @@ def curves(arguments: Namespace) -> None:
     settings = RunSettings(load_datasets(arguments), timeout=arguments.seconds)
     rate = require_number("--learning-rate", arguments.learning_rate, positive=True)
     folder = output_folder(arguments, "curves", describe_curves(cells, settings, rate))
+    meter = LoadMeter()
     with progress_bar() as update:
         trained = run_curves(cells, settings, rate, folder, update)
+    for warning in if_busy(meter.share_of_others(), "the layers were trained through"):
+        print(warning)
     for curve in trained:
         if curve["reason"]:
             print(f"{curve['layer']}: {curve['reason']}")

@@ -1,9 +1,10 @@
 """Numbers and lists as they stand in a sentence."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from .paired.intervals import Interval
+from .verdicts.noise import MOST_LOAD
 
 _AS_GOOD_AS_INFINITE = 1e9
 
@@ -41,3 +42,9 @@ def times_as(quality: str, interval: Interval) -> str:
     style = ".2f" if interval.ratio < 2 else _style(max(interval.ratio, 3))
     ratio, low, high = (format(value, style) for value in interval)
     return f"{ratio} times as {quality} (95% interval {low} to {high})"
+
+
+def if_busy(other_load: float, during: str) -> Iterator[str]:
+    """A warning, if other work took so large a share of the cores that times are in doubt."""
+    if other_load > MOST_LOAD:
+        yield f"Times are in doubt, because other work kept the machine {other_load:.0%} busy while {during}."

@@ -172,6 +172,8 @@ def add_audit(parser: Parser) -> None:
     add(
         parser, "--python", "the interpreter that runs the script; it needs nothing of ours", "this one", metavar="PATH"
     )
+    about = "run the script a second time with the advised change, made in memory; it will write its files again"
+    add(parser, "--try-switch", about, action="store_true")
     about = "a module to run in place of a script, as with python -m, and then its own arguments"
     parser.add_argument("-m", dest="module", nargs=argparse.REMAINDER, help=about)
     about = "a Python script or a Jupyter notebook, and then its own arguments"

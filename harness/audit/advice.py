@@ -12,10 +12,9 @@ from ..store.records import Record
 from ..verdicts.verdict import Kind
 from ..words import duration, listed, times_as
 from .alternatives import OURS, Alternatives
-from .failures import Cause
 from .judgement import Judgement
 from .recording import WatchedLayer
-from .switch import Edit, Needs, switch_to, widened_handlers
+from .switch import Edit
 from .trials import has_our_version
 
 _ONE_PERCENT = 0.01
@@ -93,7 +92,8 @@ def _speed(tried: Alternatives, best: Record) -> Iterator[str]:
     if tried.turns is None:
         yield f"{opening}: it takes {duration(best.seconds)}."
         return
-    own_seconds, other_seconds, gain = tried.turns
+    own_seconds, gain = tried.turns
+    other_seconds = tried.turns.other_seconds
     opening += f": {duration(other_seconds)} against {duration(own_seconds)}"
     if gain.is_a_tie:
         yield f"{opening}, which is a tie, since the times vary by more than they differ."
@@ -107,17 +107,35 @@ def _speed(tried: Alternatives, best: Record) -> Iterator[str]:
         yield f"Built as often as the script builds its own, it takes {other} against {own}."
 
 
-def _effect_on_time(tried: Alternatives, share: float) -> str:
-    judgement = tried.judgement
-    gain = tried.gain
-    if judgement.layer.is_often_rebuilt and tried.candidates.build_seconds is None:
-        return "The time to build it could not be measured, so a switch may save no time."
-    if gain is None:
+def _effect_on_time(tried: Alternatives, best: Record, script_seconds: float) -> str:
+    layer = tried.judgement.layer
+    start_up = tried.start_up_seconds
+    if start_up is None or (layer.is_often_rebuilt and tried.candidates.build_seconds is None):
+        return "The time to load and build it could not be measured, so a switch may save no time."
+    if tried.gain is None or tried.candidates.replays[best.layer].absent_devices:
         return "No saving of time was shown, so switch only for accuracy."
-    if gain > 1:
-        return f"A switch would save {_roughly(share * (1 - 1 / gain))} of the script's time."
-    added = _roughly(share * (1 / gain - 1))
-    return f"A switch would add {added} to the script's time, so make it only for accuracy."
+    saved = tried.seconds_saved_by(best)
+    if saved <= 0:
+        added = _roughly((start_up - saved) / script_seconds)
+        return f"A switch would add {added} to the script's time, so make it only for accuracy."
+    effect = f"A switch would save about {duration(saved)} in these calls, and add {duration(start_up)} for loading"
+    if saved > start_up:
+        return f"{effect}. That saves {_roughly((saved - start_up) / script_seconds)} of the script's time."
+    calls = float(f"{layer.count * start_up / saved:.2g}")
+    return f"{effect}. So it saves time only in a run of more than about {calls:,.0f} calls."
+
+
+def _replay(tried: Alternatives, name: str) -> Iterator[str]:
+    layer = tried.judgement.layer
+    replay = tried.candidates.replays[name]
+    yield f"{replay.calls:,} of the script's calls were replayed through {name}, in their own types and modes."
+    if replay.absent_devices:
+        yield f"They ran on the CPU, since {listed(replay.absent_devices)} is not available to the audit."
+    if replay.new_failures:
+        yield (
+            f"In {replay.new_failures} of them it raises an error where this layer returned. The script catches a "
+            f"failure at {layer.handlers[0].site}, so it will then take that way."
+        )
 
 
 def _no_switch(tried: Alternatives, own: Record) -> str:
@@ -143,7 +161,7 @@ def _what_a_switch_installs() -> str:
 
 def _switch(judgement: Judgement, name: str) -> Iterator[str]:
     layer = judgement.layer
-    if judgement.needs_skipping:
+    if judgement.needs.skipping:
         yield (
             "With on_failure='skip', a member that is not solved gets zeros and passes no gradient back. "
             "Check that zeros are safe there, or give the constraints some slack."
@@ -153,14 +171,13 @@ def _switch(judgement: Judgement, name: str) -> Iterator[str]:
     if any(name not in judgement.errors.gradients for name in judgement.found.learned):
         yield "Where a gradient was not judged, another layer may differ, so compare the training after a switch."
     if judgement.found.widens:
-        yield "Its outputs are float64 for float32 inputs, and dtype='float64' keeps them so."
-    has_bad_inputs = judgement.has_fault(Cause.NON_FINITE_INPUT, Cause.BAD_INPUT)
-    if has_bad_inputs and not layer.handlers:
+        yield "Its outputs are float64 though no input is, and dtype='float64' keeps them so."
+    if judgement.has_bad_inputs and not layer.handlers:
         yield "Mend the bad input first, since after a switch it raises a ValueError."
     if not has_our_version(layer):
         yield _what_a_switch_installs()
 
-    edit = switch_to(name, layer.site, layer.origin, Needs(judgement.needs_skipping, judgement.found.widens))
+    edit, *handlers = judgement.edits_for(name)
     if edit.old:
         yield _printed(edit, f"To switch, change line {edit.site.line}")
     else:
@@ -168,7 +185,7 @@ def _switch(judgement: Judgement, name: str) -> Iterator[str]:
             f"Line {edit.site.line} is no plain call of the layer's constructor, so there is no one line to change. "
             f"To switch, build the layer on this pattern:\n    {edit.imports}\n    layer = {edit.new}"
         )
-    for handler in widened_handlers(layer.handlers, has_bad_inputs):
+    for handler in handlers:
         yield _printed(handler, f"So that a failed solve is still caught, also change {handler.site}")
 
 
@@ -188,13 +205,21 @@ def advice(tried: Alternatives, script_seconds: float) -> Iterator[str]:
             "environment, so audit the script again after a change."
         )
     yield from _smallest_fix(tried)
-    best = tried.candidates.best
-    if tried.is_good_enough and judgement.own is not None:
-        yield _no_switch(tried, judgement.own)
-    elif best is not None:
+    if layer.devices != ["cpu"]:
+        devices = listed(layer.devices)
+        yield f"The script ran on {devices}. Layers were compared on the CPU, so those times are not the script's."
+    for name, fault in tried.candidates.faults.items():
+        yield f"A switch to {name} is not advised, because {fault.rstrip('.')}."
+    best = tried.advised
+    if best is not None:
         yield from _speed(tried, best)
-        yield _effect_on_time(tried, share)
+        yield from _replay(tried, best.layer)
+        yield _effect_on_time(tried, best, script_seconds)
         yield from _switch(judgement, best.layer)
+    elif tried.candidates.faults:
+        return
+    elif tried.is_good_enough and judgement.own is not None:
+        yield _no_switch(tried, judgement.own)
     elif judgement.is_wrong:
         yield "No other layer that was tried gets it right."
 

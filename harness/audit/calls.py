@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import torch
 
 from ...problems.parametric.form import dense_qp
 from ...problems.parametric.problem import batch_shape
 from ...problems.parametric.sampled import Call, Sampled
+from ...problems.tensors import HALF_TYPES
 from .recording import LoggedCall, LoggedModel, WatchedLayer
 
 _SAME_VALUE = 1e-6
@@ -104,10 +106,20 @@ class LoadedCall:
         outputs = enumerate(self.logged.outputs)
         return self._rows([came[index].load() if index in came else np.zeros(own.shape) for index, own in outputs])
 
+    def without_rounding(self, found: np.ndarray, true: np.ndarray, name: str | None = None) -> np.ndarray:
+        """The outputs, or this input's gradient, moved towards the truth by what a half type's rounding explains."""
+        manner = self.logged.manner
+        dtype = getattr(torch, manner.output_types[0] if name is None else manner.types[list(self.inputs).index(name)])
+        if dtype not in HALF_TYPES:
+            return found
+        limits = torch.finfo(dtype)
+        rounding = limits.eps * (np.abs(found) + limits.smallest_normal)
+        return found - np.nan_to_num(np.clip(found - true, -rounding, rounding))
+
     @cached_property
     def gradients(self) -> dict[str, np.ndarray]:
         """Those that it passed on, each with a row for each member, or one for all."""
-        if not np.isfinite(self.cotangent).all():
+        if not self.logged.gradients or self.logged.has_overflowed or not np.isfinite(self.cotangent).all():
             return {}
         parameters = self.problem.form.parameters
         return {

@@ -29,7 +29,9 @@ class _Piece(NamedTuple):
     constraint: Any
 
 
-def _constraints(problem: Sampled, inputs: Mapping[str, np.ndarray]) -> list[tuple[Conflicting, Any]]:
+def _constraints(
+    problem: Sampled, inputs: Mapping[str, np.ndarray], written: Sequence[str]
+) -> list[tuple[Conflicting, Any]]:
     statement = problem.statement
     if statement is None:
         x = cp.Variable(problem.structure.variables)
@@ -41,8 +43,10 @@ def _constraints(problem: Sampled, inputs: Mapping[str, np.ndarray]) -> list[tup
         return found
     for parameter, value in zip(statement.parameters, inputs.values(), strict=True):
         parameter._value = value[0].astype(float)  # it may break the parameter's attributes, as the script's did
-    constraints = enumerate(statement.problem.constraints)
-    return [(Conflicting(index, _shortened(str(constraint))), constraint) for index, constraint in constraints]
+    pairs = enumerate(zip(statement.problem.constraints, written, strict=True))
+    return [
+        (Conflicting(index, _shortened(text or str(constraint))), constraint) for index, (constraint, text) in pairs
+    ]
 
 
 def _shortened(text: str) -> str:
@@ -72,8 +76,11 @@ def _needed(kept: list[_Piece], others: list[_Piece], conflict: Callable[[Sequen
     return _needed(kept + second, first, conflict) + second
 
 
-def find_conflict(problem: Sampled, inputs: Mapping[str, np.ndarray]) -> list[Conflicting]:
-    """Constraints that Clarabel certifies to be infeasible together. Unless time runs out, each of them is needed."""
+def find_conflict(problem: Sampled, inputs: Mapping[str, np.ndarray], written: Sequence[str]) -> list[Conflicting]:
+    """Constraints that Clarabel certifies to be infeasible together. Unless time runs out, each of them is needed.
+
+    `written` has each constraint in the script's words, or "".
+    """
     geometric = problem.statement is not None and problem.statement.geometric
     end = time.monotonic() + _SECONDS
 
@@ -88,7 +95,7 @@ def find_conflict(problem: Sampled, inputs: Mapping[str, np.ndarray]) -> list[Co
             return False
         return feasibility.status == cp.INFEASIBLE
 
-    described = _constraints(problem, inputs)
+    described = _constraints(problem, inputs, written)
     pieces = [_Piece(index, None, constraint) for index, (_, constraint) in enumerate(described)]
     if not conflict(pieces):
         return []

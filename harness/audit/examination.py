@@ -10,13 +10,14 @@ from ...problems.parametric.sampled import Library, Origin, Sampled
 from ..oracle import NoSolutionError, OracleError, family_reference
 from ..verdicts.errors import Errors
 from .calls import LoadedCall, Problems
+from .estimates import Direction, MemberErrors
 from .failures import CAUSE_OF_STATUS, Failure, as_sample, explain, fault_of
-from .received import Direction, Received, judge_received
-from .recording import Stored, WatchedLayer
-from .screening import NO_SOLUTION, Place, Screening, Solver, screen
+from .received import Received, judge_received
+from .recording import LoggedCall, WatchedLayer
+from .screening import NO_SOLUTION, SUSPECTS, Place, Screening, Solver, screen
 
 _MOST_EXPLAINED = 3
-_SUSPECTS = 2  # of each kind
+_SUSPECTS_TIMED = 1  # of each kind
 _FEWEST_TIMED = 2  # members
 _SECONDS_OF_A_TIMED_PASS = 0.7
 _SECONDS_OF_THE_ORACLE = 4.0  # on the sample that is timed
@@ -27,6 +28,8 @@ class Examination:
     learned: tuple[str, ...]
     errors: Errors
     directions: dict[str, Direction]
+    solution_errors: MemberErrors
+    gradient_errors: dict[str, MemberErrors]
     instances: int  # that were judged
     judged_calls: int
     no_gradient: str
@@ -47,13 +50,19 @@ class Examination:
     unsolvable: Failure | None
     """The first of them."""
     calls_that_kkt_refuses: int
+    troubled_calls: list[int]
+    """The counts of those, and of the calls that failed."""
+    crash: Failure | None
+    """The call in whose backward pass the script ended."""
+    overflows: int
+    """The calls whose gradient was too large for float16."""
 
     linear_costs: tuple[str, ...]
     """The inputs that are only the costs of a linear program."""
     averaged: dict[str, int]
     """The batch size, for each input to which qpth gives the mean of the members' gradients."""
     widens: bool
-    """Whether it returns float64 for float32."""
+    """Whether it returns float64 though no input is."""
 
 
 def _origin(layer: WatchedLayer, call: LoadedCall, learned: Sequence[str]) -> Origin:
@@ -63,14 +72,14 @@ def _origin(layer: WatchedLayer, call: LoadedCall, learned: Sequence[str]) -> Or
     return origin
 
 
-def _to_time(calls: Sequence[LoadedCall], received: Received) -> dict[LoadedCall, list[int]]:
+def _to_time(calls: Sequence[LoadedCall], received: Received, suspects: Sequence[Place]) -> dict[LoadedCall, list[int]]:
     """As many of the judged members as are quick to time. The worst are among them, so that a fix is tried on those.
 
-    So is a suspect, if it was the only one to be judged in its call.
+    So are these suspects.
     """
     if not calls:
         return {}
-    worst = received.worst
+    worst = [*received.worst, *suspects]
     example = next(call for call in calls if call.logged is worst[0].call)
     alike = [call for call in calls if call.problem is example.problem and call.broadcast == example.broadcast]
     by_layer = _SECONDS_OF_A_TIMED_PASS * alike[0].members / alike[0].logged.seconds
@@ -79,11 +88,9 @@ def _to_time(calls: Sequence[LoadedCall], received: Received) -> dict[LoadedCall
     chosen = {}
     for call in alike:
         members = received.judged[call.logged]
-        is_of_a_suspect = len(members) == 1 < call.members
-        if not is_of_a_suspect:
-            fitting = members[:room]
-            members = fitting + [member for member in members[room:] if Place(call.logged, member) in worst]
-            room -= len(fitting)
+        fitting = members[:room] if call.logged in received.sampled else []
+        members = fitting + [member for member in members[len(fitting) :] if Place(call.logged, member) in worst]
+        room -= len(fitting)
         if members:
             chosen[call] = members
     return chosen
@@ -134,6 +141,24 @@ def _calls_among(places: Sequence[Place]) -> int:
     return len({place.call for place in places})
 
 
+def _direction(ways: Mapping[tuple[Place, ...], Direction], suspects: Sequence[Place], members: int) -> Direction:
+    alone = {(place,) for place in suspects}
+    picked = [way for group, way in ways.items() if group in alone]
+    others = [way for group, way in ways.items() if group not in alone]
+    return Direction.of_the_run(picked, others, members)
+
+
+def _member_errors(errors: Mapping[Place, float], suspects: Sequence[Place], members: int) -> MemberErrors:
+    picked = [error for place, error in errors.items() if place in suspects]
+    return MemberErrors(picked, [error for place, error in errors.items() if place not in suspects], members)
+
+
+def _widens(call: LoggedCall) -> bool:
+    manner = call.manner
+    floating = [name for name in manner.types if "float" in name] or [manner.default_type]
+    return "float64" in manner.output_types and "float64" not in floating
+
+
 def examine(layer: WatchedLayer) -> Examination:
     problems = Problems(layer)
     solve = Solver()
@@ -143,15 +168,24 @@ def examine(layer: WatchedLayer) -> Examination:
 
     screening = screen(layer, problems, solve)
     unsolvable = [place for place, status in screening.statuses.items() if status in NO_SOLUTION]
-    received = judge_received(layer.calls, problems, set(unsolvable), screening.suspects(_SUSPECTS))
+    suspects = screening.suspects(SUSPECTS)
+    received = judge_received(layer.calls, problems, set(unsolvable), suspects)
     judged = [problems.load(logged) for logged in received.judged]
-    to_time = _to_time(judged, received)
+    to_time = _to_time(judged, received, screening.suspects(_SUSPECTS_TIMED))
     origin = layer.stored_origin._replace(learned=learned)
-    returned = [call for call in layer.calls if not call.error]
     return Examination(
         learned=learned,
         errors=received.errors,
-        directions=received.directions,
+        directions={
+            name: _direction(ways, suspects, screening.members_with_gradients)
+            for name, ways in received.directions.items()
+            if any(way.in_the_loss for way in ways.values())
+        },
+        solution_errors=_member_errors(received.solution_errors, suspects, screening.members),
+        gradient_errors={
+            name: _member_errors(errors, suspects, screening.members_with_gradients)
+            for name, errors in received.gradient_errors.items()
+        },
         instances=received.members,
         judged_calls=len(received.judged),
         no_gradient=received.no_gradient,
@@ -167,11 +201,10 @@ def examine(layer: WatchedLayer) -> Examination:
         unsolvable_calls=_calls_among(unsolvable),
         unsolvable=_first_unsolvable(layer, problems, screening),
         calls_that_kkt_refuses=_calls_among(list(screening.statuses)),
+        troubled_calls=[call.count for call in (*screening.failed, *(place.call for place in screening.statuses))],
+        crash=next((explain(call, problems, origin, solve) for call in layer.calls if call.backward_error), None),
+        overflows=sum(call.has_overflowed for call in layer.calls),
         linear_costs=_linear_costs(problem),
         averaged=_averaged(layer, judged),
-        widens=any(_widens(call.inputs, call.outputs) for call in returned),
+        widens=any(map(_widens, layer.calls)),
     )
-
-
-def _widens(inputs: Sequence[Stored], outputs: Sequence[Stored]) -> bool:
-    return all(np.dtype(value.dtype) == np.float32 for value in inputs) and np.dtype(outputs[0].dtype) == np.float64

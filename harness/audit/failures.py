@@ -61,7 +61,8 @@ def fault_of(cause: Cause, call: LoadedCall, members: list[int]) -> Fault:
         return Fault(cause, tuple(members))
     from .conflicts import find_conflict
 
-    return Fault(cause, tuple(members), conflict=tuple(find_conflict(call.problem, call.member(members[0]))))
+    written = () if call.logged.model is None else call.logged.model.constraints
+    return Fault(cause, tuple(members), conflict=tuple(find_conflict(call.problem, call.member(members[0]), written)))
 
 
 def as_sample(call: LoadedCall, members: np.ndarray, origin: Origin) -> Sampled:
@@ -88,7 +89,7 @@ def _raising_alone(call: LoadedCall, origin: Origin) -> Iterator[int]:
 def _causes(call: LoadedCall, members: np.ndarray, solve: Solver) -> dict[int, Cause]:
     """For members whose inputs are finite."""
     try:
-        statuses = solve(call, members)[1] if len(members) else ()
+        statuses = solve(call, members).statuses if len(members) else ()
     except ValueError:
         if len(members) == 1:
             return {int(members[0]): Cause.BAD_INPUT}
@@ -100,7 +101,9 @@ def _causes(call: LoadedCall, members: np.ndarray, solve: Solver) -> dict[int, C
 
 def _faults(call: LoadedCall, origin: Origin, solve: Solver) -> Iterator[Fault]:
     has_raised = bool(call.logged.error)
-    is_suspect = np.ones(call.members, bool) if has_raised else ~np.isfinite(call.outputs).all(1)
+    is_suspect = (
+        np.ones(call.members, bool) if has_raised or call.logged.backward_error else ~np.isfinite(call.outputs).all(1)
+    )
     non_finite = np.flatnonzero(~call.has_finite_inputs).tolist()
     if non_finite:
         yield Fault(Cause.NON_FINITE_INPUT, tuple(non_finite), ", ".join(call.non_finite_inputs(non_finite[0])))
@@ -110,7 +113,7 @@ def _faults(call: LoadedCall, origin: Origin, solve: Solver) -> Iterator[Fault]:
         if members:
             yield fault_of(cause, call, members)
     # One bad member can spoil its whole batch, so the solver is blamed only where there is none.
-    if not non_finite and set(causes.values()) == {Cause.SOLVER}:
+    if not non_finite and set(causes.values()) == {Cause.SOLVER} and not call.logged.backward_error:
         yield Fault(Cause.SOLVER, tuple(_raising_alone(call, origin) if has_raised else causes))
 
 
@@ -122,4 +125,4 @@ def explain(logged: LoggedCall, problems: Problems, origin: Origin, solve: Solve
         return Failure(logged.count, logged.error, (Fault(Cause.BAD_INPUT, (), str(error)),))
     finite = np.flatnonzero(call.has_finite_inputs)
     sample = as_sample(call, finite, origin) if len(finite) else None
-    return Failure(logged.count, logged.error, tuple(_faults(call, origin, solve)), sample)
+    return Failure(logged.count, logged.error or logged.backward_error, tuple(_faults(call, origin, solve)), sample)

@@ -12,6 +12,7 @@ from ..verdicts.verdict import Finding, Kind, Status, Verdict
 from .examination import Examination
 from .failures import Cause
 from .recording import WatchedLayer
+from .switch import Edit, Needs, switch_to, widened_handlers
 
 _MOSTLY = 0.5  # of the members
 _FAR_SHORTER = 0.1
@@ -61,10 +62,10 @@ class Judgement:
         names = []
         for name in self.found.learned:
             way = self.found.directions.get(name)
-            is_always_zero = way is not None and way.zeros == way.members
+            is_always_zero = way is not None and way.zeros == way.in_the_loss
             is_dwarfed = (
                 way is not None
-                and way.zeros > _MOSTLY * way.members
+                and way.zeros > _MOSTLY * way.in_the_loss
                 and way.true_length < _FAR_SHORTER * way.own_length
             )
             if name in self.found.linear_costs or is_always_zero or is_dwarfed:
@@ -133,11 +134,27 @@ class Judgement:
         return self.is_smoothed or self.may_learn_by_its_error
 
     @property
-    def needs_skipping(self) -> bool:
-        """Whether the script went on past a member for which `kkt` would raise."""
+    def passes_failures(self) -> bool:
+        """Whether its layer returned for a member for which `kkt` would raise."""
         has_returned_nan = any(not failure.error for failure in self.found.failures)
-        return bool(self.found.calls_that_kkt_refuses) or has_returned_nan or self.skips
+        return bool(self.found.calls_that_kkt_refuses) or has_returned_nan
+
+    @property
+    def needs(self) -> Needs:
+        """A script that catches a failure must keep getting one."""
+        skipping = self.skips or (self.passes_failures and not self.layer.handlers)
+        return Needs(skipping, self.found.widens)
+
+    @property
+    def has_bad_inputs(self) -> bool:
+        return self.has_fault(Cause.NON_FINITE_INPUT, Cause.BAD_INPUT)
 
     @property
     def meets_failures(self) -> bool:
-        return self.needs_skipping or bool(self.found.failed_calls or self.layer.handlers)
+        return self.passes_failures or self.skips or bool(self.found.failed_calls or self.layer.handlers)
+
+    def edits_for(self, name: str) -> list[Edit]:
+        """The change that puts this layer in its place, and then those to the script's handlers."""
+        layer = self.layer
+        handlers = widened_handlers(layer.handlers, not self.needs.skipping, self.has_bad_inputs)
+        return [switch_to(name, layer.site, layer.origin, self.needs), *handlers]

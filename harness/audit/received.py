@@ -13,6 +13,7 @@ from ..oracle.own_model import require_agreement
 from ..oracle.reference import norms
 from ..verdicts.errors import Errors
 from .calls import LoadedCall, Problems
+from .estimates import Direction
 from .recording import LoggedCall
 from .screening import Place
 
@@ -26,48 +27,18 @@ _ZERO = 1e-4  # of the floor under which a gradient's error is no longer relativ
 
 
 @dataclass
-class Direction:
-    """How the script's gradient to one input lies to the true one, with all that were judged end to end."""
-
-    product: float = 0.0
-    own_square: float = 0.0
-    true_square: float = 0.0
-    members: int = 0
-    zeros: int = 0  # the members whose true gradient is zero
-
-    def add(self, own: np.ndarray, true: np.ndarray, is_zero: np.ndarray) -> None:
-        exists = ~np.isnan(true)
-        self.product += float(own[exists] @ true[exists])
-        self.own_square += float(own[exists] @ own[exists])
-        self.true_square += float(true[exists] @ true[exists])
-        self.members += len(is_zero)
-        self.zeros += int(is_zero.sum())
-
-    @property
-    def own_length(self) -> float:
-        return math.sqrt(self.own_square)
-
-    @property
-    def true_length(self) -> float:
-        return math.sqrt(self.true_square)
-
-    @property
-    def degrees(self) -> float:
-        """NaN if either is zero, or not finite."""
-        lengths = self.own_length * self.true_length
-        return math.degrees(math.acos(np.clip(self.product / lengths, -1, 1))) if 0 < lengths < math.inf else math.nan
-
-
-@dataclass
 class Received:
     columns: dict[str, float] = field(default_factory=dict)
     """The worst of each error."""
-    directions: dict[str, Direction] = field(default_factory=dict)
+    directions: dict[str, dict[tuple[Place, ...], Direction]] = field(default_factory=dict)
+    """For each input, of each member; or of each call, if its members share that input."""
     judged: dict[LoggedCall, list[int]] = field(default_factory=dict)
     """The members of each call."""
+    sampled: set[LoggedCall] = field(default_factory=set)
+    """The calls that were judged for more than a suspect."""
     solution_errors: dict[Place, float] = field(default_factory=dict)
-    gradient_errors: dict[Place, float] = field(default_factory=dict)
-    """Over the inputs that the members do not share."""
+    gradient_errors: dict[str, dict[Place, float]] = field(default_factory=dict)
+    """For each input that the members do not share."""
     oracle_seconds: float = 0.0
     no_gradient: str = ""
     no_reference: str = ""
@@ -83,7 +54,8 @@ class Received:
     @property
     def worst(self) -> list[Place]:
         """The members with the largest error in a solution and in a gradient, the larger first."""
-        kinds = [errors for errors in (self.solution_errors, self.gradient_errors) if errors]
+        of_gradients = max(self.gradient_errors.values(), key=lambda errors: max(errors.values()), default={})
+        kinds = [errors for errors in (self.solution_errors, of_gradients) if errors]
         kinds.sort(key=lambda errors: max(errors.values()), reverse=True)
         return [max(errors, key=errors.__getitem__) for errors in kinds]
 
@@ -124,39 +96,58 @@ def _references(call: LoadedCall, members: Sequence[int], found: Received, end: 
 
 @np.errstate(all="ignore")
 def _note_each_member(
-    call: LoadedCall, members: Sequence[int], reference: Reference, gradients: Mapping[str, np.ndarray], found: Received
+    places: Sequence[Place],
+    reference: Reference,
+    outputs: np.ndarray,
+    gradients: Mapping[str, np.ndarray],
+    found: Received,
 ) -> None:
-    places = [Place(call.logged, member) for member in members]
-    found.solution_errors.update(zip(places, solution_errors(reference, call.outputs[members]), strict=True))
-    by_input = list(gradient_errors(reference, gradients).values())
-    if by_input:
-        found.gradient_errors.update(zip(places, np.max(by_input, axis=0), strict=True))
+    found.solution_errors.update(zip(places, solution_errors(reference, outputs), strict=True))
+    for name, errors in gradient_errors(reference, gradients).items():
+        found.gradient_errors.setdefault(name, {}).update(zip(places, errors, strict=True))
+
+
+@np.errstate(all="ignore")
+def _note_directions(
+    places: Sequence[Place], reference: Reference, name: str, own: np.ndarray, found: Received
+) -> None:
+    is_shared = name in reference.shared_rows
+    true = reference.gradients[name][: len(own)]
+    has_gradient = ~np.asarray(np.isnan(true).reshape(len(own), -1).all(axis=1))
+    counts = has_gradient if is_shared else has_gradient & (norms(reference.cotangent) > 0)
+    sizes = norms(np.nan_to_num(true / reference.units[f"{name}_gradient"][: len(own)]))
+    is_zero = sizes <= _ZERO * reference.floors[name][: len(own)]
+    symmetric = (own + own.swapaxes(-1, -2)) / 2 if name in reference.symmetric else own
+    for row in np.flatnonzero(has_gradient).tolist():
+        group = tuple(places) if is_shared else (places[row],)
+        way = Direction.of(symmetric[row], true[row], len(group), bool(counts[row]), bool(is_zero[row]))
+        found.directions.setdefault(name, {})[group] = way
 
 
 def _compare(call: LoadedCall, references: Mapping[int, Reference], found: Received) -> None:
     members = list(references)
+    places = [Place(call.logged, member) for member in members]
     reference = Reference.joined(list(references.values()))
-    gradients = {name: own[members] for name, own in call.gradients.items() if name not in call.shared}
-    _note_each_member(call, members, reference, gradients, found)
+    outputs = call.without_rounding(call.outputs[members], reference.weights)
+    gradients = {
+        name: call.without_rounding(own[members], reference.gradients[name], name)
+        for name, own in call.gradients.items()
+        if name not in call.shared
+    }
+    _note_each_member(places, reference, outputs, gradients, found)
     shared = [name for name in call.gradients if name in call.shared]
     if shared and len(members) == call.members:
         summed = reference.summed(dict.fromkeys(shared, np.zeros(len(members), int)))
         if np.array_equal(summed.cotangent, reference.cotangent):
             reference = summed
-            gradients |= {name: call.gradients[name] for name in shared}
+            for name in shared:
+                gradients[name] = call.without_rounding(call.gradients[name], summed.gradients[name][:1], name)
 
-    for name, error in measure_errors(reference, call.outputs[members], gradients).items():
+    for name, error in measure_errors(reference, outputs, gradients).items():
         if not math.isnan(error):
             found.columns[name] = max(error, found.columns.get(name, error))
     for name, own in gradients.items():
-        true = reference.gradients[name][: len(own)]
-        has_gradient = ~np.isnan(true).reshape(len(own), -1).all(axis=1)
-        counts = has_gradient if name in shared else has_gradient & (norms(reference.cotangent) > 0)
-        sizes = norms(np.nan_to_num(true / reference.units[f"{name}_gradient"][: len(own)]))
-        is_zero = sizes <= _ZERO * reference.floors[name][: len(own)]
-        if counts.any():
-            symmetric = (own + own.swapaxes(-1, -2)) / 2 if name in reference.symmetric else own
-            found.directions.setdefault(name, Direction()).add(symmetric, true, is_zero[counts])
+        _note_directions(places, reference, name, own, found)
     found.no_gradient = str(reference.facts["no_gradient"]) or found.no_gradient
     found.judged[call.logged] = sorted({*found.judged.get(call.logged, ()), *members})
 
@@ -185,7 +176,7 @@ def judge_received(
     found = Received()
     spoilt = {place.call for place in unsolvable}
     returned = [call for call in calls if not call.error]
-    with_backward = [call for call in returned if call.gradients]
+    with_backward = [call for call in returned if call.gradients and not call.has_overflowed]
     clean = [call for call in with_backward if call not in spoilt]
     end = time.monotonic() + _SECONDS
     for index, logged in enumerate(_spread(clean or with_backward or returned)[:_MOST_CALLS]):
@@ -201,6 +192,7 @@ def judge_received(
             _judge(
                 call, members[: _MEMBERS_OF_THE_FIRST if index == 0 or is_small else _MEMBERS_OF_ANOTHER], found, end
             )
+    found.sampled = set(found.judged)
     end = time.monotonic() + _SECONDS / 3
     for logged, member in suspects:
         call = problems.load(logged)

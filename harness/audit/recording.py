@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from ...layers.peers.as_written import INTERFACE
 from ...layers.peers.cvxpylayers_layer import default_interface
 from ...problems.parametric.sampled import Library, Origin
-from .watcher.log import Builds, Event
+from .watcher.log import Builds, Event, Manner
 from .watcher.source import Handler, Site
 
 _NOTABLE_BUILDING = 0.05  # of a layer's time
@@ -35,6 +35,7 @@ class LoggedModel:
     content: dict[str, Any]
     arrays: list[Stored]
     probe: list[float]
+    constraints: Sequence[str] = ()  # as the script wrote each, or ""
 
 
 @dataclass(eq=False)
@@ -47,6 +48,10 @@ class LoggedCall:
     error: str
     forward_seconds: float
     builds: Builds  # since its model's last call
+    order: int  # among the calls of all layers
+    manner: Manner
+    is_guarded: bool  # by an `except` that is there for a failed solve
+    backward_error: str = ""  # if the script ended by it
     cotangents: dict[int, Stored] = field(default_factory=dict)
     gradients: dict[int, Stored] = field(default_factory=dict)
     backward_times: list[float] = field(default_factory=list)
@@ -55,6 +60,12 @@ class LoggedCall:
     def seconds(self) -> float:
         times = self.backward_times
         return self.forward_seconds + (times[-1] - times[0] if times else 0.0)
+
+    @property
+    def has_overflowed(self) -> bool:
+        """Whether a gradient is too large for its float16 input. A GradScaler looks for that, and skips the step."""
+        halves = [stored for index, stored in self.gradients.items() if self.manner.types[index] == "float16"]
+        return any(np.isinf(stored.load()).any() for stored in halves)
 
 
 @dataclass
@@ -70,6 +81,10 @@ class WatchedLayer:
     @property
     def library(self) -> Library:
         return Library(self.origin.library)
+
+    @property
+    def devices(self) -> list[str]:
+        return sorted({device for call in self.calls for device in call.manner.devices})
 
     @property
     def rebuilds(self) -> Builds:
@@ -143,6 +158,7 @@ def _layer(content: dict[str, Any]) -> WatchedLayer:
 
 def _call(content: dict[str, Any], arrays: list[Stored], models: dict[int, LoggedModel]) -> LoggedCall:
     needs_gradient = content["needs_gradient"]
+    types, devices, output_types, *modes = content["manner"]
     return LoggedCall(
         count=content["count"],
         model=models.get(content["model"]),
@@ -152,6 +168,9 @@ def _call(content: dict[str, Any], arrays: list[Stored], models: dict[int, Logge
         error=content.get("error", ""),
         forward_seconds=content["seconds"],
         builds=Builds(*content["builds"]),
+        order=content["order"],
+        manner=Manner(tuple(types), tuple(devices), tuple(output_types), *modes),
+        is_guarded=content["is_guarded"],
     )
 
 
@@ -160,12 +179,13 @@ def read_recording(path: Path) -> Recording:
     layers: dict[int, WatchedLayer] = {}
     models: dict[int, LoggedModel] = {}
     calls: dict[int, LoggedCall] = {}
+    unfinished: LoggedCall | None = None  # whose backward pass has begun, and has passed nothing on
     for content, arrays in _events(path) if path.exists() else ():
         event = Event(content["event"])
         if event is Event.LAYER:
             layers[content["number"]] = _layer(content)
         elif event is Event.MODEL:
-            models[content["number"]] = LoggedModel(content["tree"], arrays, content["probe"])
+            models[content["number"]] = LoggedModel(content["tree"], arrays, content["probe"], content["constraints"])
         elif event is Event.CALL:
             calls[content["number"]] = _call(content, arrays, models)
             layers[content["layer"]].calls.append(calls[content["number"]])
@@ -179,9 +199,12 @@ def read_recording(path: Path) -> Recording:
             recording.is_cut_short = content["is_cut_short"]
             for number, count in content["calls"]:
                 layers[number].count = count
+            if unfinished is not None:
+                unfinished.backward_error = content.get("backward_error", "")
         else:
             call = calls[content["call"]]
             (call.cotangents if event is Event.COTANGENT else call.gradients)[content["index"]] = arrays[0]
             call.backward_times.append(content["time"])
+            unfinished = None if call.gradients else call
     recording.layers = [layer for layer in layers.values() if layer.calls]
     return recording

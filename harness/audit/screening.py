@@ -16,12 +16,15 @@ import torch
 from ...layers import make_layer
 from ...layers.interface.errors import SolveStatus
 from ...problems.parametric.sampled import Sampled
+from ..oracle.reference import norms
 from .calls import LoadedCall, Problems
 from .recording import LoggedCall, WatchedLayer
 
 _SECONDS_TO_CHECK = 8.0
 _SECONDS_TO_SOLVE = 10.0
 _BROKEN = 1e-3  # of a constraint's terms, or of one
+_GRADIENT_FLOOR = 1e-3  # of the cotangent
+SUSPECTS = 6  # of each kind
 NO_SOLUTION = (SolveStatus.INFEASIBLE, SolveStatus.UNBOUNDED)
 
 
@@ -38,14 +41,25 @@ class Screening:
     statuses: dict[Place, SolveStatus] = field(default_factory=dict)
     """Of the members for which the layer returned numbers, and which `kkt` does not solve."""
     distances: dict[Place, float] = field(default_factory=dict)
-    """From `kkt`'s answer, for the farthest member of each call."""
+    """From `kkt`'s answer, for the farthest members of each call."""
+    gradient_distances: dict[Place, float] = field(default_factory=dict)
+    members: int = 0  # that were solved again
+    members_with_gradients: int = 0
     failed: list[LoggedCall] = field(default_factory=list)
     """The calls that raised, or that returned NaN or Inf."""
 
     def suspects(self, count: int) -> list[Place]:
-        worst = [sorted(sizes, key=sizes.__getitem__, reverse=True) for sizes in (self.breaches, self.distances)]
+        """So many of each kind. The worst of every kind come first."""
+        kinds = (self.breaches, self.distances, self.gradient_distances)
+        worst = [sorted(sizes, key=sizes.__getitem__, reverse=True) for sizes in kinds]
         solvable = [[place for place in places if self.statuses.get(place) not in NO_SOLUTION] for places in worst]
-        return list(dict.fromkeys(place for places in solvable for place in places[:count]))
+        return list(dict.fromkeys(places[rank] for rank in range(count) for places in solvable if rank < len(places)))
+
+
+class SolvedAgain(NamedTuple):
+    outputs: np.ndarray
+    statuses: tuple[SolveStatus, ...]
+    gradients: dict[str, np.ndarray]  # from the script's cotangent, to the inputs that the members do not share
 
 
 class Solver:
@@ -54,15 +68,20 @@ class Solver:
     def __init__(self) -> None:
         self._layers: dict[Sampled, Any] = {}
 
-    def __call__(self, call: LoadedCall, members: np.ndarray) -> tuple[np.ndarray, tuple[SolveStatus, ...]]:
+    def __call__(self, call: LoadedCall, members: np.ndarray) -> SolvedAgain:
         """Raises a ValueError if one of them is not convex."""
         problem = call.problem
         if problem not in self._layers:
             self._layers[problem] = make_layer("kkt", problem, on_failure="skip")
         layer = self._layers[problem]
+        inputs = dict(zip(call.inputs, map(torch.from_numpy, call.part(members)), strict=True))
+        leaves = {name: inputs[name].requires_grad_() for name in call.gradients if name not in call.shared}
         with warnings.catch_warnings(action="ignore"):
-            outputs = problem.flattened(layer(*map(torch.from_numpy, call.part(members))))
-        return outputs.numpy(), layer.info.status
+            outputs = problem.flattened(layer(*inputs.values()))
+            if outputs.requires_grad:
+                outputs.backward(torch.from_numpy(call.cotangent[members]).to(outputs))
+        gradients = {name: leaf.grad.numpy() for name, leaf in leaves.items() if leaf.grad is not None}
+        return SolvedAgain(outputs.detach().numpy(), layer.info.status, gradients)
 
 
 def _breaches(call: LoadedCall) -> np.ndarray:
@@ -95,22 +114,41 @@ def _check(call: LoadedCall, found: Screening) -> None:
         found.breaches[Place(call.logged, member)] = float(breaches[member])
     for gradient in call.gradients.values():
         for member in np.flatnonzero(~np.isfinite(gradient).reshape(len(gradient), -1).all(1))[:1].tolist():
-            found.distances[Place(call.logged, member)] = np.inf
+            found.gradient_distances[Place(call.logged, member)] = np.inf
     found.checked += 1
 
 
+def _gradient_distances(call: LoadedCall, members: np.ndarray, again: SolvedAgain) -> np.ndarray:
+    distances = np.zeros(len(members))
+    floors = _GRADIENT_FLOOR * norms(call.cotangent[members]) + 1e-300
+    for name, gradient in again.gradients.items():
+        own = call.gradients[name][members]
+        true = gradient.reshape(own.shape).astype(float)
+        distances = np.fmax(distances, norms(own - true) / np.maximum(norms(true), floors))
+    return distances
+
+
+def _note_farthest(places: list[Place], distances: np.ndarray, noted: dict[Place, float]) -> None:
+    for index in np.argsort(-distances)[:SUSPECTS]:
+        if distances[index] > 0:
+            noted.setdefault(places[index], float(distances[index]))
+
+
+@np.errstate(all="ignore")
 def _solve_again(call: LoadedCall, solve: Solver, found: Screening) -> None:
     members = np.flatnonzero(call.has_finite_inputs & np.isfinite(call.outputs).all(1))
     if not len(members):
         return
-    outputs, statuses = solve(call, members)
-    distances = np.abs(outputs - call.outputs[members]).max(1) / (np.abs(outputs).max() or 1.0)
-    for index, status in enumerate(statuses):
-        if status != SolveStatus.SOLVED:
-            found.statuses[Place(call.logged, int(members[index]))] = status
-            distances[index] = 0.0
-    found.distances.setdefault(Place(call.logged, int(members[distances.argmax()])), float(distances.max()))
+    again = solve(call, members)
+    places = [Place(call.logged, member) for member in members.tolist()]
+    is_solved = np.array(again.statuses) == SolveStatus.SOLVED
+    found.statuses.update((places[index], again.statuses[index]) for index in np.flatnonzero(~is_solved))
+    distances = np.abs(again.outputs - call.outputs[members]).max(1) / (np.abs(again.outputs).max() or 1.0)
+    _note_farthest(places, np.where(is_solved, distances, 0), found.distances)
+    _note_farthest(places, np.where(is_solved, _gradient_distances(call, members, again), 0), found.gradient_distances)
     found.solved += 1
+    found.members += len(members)
+    found.members_with_gradients += len(members) if call.gradients else 0
 
 
 def screen(layer: WatchedLayer, problems: Problems, solve: Solver) -> Screening:

@@ -11,10 +11,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...problems import parametric
+from ..jobs.load import LoadMeter
 from .recording import Recording, read_recording
-from .watcher.launch import Request
+from .watcher.edits import Replacement
+from .watcher.launch import Launch
 from .watcher.notebook import read_cells
 
+INTERRUPTED = "was interrupted"
 _SECONDS_TO_END = 20
 _IS_NEW_ENOUGH = "import sys; sys.exit(sys.version_info < (3, 8))"
 
@@ -42,11 +45,19 @@ class Script(NamedTuple):
         if subprocess.run([self.python, "-c", _IS_NEW_ENOUGH], capture_output=True).returncode:
             raise ValueError(f"--python must name Python 3.8 or later, and {self.python} is not that")
 
+    def require_layerbench(self) -> None:
+        if (
+            self.python
+            and subprocess.run([self.python, "-c", "import layerbench.layers"], capture_output=True).returncode
+        ):
+            raise ValueError(f"--try-switch needs layerbench in the script's environment, and {self.python} lacks it")
+
 
 class Watched(NamedTuple):
     recording: Recording
     ending: str  # empty if the script ended well
     seconds: float
+    other_load: float  # the share of the cores that other work took meanwhile
 
 
 def _wait(process: subprocess.Popen) -> bool:
@@ -67,7 +78,7 @@ def _wait(process: subprocess.Popen) -> bool:
 
 def _ending(exit_code: int, was_interrupted: bool) -> str:
     if was_interrupted or exit_code in (-signal.SIGINT, 128 + signal.SIGINT):
-        return "was interrupted"
+        return INTERRUPTED
     if exit_code < 0:
         return f"was killed by signal {-exit_code}"
     if exit_code > 0:
@@ -75,15 +86,18 @@ def _ending(exit_code: int, was_interrupted: bool) -> str:
     return ""
 
 
-def watch_script(script: Script, log: Path, most_calls: int = 0) -> Watched:
+def watch_script(script: Script, log: Path, most_calls: int = 0, replacements: Sequence[Replacement] = ()) -> Watched:
     """The recording's arrays stay in the log."""
     folder = str(Path(parametric.__file__).parent)
-    request = Request(script.target, script.is_module, script.arguments, str(log.resolve()), most_calls, folder)
+    target, arguments, is_module, _ = script
+    request = Launch(target, is_module, arguments, str(log.resolve()), most_calls, folder, replacements)
+    meter = LoadMeter()
     start = time.monotonic()
     process = subprocess.Popen([script.python or sys.executable, *request.command])
     was_interrupted = _wait(process)
     seconds = time.monotonic() - start
+    other_load = meter.share_of_others()
     recording = read_recording(log)
     if recording.is_cut_short:
-        return Watched(recording, f"was ended after {most_calls} calls", seconds)
-    return Watched(recording, _ending(process.returncode, was_interrupted), seconds)
+        return Watched(recording, f"was ended after {most_calls} calls", seconds, other_load)
+    return Watched(recording, _ending(process.returncode, was_interrupted), seconds, other_load)

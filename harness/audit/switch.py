@@ -80,11 +80,11 @@ def switch_to(layer: str, site: Site, origin: Origin, needs: Needs) -> Edit:
     return Edit(site, imports, site.code if own else "", new)
 
 
-def widened_handlers(handlers: Sequence[Handler], has_bad_inputs: bool) -> list[Edit]:
+def widened_handlers(handlers: Sequence[Handler], raises: bool, has_bad_inputs: bool) -> list[Edit]:
     """Each `except` that would not catch what our layers raise. For bad input, that is a ValueError."""
     edits = []
-    for site, catches_runtime_error, catches_value_error in handlers:
-        lacking = [] if catches_runtime_error else [_local_name("ConvergenceError", site)]
+    for site, catches_runtime_error, catches_value_error, _ in handlers:
+        lacking = [] if catches_runtime_error or not raises else [_local_name("ConvergenceError", site)]
         if has_bad_inputs and not catches_value_error:
             lacking.append("ValueError")
         if not lacking:

@@ -1,7 +1,10 @@
 """Examines a script's layers, and times other settings and other layers on their problems."""
 
+import subprocess
+import sys
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
@@ -24,12 +27,14 @@ from ..plan.settings import RunSettings
 from ..profiles import expand
 from ..run import Progress, run_cells
 from ..store.records import Record
+from . import start_up
 from .alternatives import Alternatives, Candidates, Turns, right_others
 from .building import seconds_to_build
 from .examination import Examination, examine
 from .folder import FIXES_FOLDER, store_problem
 from .judgement import Judgement
 from .recording import WatchedLayer
+from .replay import Replay, replay
 
 _SECONDS_TO_EXAMINE = 90.0  # beyond the time limit of a layer
 _SECONDS_FOR_OTHER_LAYERS = 25.0
@@ -61,7 +66,7 @@ def examined(layer: WatchedLayer, settings: RunSettings, folder: Path) -> Examin
     file = "" if found.sample is None else store_problem(folder, layer.site, found.sample)
     failure_files = {
         failure.call: store_problem(folder, layer.site, failure.sample, f"-call-{failure.call}")
-        for failure in (*found.failures, found.unsolvable)
+        for failure in (*found.failures, found.unsolvable or found.crash)
         if failure is not None and failure.sample is not None
     }
     return Examined(layer, found, file, failure_files)
@@ -143,6 +148,31 @@ def _build_seconds(judgement: Judgement, records: Sequence[Record], progress: Pr
     return seconds if can_compare else None
 
 
+def _replayed(candidates: Candidates, progress: Progress) -> Candidates:
+    """Until the best that is left has taken the script's calls."""
+    judgement = candidates.judgement
+    if judgement.must_keep_its_gradient or judgement.errors.solution is None:
+        return candidates
+    limits = replace(judgement.settings.limits, seconds=judgement.settings.timeout + _SECONDS_TO_EXAMINE)
+    while (best := candidates.best) is not None and best.layer not in candidates.replays:
+        progress(0, 1, f"replaying the calls through {best.layer}")
+        given = (judgement.layer, best.layer, judgement.needs, judgement.found.troubled_calls, judgement.has_bad_inputs)
+        outcome = _server(judgement.settings).run(replay, given, limits)
+        found = outcome.value if outcome.returned else Replay(f"its replay stopped: {outcome.description}")
+        candidates = replace(candidates, replays={**candidates.replays, best.layer: found})
+    return candidates
+
+
+def _start_up_seconds(tried: Alternatives, file: Path) -> float | None:
+    if tried.advised is None:
+        return None
+    command = [sys.executable, "-P", "-m", start_up.__name__, file, tried.advised.layer]
+    with suppress(subprocess.SubprocessError):
+        done = subprocess.run(command, capture_output=True, check=True, timeout=tried.judgement.settings.timeout)
+        return max(float(done.stdout.split()[-1]), 0.0)
+    return None
+
+
 def _turns(
     candidates: Candidates, records: dict[Cell, Record], settings: RunSettings, folder: Path, progress: Progress
 ) -> Turns | None:
@@ -154,7 +184,7 @@ def _turns(
     pair = (cells[best.layer], cells[AS_WRITTEN])
     (row,) = measure_ratios([pair], records, settings, folder, _PAIRING_SECONDS, progress)
     gain = Interval.stored_in(row, "both")
-    return None if gain is None else Turns(row["B_s"], row["A_s"], gain)
+    return None if gain is None else Turns(row["B_s"], gain)
 
 
 def tried(
@@ -178,7 +208,9 @@ def tried(
         own = next((record for record in on_sample if record.layer == AS_WRITTEN and record.is_timed), None)
         judgement = Judgement(one.layer, one.found, settings, own, one.failure_files)
         candidates = Candidates(judgement, on_sample, _build_seconds(judgement, on_sample, progress))
+        candidates = _replayed(candidates, progress)
         turns = _turns(candidates, by_cell, timing, folder, progress)
         fixes = _fixes(judgement, datasets[one.file], folder, progress) if one.file else []
-        found.append(Alternatives(candidates, turns, fixes))
+        alternatives = Alternatives(candidates, turns, fixes, None)
+        found.append(replace(alternatives, start_up_seconds=_start_up_seconds(alternatives, folder / one.file)))
     return found

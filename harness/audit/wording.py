@@ -8,10 +8,11 @@ from ..measure.accuracy import NOT_FINITE
 from ..verdicts.errors import Error
 from ..verdicts.verdict import Status
 from ..words import listed
+from .estimates import Direction, MemberErrors
 from .failures import Cause, Failure, Fault
 from .judgement import Judgement
-from .received import Direction
 from .recording import WatchedLayer
+from .screening import SUSPECTS
 
 _CONSTRUCTORS = {
     Library.CVXPYLAYERS: "CvxpyLayer",
@@ -73,6 +74,15 @@ def _how_it_differs(layer: WatchedLayer, others: Sequence[WatchedLayer]) -> Iter
         yield f"That line has {len(twins) + 1} verdicts. This one is for the layer with {listed(traits)}."
 
 
+def _how_often(errors: MemberErrors, limit: float) -> str:
+    count, members, is_estimated = errors.beyond(limit)
+    if is_estimated:
+        return f"Going by a sample, about {count:,} of {members:,} members are beyond the limit."
+    found = f"{count:,} of {members:,} members {'was' if count == 1 else 'were'} found beyond the limit."
+    may_be_more = count >= SUSPECTS and members > len(errors.suspects) + len(errors.sample)
+    return f"At least {found}" if may_be_more else found
+
+
 def _answers(judgement: Judgement) -> Iterator[str]:
     error = judgement.errors.solution
     found = judgement.found
@@ -82,15 +92,17 @@ def _answers(judgement: Judgement) -> Iterator[str]:
         return
     limit = judgement.settings.max_weight_error
     measured = f"the largest relative error is {_size(error.size)}, and the limit is {limit:.0e}"
+    how_often = _how_often(found.solution_errors, limit)
     status = error.status(limit)
     if status == Status.OK:
         yield f"Its answers are right: {measured}."
     elif status == Status.NO_REFERENCE:
         yield f"Its answers could not be judged: {_doubt(error, limit)}."
     elif error.size <= _OF_A_TOLERANCE:
-        yield f"Its answers are inexact: {measured}. That is as accurate as a solver's usual tolerance allows."
+        usual = "That is as accurate as a solver's usual tolerance allows."
+        yield f"Its answers are inexact: {measured}. {usual} {how_often}"
     else:
-        yield f"Its answers are wrong: {measured}."
+        yield f"Its answers are wrong: {measured}. {how_often}"
     if found.broken_calls and (status != Status.OK or judgement.makes_up_answers):
         yield (
             f"In {found.broken_calls} of the {found.checked_calls} call(s) that were checked, an answer breaks a "
@@ -110,7 +122,7 @@ def _faulty_gradient(name: str, error: Error, way: Direction | None) -> str:
     if way is None or error.size >= NOT_FINITE:
         word = "inexact" if error.size <= _CANNOT_TURN_IT else "wrong"
         return f"Its gradient is {word} for {name} (off by {_size(error.size)})."
-    measured = f"for {name} (off by {_size(error.size)} at worst): over all that were judged, {_bearing(way)}"
+    measured = f"for {name} (off by {_size(error.size)} at worst): over the run, {_bearing(way)}"
     if way.degrees <= _SAME_WAY_DEGREES:
         if abs(way.own_length / way.true_length - 1) <= _SAME_LENGTH:
             return f"Its gradient is inexact {measured}. It points the right way, so training is unlikely to notice."
@@ -137,7 +149,9 @@ def _gradients(judgement: Judgement) -> Iterator[str]:
     errors = {name: error for name, error in judgement.errors.gradients.items() if name not in judgement.surrogates}
     for name, error in errors.items():
         if error.status(limit) == Status.INACCURATE:
-            yield _faulty_gradient(name, error, found.directions.get(name))
+            how_badly = _faulty_gradient(name, error, found.directions.get(name))
+            by_member = found.gradient_errors.get(name, MemberErrors((), (), 0))  # a shared input has none
+            yield f"{how_badly} {_how_often(by_member, limit)}" if by_member.beyond(limit).faulty else how_badly
         elif error.status(limit) == Status.NO_REFERENCE:
             yield f"Its gradient to {name} could not be judged: {_doubt(error, limit)}."
     right = [
@@ -145,11 +159,17 @@ def _gradients(judgement: Judgement) -> Iterator[str]:
     ]
     if right:
         yield f"Its gradient is right for {listed(right)}."
-    for name, members in found.averaged.items():
+    for members in dict.fromkeys(found.averaged.values()):
+        names = [name for name, own in found.averaged.items() if own == members]
         yield (
-            f"qpth gives a shared part the mean of its members' gradients, where the true gradient is their sum. "
-            f"So a switch makes the gradient to {name} {members} times as large. "
+            "qpth gives a shared part the mean of its members' gradients, where the true gradient is their sum. "
+            f"So a switch makes the gradient to {listed(names)} {members} times as large. "
             "With SGD, divide its learning rate by that."
+        )
+    if found.overflows:
+        yield (
+            f"In {found.overflows} call(s) a gradient overflowed its float16 input, as it does while a GradScaler "
+            "looks for its scale. Those gradients were not judged."
         )
     if judgement.replayed:
         has_backward = any(call.gradients for call in judgement.layer.calls)
@@ -200,6 +220,17 @@ def _failures(judgement: Judgement) -> Iterator[str]:
             f"a member that has no solution. The first is call {found.unsolvable.call}."
         )
         yield _explained(opening, found.unsolvable, judgement)
+    if found.crash is not None:
+        yield _crash(found.crash, judgement)
+
+
+def _crash(crash: Failure, judgement: Judgement) -> str:
+    opening = f"The script ended in the backward pass of call {crash.call}, with {crash.error.rstrip('.')}."
+    if not crash.faults:
+        return f"{opening} Every member of that call has a solution."
+    opening += " The layer had returned numbers for a member that has no solution, and so no gradient."
+    first = judgement.found.unsolvable
+    return opening if first is not None and first.call == crash.call else _explained(opening, crash, judgement)
 
 
 def findings(judgement: Judgement, others: Sequence[WatchedLayer]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """The command `audit`, from end to end."""
 
 import json
+import re
 import runpy
 import subprocess
 import sys
@@ -29,18 +30,21 @@ def test_a_script_keeps_its_numbers_and_the_advised_switch_is_confirmed(cli):
     source = SCRIPT.replace("randn(32,", "randn(2,").replace("range(10)", "range(2)")
     source += "open('loss', 'a').write(f'{loss.item()!r} {torch.rand(1).item()} {found.dtype}\\n')"
     Path("train.py").write_text(source)
-    code, out, err = cli(AUDIT, "--max-weight-error", 0.01, "--max-gradient-error", 0.1, "train.py")
+    code, out, err = cli(AUDIT, "--max-weight-error", 0.01, "--max-gradient-error", 0.1, "--try-switch", "train.py")
     assert code == 0 and statuses() == {"as-written": "ok", "kkt": "ok"}, (out, err)
     assert "train.py, line 9" in out and "of its 2 call(s)" in out and "gradient is right for scores" in out
     assert "95% interval" in out and "of the script's" in out
+    assert "2 of the script's calls were replayed through kkt" in out and "made in memory. It ran." in out
+    assert 0 < float(re.search(r"(\S+) at most", out)[1]) < 0.01
+    assert Path("train.py").read_text() == source
     subprocess.run([sys.executable, "train.py"], check=True)
     assert read_problem(Path("out/train-line-9.npz")).origin.learned == ["scores", "cap"]
 
     Path("switched.py").write_text(switched(source, out))
     code, out, _ = cli("audit --layers as-written --out out -m switched")
     assert code == 0 and "The layerbench layer at switched.py, line 10" in out and "nothing to change" in out
-    audited, plain, after = Path("loss").read_text().splitlines()
-    assert audited == plain != after and after.split()[-1] == plain.split()[-1]
+    audited, tried, plain, after = Path("loss").read_text().splitlines()
+    assert audited == plain != after == tried and after.split()[-1] == plain.split()[-1]
     assert float(after.split()[0]) == pytest.approx(float(plain.split()[0]), 1e-3)
 
 
@@ -59,7 +63,8 @@ def test_a_script_that_catches_failures_still_does_after_the_switch(tmp_path, ca
     (layer,) = watched(tmp_path, source).layers
     judgement, text = judged(layer)
     assert "is infeasible, because these cannot hold together" in text
-    assert "constraints[0]" in text and "constraints[1]" in text and "constraints[2]" not in text
+    assert "constraints[0]: outward @ control >= depth" in text and "[1]: cp.abs(control) <= 1" in text
+    assert "constraints[2]" not in text
     (tmp_path / "switched.py").write_text(switched(source, "\n".join(advice._switch(judgement, "kkt"))))
     runpy.run_path(tmp_path / "switched.py")
     assert capsys.readouterr().out.split()[0] == str(judgement.found.failed_calls) != "0"

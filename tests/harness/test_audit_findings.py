@@ -16,6 +16,7 @@ from layerbench.harness.audit.alternatives import Alternatives, Candidates, Turn
 from layerbench.harness.audit.calls import Problems
 from layerbench.harness.audit.failures import Cause, Failure
 from layerbench.harness.audit.recording import read_recording
+from layerbench.harness.audit.replay import Replay, replay
 from layerbench.harness.audit.wording import findings
 from layerbench.harness.oracle import OracleError
 from layerbench.harness.paired.intervals import Interval
@@ -82,7 +83,8 @@ for cap in (0.25, 0.5, 0.75):
     x = CvxpyLayer(capped, [point], [x], 'DIFFCP')(costs, solver_args={'eps': 1e-9})[0]
     spoilt = torch.zeros(8, 2)
     spoilt[5] = float(cap == 0.5)
-    x.grad_fn.register_hook(lambda inputs, _, spoilt=spoilt: (inputs[0] + spoilt.view_as(inputs[0]),))
+    node = x.grad_fn.next_functions[0][0]
+    node.register_hook(lambda inputs, _, spoilt=spoilt: (inputs[0] + spoilt.view_as(inputs[0]),))
     x.sum().backward()
 """,
     "fails": """
@@ -139,13 +141,16 @@ def layers(folder):
 
 
 RECORDS = [record(name, seconds / 2)[1] for name, seconds in {"as-written": 4, "kkt": 1, "bpqp": 2}.items()]
-TURNS = Turns(4.0, 1.0, Interval(4.0, 3.0, 5.0))
+REPLAY = Replay(calls=3)
+TURNS = Turns(4.0, Interval(4.0, 3.0, 5.0))
 
 
-def tried(judgement, build_seconds=None, turns=TURNS, fix=None):
+def tried(judgement, build_seconds=None, turns=TURNS, fix=None, start_up=0.0, replay=REPLAY):
     """`kkt` solves its sample of one call in a quarter of the time."""
     fixes = [] if fix is None else [record(f"as-written@{fix}", 1.0)[1]]
-    return Alternatives(Candidates(judgement, RECORDS, build_seconds), turns, fixes)
+    return Alternatives(
+        Candidates(judgement, RECORDS, build_seconds, dict.fromkeys(("kkt", "bpqp"), replay)), turns, fixes, start_up
+    )
 
 
 def advised(judgement, script_seconds=1.0, **found):
@@ -169,7 +174,8 @@ def test_what_the_script_got(layers):
     assert judged(layer)[0].verdict.status == Status.OK
 
     (layer,) = layers["changed in place"]
-    assert not layer.calls[0].gradients
+    assert Problems(layer).load(layer.calls[0]).cotangent.tolist() == [[2, 2]]
+    assert "gradient is right" in judged(layer)[1]
 
     judgement, text = judged(*layers["reversed"])
     assert judgement.is_wrong and "180 degrees" in text and "points the wrong way" in text
@@ -179,7 +185,7 @@ def test_what_the_script_got(layers):
 
     # A rare member without a solution is found, and the rest are judged.
     judgement, text = judged(*layers["rarely infeasible"])
-    assert judgement.is_wrong and judgement.needs_skipping and judgement.verdict.status == Status.OK
+    assert judgement.is_wrong and judgement.needs.skipping and judgement.verdict.status == Status.OK
     assert "of its 40 call(s)" in text and "The first is call 14" in text
     assert "member 2 is infeasible" in text and "Gx <= h   (entries 0 and 2)" in text
 
@@ -245,7 +251,7 @@ def test_a_fix_works_without_a_gradient_or_says_that_it_does_not(rebuilt, name):
 @pytest.mark.parametrize(
     "build_seconds, best, gain, words",
     [
-        ({"as-written": 0.0, "kkt": 0.0}, "kkt", 4.0, "A switch would save about 75% of"),
+        ({"as-written": 0.0, "kkt": 0.0}, "kkt", 4.0, "That saves about 75% of"),
         ({"as-written": 4.0, "kkt": 3.0, "bpqp": 9.0}, "kkt", 2.0, "it takes 4 s against 8 s"),
         ({"as-written": 4.0, "kkt": 9.0}, "kkt", 0.8, "no switch is advised"),
         ({"as-written": 4.0, "kkt": 9.0, "bpqp": 1.0}, "bpqp", 4.0, "The fastest right layer is bpqp"),
@@ -265,7 +271,28 @@ def test_a_switch_for_accuracy_says_what_it_costs(rebuilt):
     said = partial(advised, wrong, build_seconds={"as-written": 4, "kkt": 9})
     assert "A switch would add about 25% to" in said(wrong.layer.seconds)
     assert "A switch would add under 1% to" in said(1000 * wrong.layer.seconds)
-    assert "switch only for accuracy" in said(turns=Turns(4.0, 1.0, Interval(4.0, 0.5, 32.0)))
+    assert "switch only for accuracy" in said(turns=Turns(4.0, Interval(4.0, 0.5, 32.0)))
+
+
+def test_a_short_run_is_promised_no_saving(rebuilt):
+    start_up = 75 * rebuilt.layer.seconds  # a hundred times what the three calls save
+    said = advised(rebuilt, build_seconds={"as-written": 0.0, "kkt": 0.0}, start_up=start_up)
+    assert "saves time only in a run of more than about 300 calls" in said and "That saves" not in said
+
+
+def test_no_switch_is_printed_that_failed_its_replay(rebuilt):
+    said = advised(rebuilt, replay=Replay("in call 2 it raises ValueError: no"))
+    assert "A switch to kkt is not advised, because in call 2 it raises ValueError: no." in said
+    assert "To switch" not in said and "nothing to change" not in said
+
+
+def test_times_on_the_cpu_are_not_given_as_those_of_a_script_on_a_gpu(rebuilt):
+    calls = [replace(call, manner=call.manner._replace(devices=("cuda:99",))) for call in rebuilt.layer.calls]
+    on_gpu = replace(rebuilt, layer=replace(rebuilt.layer, calls=calls))
+    found = replay(on_gpu.layer, "kkt", on_gpu.needs, [], False)
+    said = advised(on_gpu, build_seconds={"as-written": 0.0, "kkt": 0.0}, replay=found)
+    assert "those times are not the script's" in said and "cuda:99 is not available" in said
+    assert "No saving of time was shown" in said
 
 
 def test_a_script_that_pins_an_old_release_is_told_what_a_switch_installs(rebuilt):

@@ -75,12 +75,12 @@ def test_every_switch_runs_as_it_is_printed(tmp_path):
             own = DEFINITIONS.replace("import functools\n", "")
             (tmp_path / "switched.py").write_text(f"{switch.imports}\n{OPENING}{own}{switched}")
             try:
-                x = runpy.run_path(tmp_path / "switched.py")["x"]
+                x = runpy.run_path(str(tmp_path / "switched.py"))["x"]
             finally:
                 torch.set_default_dtype(torch.float32)
             assert x.tolist() == [pytest.approx([1, 0], abs=1e-5)], (call, name)
 
-    (edit,) = widened_handlers(caught.handlers, has_bad_inputs=True)
+    (edit,) = widened_handlers(caught.handlers, raises=True, has_bad_inputs=True)
     assert edit.old == "except (KeyboardInterrupt, diffcp.SolverError)"
     assert edit.new == "except (KeyboardInterrupt, diffcp.SolverError, ConvergenceError, ValueError)"
 

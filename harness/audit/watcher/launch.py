@@ -13,12 +13,15 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
+from .constraints import watch_constraints
+from .edits import Editor, Replacement, read_source
 from .notebook import run_notebook
 
 if TYPE_CHECKING:
     from .recorder import Recorder
 
 _START = Path(__file__).resolve().with_name("start.py")
+_CONSTRAINTS = "cvxpy.constraints.constraint"
 _PATCHES = {
     "cvxpylayers.torch.cvxpylayer": "watch_cvxpylayers",
     "qpth.qp": "watch_qpth",
@@ -26,13 +29,14 @@ _PATCHES = {
 }
 
 
-class Request(NamedTuple):
+class Launch(NamedTuple):
     target: str
     is_module: bool
     arguments: Sequence[str]
     log: str
     most_calls: int
     portable_folder: str  # it has `tree_writer.py` and `naming.py`
+    replacements: Sequence[Sequence[Any]] = ()
 
     @property
     def command(self) -> list[str]:
@@ -41,13 +45,13 @@ class Request(NamedTuple):
 
 
 class _Finder:
-    def __init__(self, request: Request, root: Path) -> None:
+    def __init__(self, request: Launch, root: Path) -> None:
         self.request = request
         self.root = root
         self.recorder: Recorder | None = None
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
-        if name not in _PATCHES:
+        if name not in (*_PATCHES, _CONSTRAINTS):
             return None
         others = [finder for finder in sys.meta_path if finder is not self and hasattr(finder, "find_spec")]
         spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
@@ -57,7 +61,10 @@ class _Finder:
 
         def execute_and_watch(module: ModuleType) -> None:
             execute(module)
-            self._watch(module)
+            if name == _CONSTRAINTS:
+                watch_constraints(module)
+            else:
+                self._watch(module)
 
         spec.loader.exec_module = execute_and_watch
         return spec
@@ -71,7 +78,7 @@ class _Finder:
         getattr(patches, _PATCHES[module.__name__])(module, self.recorder)
 
 
-def _follow_restarts(request: Request) -> None:
+def _follow_restarts(request: Launch) -> None:
     """A script may replace itself with a new Python, to set PYTHONHASHSEED for one."""
     execve = os.execve
 
@@ -85,7 +92,14 @@ def _follow_restarts(request: Request) -> None:
     os.execv = lambda path, arguments: watched_execve(path, arguments, os.environ)
 
 
-def run(request: Request) -> None:
+def _run_edited(target: str, editor: Editor) -> None:
+    main = ModuleType("__main__")
+    main.__file__ = target
+    sys.modules["__main__"] = main
+    exec(editor.compiled(target, read_source(target)), vars(main))
+
+
+def run(request: Launch) -> None:
     path = Path(request.target).resolve()
     root = Path(os.getcwd()) if request.is_module else path.parent
     finder = _Finder(request, root)
@@ -93,16 +107,20 @@ def run(request: Request) -> None:
     sys.argv = [request.target, *request.arguments]
     sys.path.insert(0, str(root))
     _follow_restarts(request)
+    editor = Editor(root, [Replacement(*replacement) for replacement in request.replacements])
+    editor.edit_imports()
     signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         if request.is_module:
             runpy.run_module(request.target, run_name="__main__", alter_sys=True)
         elif path.suffix == ".ipynb":
-            run_notebook(path)
+            run_notebook(path, editor)
+        elif request.replacements:
+            _run_edited(request.target, editor)
         else:
             runpy.run_path(request.target, run_name="__main__")
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
     finally:
         if finder.recorder is not None:
-            finder.recorder.finish()
+            finder.recorder.finish(error=sys.exc_info()[1])

@@ -31,6 +31,17 @@ class Builds(NamedTuple):
     seconds: float = 0.0
 
 
+class Manner(NamedTuple):
+    """How a call came, in PyTorch's names."""
+
+    types: tuple[str, ...]  # of the inputs
+    devices: tuple[str, ...]
+    output_types: tuple[str, ...]
+    autocast: str  # its type, if it was on
+    is_inference: bool
+    default_type: str  # of the outputs, if no input has a floating type
+
+
 class Log:
     def __init__(self, path: str) -> None:
         self.size = 0

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NamedTuple
 
+from .constraints import as_written
 from .log import Event, Log
 
 # The package's path has their folder too.
@@ -15,14 +16,14 @@ _naming: Any = import_module(f"{__package__}.naming")
 _writer: Any = import_module(f"{__package__}.tree_writer")
 
 
-class LoggedModel(NamedTuple):
+class ModelEntry(NamedTuple):
     number: int
     shape: str  # the same for models that differ only in their constants
 
 
 def log_model(
     log: Log, problem: Any, parameters: Sequence[Any], variables: Sequence[Any], geometric: bool
-) -> LoggedModel:
+) -> ModelEntry:
     """Many scripts build their layer anew for every call, so an equal model is logged once."""
     leaves = [*parameters, *problem.variables()]
     names = [*_naming.name_leaves(parameters, "parameter"), *_naming.name_leaves(problem.variables(), "variable")]
@@ -33,5 +34,7 @@ def log_model(
     whole = hashlib.sha256(b"|".join([json.dumps(content).encode(), *(array.tobytes() for array in arrays)])).digest()
     number = log.number_of(Event.MODEL, whole)
     if number is None:
-        number = log.define(Event.MODEL, whole, {"tree": content, "probe": _writer.probe(problem)}, arrays)
-    return LoggedModel(number, shape)
+        written = [as_written(constraint) for constraint in problem.constraints]
+        described = {"tree": content, "probe": _writer.probe(problem), "constraints": written}
+        number = log.define(Event.MODEL, whole, described, arrays)
+    return ModelEntry(number, shape)

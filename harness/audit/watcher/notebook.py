@@ -11,6 +11,8 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
+from .edits import Editor
+
 
 def read_cells(path: Path) -> dict[int, str]:
     """The code cells, by their place among all the cells."""
@@ -33,7 +35,7 @@ def _without_magics(source: str) -> str:
     return source
 
 
-def run_notebook(path: Path) -> None:
+def run_notebook(path: Path, editor: Editor) -> None:
     """In the notebook's own folder, as Jupyter does."""
     cells = read_cells(path)
     main = ModuleType("__main__")
@@ -45,4 +47,4 @@ def run_notebook(path: Path) -> None:
         name = f"{path.name}, cell {place}"
         code = _without_magics(source)
         linecache.cache[name] = (len(code), None, code.splitlines(keepends=True), name)
-        exec(compile(code, name, "exec"), vars(main))
+        exec(editor.compiled(name, code), vars(main))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 import sys
-import time
+import traceback
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from .log import Builds, Event, Log
+from .manner import clock, manner_of
 from .source import Site, Source
 
 # Every call is logged up to the first size. With each of the second, half as many are.
@@ -44,7 +45,18 @@ def _as_array(tensor: Tensor) -> np.ndarray:
     plain = tensor.detach().cpu()
     if plain.layout != torch.strided:
         plain = plain.to_dense()
-    return (plain if plain.dtype == torch.float64 else plain.float()).numpy()
+    is_narrow = plain.is_floating_point() and plain.dtype != torch.float64
+    return (plain.float() if is_narrow else plain.double()).numpy()
+
+
+def _described(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:_MOST_CHARACTERS]}"
+
+
+def _is_from_a_backward_pass(error: Exception) -> bool:
+    return any(
+        frame.f_globals.get("__name__") == "torch.autograd" for frame, _ in traceback.walk_tb(error.__traceback__)
+    )
 
 
 def _needs_gradient(value: object) -> bool:
@@ -56,22 +68,29 @@ def _alias(value: Any) -> Any:
     return value.view_as(value) if _needs_gradient(value) and value.layout == torch.strided else value
 
 
+def _tensors_in(returned: Any) -> list[Tensor]:
+    return [returned] if isinstance(returned, Tensor) else [part for part in returned if isinstance(part, Tensor)]
+
+
+def _copied(returned: Any) -> Any:
+    """If the script edited a view in place, autograd would pass its hook by."""
+    if isinstance(returned, (tuple, list)):
+        return type(returned)(map(_copied, returned))
+    return returned.clone() if _needs_gradient(returned) and returned._base is not None else returned
+
+
 class _Backward:
     """Logs the first backward pass through one call."""
 
-    def __init__(self, log: Log, call: int, outputs: Sequence[Tensor]) -> None:
+    def __init__(self, log: Log, call: int) -> None:
         self._log = log
         self._call = call
-        self._versions = [(output.detach(), output._version) for output in outputs]
         self._has_begun = False
         self._has_gradients = False
         self._is_over = False
 
     def cotangent(self, index: int, cotangent: Tensor | None) -> None:
         self._is_over = self._is_over or self._has_gradients
-        # After a change in place, autograd may pass an output's hook by.
-        if any(output._version != version for output, version in self._versions):
-            self._is_over = True
         self._has_begun = True
         self._write(Event.COTANGENT, index, cotangent)
 
@@ -84,7 +103,7 @@ class _Backward:
         if self._is_over or tensor is None:
             return
         try:
-            content = {"call": self._call, "index": index, "time": time.perf_counter()}
+            content = {"call": self._call, "index": index, "time": clock([tensor])}
             self._log.write(event, content, [_as_array(tensor)])
         except Exception:  # nothing here may stop the script
             self._is_over = True
@@ -122,17 +141,16 @@ class Recorder:
         self._calls[number] += 1
         aliases = [_alias(value) for value in values]
         content = {"layer": number, "model": model, "count": self._calls[number], "builds": builds}
-        start = time.perf_counter()
+        content["order"] = sum(self._calls.values())
+        start = clock(values)
         try:
             returned = solve(*aliases)
         except Exception as error:
-            content["error"] = f"{type(error).__name__}: {' '.join(str(error).split())[:_MOST_CHARACTERS]}"
+            content["error"] = _described(error)
             self._keep(layer.site, content, start, values, aliases, ())
             raise
-        self._keep(
-            layer.site, content, start, values, aliases, [returned] if isinstance(returned, Tensor) else returned
-        )
-        return returned
+        self._keep(layer.site, content, start, values, aliases, _tensors_in(returned))
+        return _copied(returned)
 
     def _end_if_due(self) -> None:
         """Only as the next call begins, so that the last one has had its backward pass."""
@@ -142,8 +160,12 @@ class Recorder:
             sys.stderr.flush()
             os._exit(0)  # an exception could be caught by the script
 
-    def finish(self, is_cut_short: bool = False) -> None:
-        self.log.write(Event.END, {"calls": list(self._calls.items()), "is_cut_short": is_cut_short})
+    def finish(self, is_cut_short: bool = False, error: BaseException | None = None) -> None:
+        """`error` is what ended the script."""
+        content = {"calls": list(self._calls.items()), "is_cut_short": is_cut_short}
+        if isinstance(error, Exception) and _is_from_a_backward_pass(error):
+            content["backward_error"] = _described(error)
+        self.log.write(Event.END, content)
 
     def _is_due(self, layer: int, has_failed: bool) -> bool:
         self._failures[layer] += has_failed
@@ -164,10 +186,11 @@ class Recorder:
         aliases: Sequence[Any],
         outputs: Sequence[Tensor],
     ) -> None:
-        content["seconds"] = time.perf_counter() - start
+        content["seconds"] = clock(values) - start
         with self.guarded(site):
             layer = content["layer"]
-            for handler in self.source.handlers_around_caller():
+            handlers = list(self.source.handlers_around_caller())
+            for handler in handlers:
                 self.log.define(Event.HANDLER, (layer, handler), {"layer": layer, "handler": handler})
             answers = [_as_array(output) for output in outputs]
             has_failed = "error" in content or not all(np.isfinite(answer).all() for answer in answers)
@@ -176,8 +199,10 @@ class Recorder:
             self._logged += 1
             call = next(self._numbers)
             content.update(number=call, needs_gradient=[_needs_gradient(value) for value in values])
+            is_guarded = any(not handler.raises_again for handler in handlers)
+            content.update(manner=manner_of(values, outputs), is_guarded=is_guarded)
             self.log.write(Event.CALL, content, [*map(_as_array, values), *answers])
-            backward = _Backward(self.log, call, outputs)
+            backward = _Backward(self.log, call)
             for index, output in enumerate(outputs):
                 if output.requires_grad:
                     output.register_hook(partial(backward.cotangent, index))

@@ -11,10 +11,11 @@ import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any, NamedTuple
 
 _LIBRARIES = ("layerbench", "_layerbench_watcher", "cvxpylayers", "qpth", "torch", "runpy")
+_READ = (ast.Call, ast.Try, ast.Compare, ast.BinOp)
 IMPORTED_NAMES = ("make_layer", "CvxpyProblem", "solve_qp", "ConvergenceError")
 """Those that a switch brings into a script."""
 
@@ -38,6 +39,14 @@ class Handler(NamedTuple):
     site: Site
     catches_runtime_error: bool
     catches_value_error: bool
+    raises_again: bool
+
+
+def _raises_again(clause: ast.ExceptHandler) -> bool:
+    last = clause.body[-1]
+    if not isinstance(last, ast.Raise):
+        return False
+    return last.exc is None or (isinstance(last.exc, ast.Name) and last.exc.id == clause.name)
 
 
 class _File(NamedTuple):
@@ -49,7 +58,7 @@ class _File(NamedTuple):
 def _file(name: str) -> _File:
     text = "".join(linecache.getlines(name))
     try:
-        return _File(text, [node for node in ast.walk(ast.parse(text)) if isinstance(node, (ast.Call, ast.Try))])
+        return _File(text, [node for node in ast.walk(ast.parse(text)) if isinstance(node, _READ)])
     except (SyntaxError, ValueError):
         return _File(text, [])
 
@@ -71,12 +80,33 @@ def _script_frames() -> Iterator[FrameType]:
         frame = frame.f_back
 
 
-def _end_of_running_call(frame: FrameType) -> tuple[int | None, int | None] | None:
-    """Python tells it from release 3.11."""
-    if not hasattr(frame.f_code, "co_positions"):
+def _span_of(code: CodeType, instruction: int) -> tuple[int | None, ...] | None:
+    """Its first and last line, and its first and last column. Python tells them from release 3.11."""
+    if not hasattr(code, "co_positions"):
         return None
-    _, line, _, column = next(itertools.islice(frame.f_code.co_positions(), frame.f_lasti // 2, None))
-    return line, column
+    return next(itertools.islice(code.co_positions(), instruction // 2, None))
+
+
+def _end_of_running_call(frame: FrameType) -> tuple[int | None, ...] | None:
+    span = _span_of(frame.f_code, frame.f_lasti)
+    return None if span is None else span[1::2]
+
+
+def expression_at(code: CodeType, instruction: int, line: int) -> str:
+    """The source of the comparison, operation or call that ran there, or "" if that cannot be told."""
+    text, nodes = _file(code.co_filename)
+    span = _span_of(code, instruction)
+    if span is None:
+        found = [node for node in nodes if isinstance(node, ast.Compare) and node.lineno == line]
+    else:
+        found = [node for node in nodes if span == (node.lineno, node.end_lineno, node.col_offset, node.end_col_offset)]
+    return ast.get_source_segment(text, found[0]) or "" if len(found) == 1 else ""
+
+
+def name_from(root: Path, path: Path) -> str:
+    """The `file` of a site."""
+    whole = path.resolve()
+    return whole.relative_to(root).as_posix() if root in whole.parents else path.name
 
 
 class Source:
@@ -86,9 +116,7 @@ class Source:
         self._handlers: dict[tuple[str, object, int], list[Handler]] = {}
 
     def _site(self, frame: FrameType, node: Any) -> Site:
-        path = Path(frame.f_code.co_filename)
-        whole = path.resolve()
-        name = whole.relative_to(self._root).as_posix() if self._root in whole.parents else path.name
+        name = name_from(self._root, Path(frame.f_code.co_filename))
         text = _file(frame.f_code.co_filename).text
         used = {*re.findall(r"\w+", text), *frame.f_globals}
         taken = tuple(name for name in IMPORTED_NAMES if name in used)
@@ -116,15 +144,19 @@ class Source:
         for node in _file(frame.f_code.co_filename).nodes:
             if not isinstance(node, ast.Try) or not node.lineno <= frame.f_lineno <= (node.body[-1].end_lineno or 0):
                 continue
-            for caught in (clause.type for clause in node.handlers):
+            for clause in node.handlers:
+                caught = clause.type
                 names = caught.elts if isinstance(caught, ast.Tuple) else [caught]
                 values = [BaseException if name is None else _value_of(name, frame) for name in names]
                 kinds = tuple(value for value in values if isinstance(value, type))
                 catches_ours = issubclass(RuntimeError, kinds) or any(
                     kind.__name__ == "ConvergenceError" for kind in kinds
                 )
+                raises_again = _raises_again(clause)
+                if catches_ours and raises_again:  # it only tidies up, as a training framework's does
+                    continue
                 if catches_ours or any(kind.__name__ == "SolverError" for kind in kinds):
-                    yield Handler(self._site(frame, caught), catches_ours, issubclass(ValueError, kinds))
+                    yield Handler(self._site(frame, caught), catches_ours, issubclass(ValueError, kinds), raises_again)
 
     def handlers_around_caller(self) -> Iterator[Handler]:
         for frame in _script_frames():

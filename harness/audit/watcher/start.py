@@ -1,4 +1,4 @@
-"""What the script's Python is given to run. Its argument is a `launch.Request`, as JSON."""
+"""What the script's Python is given to run. Its argument is a `launch.Launch`, as JSON."""
 
 import importlib
 import json
@@ -16,4 +16,4 @@ if __name__ == "__main__":
     if sys.path[0] == package.__path__[0]:
         del sys.path[0]
     launch = importlib.import_module(f"{_PACKAGE}.launch")
-    launch.run(launch.Request(**request))
+    launch.run(launch.Launch(**request))
