@@ -16,6 +16,7 @@ SLOW_TO_IMPORT = [
     "cvxpylayers.torch",
     "layerbench.layers.portfolio.compiled.batch",
     "layerbench.layers.core.kernels.entry",
+    "layerbench.layers.core.kernels_for_one_lane.entry",
     "layerbench.layers.peers.bpqp",
 ]
 

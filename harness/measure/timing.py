@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from ...layers import SolveInfo
+from ...layers.interface.base import BaseLayer
 from ...problems.dataset import Content
 from ..cell import Cell
 from ..jobs.code import loaded_modules
@@ -146,6 +147,8 @@ def warm_layer(cell: Cell) -> None:
     """Run a miniature cell, so that what the layer compiles reaches its cache."""
     torch.set_num_threads(cell.threads)
     workload = Workload(cell)
+    if isinstance(workload.layer, BaseLayer):
+        workload.layer.compile_ahead()
     workload.backward(workload.forward())
     if workload.trains:
         workload.epoch()

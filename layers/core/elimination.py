@@ -2,32 +2,34 @@
 
 import numpy as np
 
-from ..runtime import load_kernels
 from ..runtime.records import Packed
 from .entries import Entries, indices, starts_of
 from .memory import require_memory
 from .ordering import minimum_degree
 from .records import Elimination, EliminationTree
+from .targets import EIGHT_LANES, Target
 
-# Rough costs for a group that is half full, in nanoseconds. Only their ratios matter.
-_SPARSE_PRODUCT = 0.7
-_DENSE_PRODUCT = 0.4
-_DENSE_ENTRY = 10.0  # to copy, and to use in the solves
-_BYTES_FOR_A_SPARSE_ENTRY = 76  # a SIMD vector and three indices
+# Rough costs in nanoseconds. Only their ratios matter.
+_SPARSE_PRODUCT = 0.7  # for a whole group
+_DENSE_PRODUCT = 0.1  # for each member
+_DENSE_ENTRY = 2.5  # likewise; to copy, and to use in the solves
+_BYTES_OF_INDICES = 12  # for an entry of the sparse factor
 _BYTES_FOR_A_DENSE_ENTRY = 16  # it is stored in a square
 _LOW_LEVELS = 8
 _NOTHING = np.zeros(0, np.uint32)
 
 
-def _tail(heights: np.ndarray) -> int:
-    """The step from which a dense factor saves the most."""
-    savings = (_SPARSE_PRODUCT - _DENSE_PRODUCT) * heights**2.0 / 2 - _DENSE_ENTRY * np.arange(len(heights), 0, -1)
+def _tail(heights: np.ndarray, target: Target) -> int:
+    """The step from which a dense factor saves the most, for a group that is half full."""
+    members = max(target.lanes / 2, 1)
+    of_products = (_SPARSE_PRODUCT - members * _DENSE_PRODUCT) * heights**2.0 / 2
+    savings = of_products - members * _DENSE_ENTRY * np.arange(len(heights), 0, -1)
     return len(heights) - int(starts_of(savings[::-1]).argmax())
 
 
 def _walk(tree: EliminationTree) -> None:
     packed = Packed(tree)
-    load_kernels(f"{__package__}.kernels.tree").ctypes(packed.address)
+    EIGHT_LANES.load("tree").ctypes(packed.address)
 
 
 def _by_step(entries: Entries, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,11 +74,11 @@ def _leaves_first(order: np.ndarray, tree: EliminationTree) -> np.ndarray:
     return order[np.lexsort((places, levels))]
 
 
-def _listed(counted: EliminationTree) -> EliminationTree:
+def _listed(counted: EliminationTree, target: Target) -> EliminationTree:
     """Chooses the tail, and lists the columns before it."""
-    tail = _tail(counted.heights)
+    tail = _tail(counted.heights, target)
     starts = starts_of(counted.heights[:tail])
-    require_memory(_BYTES_FOR_A_SPARSE_ENTRY * int(starts[-1]))
+    require_memory((8 * target.lanes + _BYTES_OF_INDICES) * int(starts[-1]))
     column_steps, row_places, row_steps = np.empty((3, starts[-1]), np.uint32)
     tree = counted._replace(
         tail=tail, column_starts=indices(starts), column_steps=column_steps, row_places=row_places, row_steps=row_steps
@@ -93,7 +95,7 @@ def _all_dense(nodes: int) -> EliminationTree:
     )
 
 
-def analyse(entries: Entries, is_dense: bool) -> Elimination:
+def analyse(entries: Entries, is_dense: bool, target: Target) -> Elimination:
     """A system that `is_dense` keeps its order, and is all tail."""
     nodes = len(entries.signs)
     if is_dense:
@@ -103,7 +105,7 @@ def analyse(entries: Entries, is_dense: bool) -> Elimination:
         order, fill = minimum_degree(entries.firsts, entries.seconds, nodes)
         require_memory(_BYTES_FOR_A_DENSE_ENTRY * fill)
         order = _leaves_first(order, _counted(entries, order))
-        tree = _listed(_counted(entries, order))
+        tree = _listed(_counted(entries, order), target)
     earlier, later = _by_step(entries, order)
     by_step = np.argsort(earlier, kind="stable")
     order = indices(order)

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...problems.cones import KINDS, SECOND_ORDER, SEMIDEFINITE, Cone
 from ...problems.standard import ArrayProgram, Structure
-from ..runtime import load_kernels
 from .records import Cones, Layout
+from .targets import Target, module_of
 
 _THREE_ROW_SCALING = 10  # a rotation, and one number of the barrier
 _START_IF_NONSYMMETRIC = 5.0  # such a cone's path is short only from a start that is larger than the solution
@@ -133,15 +133,14 @@ def matrix_variables(structure: Structure) -> list[MatrixVariable]:
     return found
 
 
-def _kinds(structure: Structure) -> np.ndarray:
+def _kinds(structure: Structure, target: Target) -> np.ndarray:
     """Compiles the kernels of each kind that is present, or loads them."""
     table = []
     first = 0
     for kind in KINDS:
         if kind in structure.kinds:
             count = sum(cone.kind == kind for cone in structure.blocks)
-            kernels = load_kernels(f"{__package__}.kernels.cones.{kind.replace('-', '_')}")
-            table.append((kernels.address, first, first + count))
+            table.append((target.load(module_of(kind)).address, first, first + count))
             first += count
     return np.array(table, np.int64).reshape(-1, 3)
 
@@ -197,12 +196,12 @@ class Bundles:
         """The rows of `Group.values`."""
         return len(self._seconds) + int(self._added.sum())
 
-    def cones(self) -> Cones:
+    def cones(self, target: Target) -> Cones:
         blocks = self._structure.blocks
         firsts = self._rows[:-1]
         are_products = self._layout.partners[firsts] != firsts
         return Cones(
-            kinds=_kinds(self._structure),
+            kinds=_kinds(self._structure, target),
             start_size=1.0 if self._structure.kinds <= {SECOND_ORDER, SEMIDEFINITE} else _START_IF_NONSYMMETRIC,
             rows=self._rows,
             exponents=np.array([cone.exponent for cone in blocks], np.float64),

@@ -38,6 +38,7 @@ class Blueprint(NamedTuple):
     elimination: Elimination
     scratch_rows: int
     uses_daqp: bool
+    lanes: int
 
     @property
     def tail_nodes(self) -> int:
@@ -51,7 +52,7 @@ class Blueprint(NamedTuple):
         return (self.tail_nodes + BLOCK) * (math.ceil(self.tail_nodes / CHUNK) * CHUNK + LANES)
 
     def rows(self) -> dict[str, int]:
-        """For each array of SIMD vectors in a group."""
+        """For each array of a group that has one number of every member in a row."""
         n = self.layout.n
         m = self.layout.m
         by_node = ("diagonal", "pivots", "inverse_pivots", "right", "move", "correction", "column")
@@ -71,7 +72,7 @@ class Blueprint(NamedTuple):
 
     def bytes_for(self, members: int) -> int:
         """Nearly all that a group of this many takes."""
-        return _VECTOR_BYTES * sum(self.rows().values()) + 8 * members * self.tail_entries
+        return 8 * self.lanes * sum(self.rows().values()) + 8 * members * self.tail_entries
 
     def _tail(self, members: int) -> Tail:
         return Tail(
@@ -105,9 +106,9 @@ class Blueprint(NamedTuple):
     def group(self, members: int) -> Group:
         """With room for this many."""
         counts = self.rows()
-        block = _aligned(sum(counts.values()), LANES)
+        block = _aligned(sum(counts.values()), self.lanes)
         arrays = dict(zip(counts, np.split(block, np.cumsum(list(counts.values()))[:-1]), strict=True))
-        arrays |= dict(zip(_PER_LANE, _aligned(len(_PER_LANE), LANES), strict=True))
+        arrays |= dict(zip(_PER_LANE, _aligned(len(_PER_LANE), self.lanes), strict=True))
         shared = (self.layout, self.cones, self.elimination)
         own = (self._tail(members), self._member())
         probe = np.random.default_rng(0).standard_normal(len(self.elimination.order))

@@ -1,26 +1,28 @@
-"""What the kernels need to know of a structure, worked out once, and the call into them."""
+"""What the kernels need to know of a structure, worked out once, and the choice of a target for each call."""
 
 import ctypes
 import functools
-import math
 from importlib import import_module, metadata
 from typing import NamedTuple
 
 import numpy as np
 
 from ...problems.standard import ArrayProgram, Structure
-from ..interface.memory import allowed_bytes
-from ..runtime import LANES, load_kernels, threads
+from ..interface.errors import LayerUnavailableError
+from ..runtime import threads
 from ..runtime.records import Packed
 from .elimination import analyse
 from .entries import Bundles, MatrixVariable, layout_of, matrix_variables, scratch_rows
 from .memory import Blueprint, require_memory
-from .pivoted import PivotedSolver
+from .runner import Runner
+from .targets import EIGHT_LANES, ONE_LANE, Target
 
+_ROWS_FOR_A_NODE = 20
 _WORK_FOR_A_THREAD = 6000  # rows of a group, times the members; a smaller batch is done before a second thread wakes
-_LONG_WORK = 1e7  # likewise; it takes some tenths of a second, so the start of new threads does not count
-_NEXT_GROUP = 1  # its place among a job's counters
-_BYTES_FOR_AN_ENTRY = 150  # a SIMD vector, and the indices that analysing it takes
+_FEW = 2  # members for a thread
+_FEW_ROUNDS = 4  # of groups; after more, a remainder's time does not matter
+_LARGE_FOR_DAQP = 10_000  # rows of a group; nearly all the work is then dense, and done for one member at a time
+_BYTES_FOR_AN_ENTRY = 100  # a number, and the indices that analysing it takes
 _MOST_DAQP_ENTRIES = 2.5e6
 _DENSE_SHARE = 0.25  # of DAQP's matrices; its work is that of dense ones
 _TINY_FOR_DAQP = 1000  # entries, below which sparsity does not matter
@@ -48,85 +50,69 @@ def _daqp_for(structure: Structure) -> int:
     return _daqp() if is_dense or entries < _TINY_FOR_DAQP else 0
 
 
-class _Workspace(NamedTuple):
-    group: Packed
-    room: int  # for members
+class _Share(NamedTuple):
+    """Some of a call's members, and how they are run."""
 
-
-class _Queue(NamedTuple):
-    """The fields of a `Job` by which threads share it out."""
-
-    members: np.ndarray
-    group_size: int
-    groups: np.ndarray
-    counters: np.ndarray
-
-
-def _queue(members: np.ndarray, group_size: int, groups: list[Packed]) -> _Queue:
-    return _Queue(members, group_size, np.array([group.address for group in groups]), np.zeros(2, np.int64))
+    members: slice
+    runner: Runner
+    shape: tuple[int, int]
 
 
 class Plan:
-    """Python threads may share it: each call borrows memory of its own."""
+    """Python threads may share it. Each target is analysed and compiled when a call first needs it."""
 
     def __init__(self, structure: Structure, matrices: list[MatrixVariable]) -> None:
-        layout = layout_of(structure)
-        bundles = Bundles(structure, layout, matrices)
-        require_memory(_BYTES_FOR_AN_ENTRY * bundles.values)
+        self._layout = layout_of(structure)
+        self._bundles = Bundles(structure, self._layout, matrices)
+        require_memory(_BYTES_FOR_AN_ENTRY * self._bundles.values)
+        self._scratch_rows = scratch_rows(structure)
         self.daqp = _daqp_for(structure)
-        elimination = analyse(bundles.entries(), is_dense=self.daqp != 0)
-        self.blueprint = Blueprint(layout, bundles.cones(), elimination, scratch_rows(structure), self.daqp != 0)
-        require_memory(self.blueprint.bytes_for(1))
-        self._work = sum(self.blueprint.rows().values())
-        self._most_threads = int(allowed_bytes() // self.blueprint.bytes_for(1))
-        self._shapes: dict[tuple[int, int], tuple[int, int]] = {}
-        self._idle: list[_Workspace] = []
-        self._run_job = load_kernels(f"{__package__}.kernels.entry")
+        self._work = self._bundles.values + _ROWS_FOR_A_NODE * sum(structure.constraints.shape)
+        self._runners: dict[Target, Runner] = {}
+        self._shares: dict[tuple[int, int], list[_Share]] = {}
 
-    def _shape(self, members: int, most_threads: int) -> tuple[int, int]:
-        """How many threads to use, and the size of the groups that share the members evenly among them."""
-        workers = min(most_threads, self._most_threads, members, 1 + members * self._work // _WORK_FOR_A_THREAD)
-        room = LANES
-        while room > 1 and workers * self.blueprint.bytes_for(room) > allowed_bytes():
-            room -= 1
-        rounds = math.ceil(members / (room * workers))
-        return workers, math.ceil(members / (rounds * workers))
+    def blueprint(self, target: Target) -> Blueprint:
+        uses_daqp = self.daqp != 0
+        elimination = analyse(self._bundles.entries(), uses_daqp, target)
+        cones = self._bundles.cones(target)
+        return Blueprint(self._layout, cones, elimination, self._scratch_rows, uses_daqp, target.lanes)
 
-    def _borrow(self, room: int) -> _Workspace:
+    def _runner(self, target: Target) -> Runner:
+        if target not in self._runners:
+            self._runners[target] = Runner(target, self.blueprint(target))
+        return self._runners[target]
+
+    def _in_groups(self, members: int, workers: int) -> int:
+        """How many of them take eight lanes. Such a group costs as much as a few members do alone."""
+        if members <= _FEW * workers or (self.daqp and self._work > _LARGE_FOR_DAQP):
+            return 0
+        rounds, remainder = divmod(members, EIGHT_LANES.lanes * workers)
+        is_worth_a_call = rounds <= _FEW_ROUNDS and self._work > _WORK_FOR_A_THREAD
+        return members - remainder if remainder <= _FEW * workers and is_worth_a_call else members
+
+    def _shared_out(self, members: int, most_threads: int) -> list[_Share]:
+        workers = min(most_threads, 1 + members * self._work // _WORK_FOR_A_THREAD)
+        grouped = self._in_groups(members, workers)
         try:
-            workspace = self._idle.pop()
-        except IndexError:
-            workspace = None
-        if workspace is None or workspace.room < room:
-            return _Workspace(Packed(self.blueprint.group(room)), room)
-        return workspace
+            shares = [self._share(EIGHT_LANES, 0, grouped, workers)] if grouped else []
+        except LayerUnavailableError:  # one lane needs less memory
+            return [self._share(ONE_LANE, 0, members, workers)]
+        return shares if grouped == members else [*shares, self._share(ONE_LANE, grouped, members, workers)]
+
+    def _share(self, target: Target, first: int, stop: int, workers: int) -> _Share:
+        runner = self._runner(target)
+        return _Share(slice(first, stop), runner, runner.shape(stop - first, workers))
 
     def run(self, job: Packed, members: np.ndarray, changes: dict[str, object]) -> None:
         """Does a `Job` on these members, with some of its fields changed."""
         key = (len(members), threads.available())
-        if key not in self._shapes:
-            self._shapes[key] = self._shape(*key)
-        workers, group_size = self._shapes[key]
-        workspaces = [self._borrow(group_size) for _ in range(workers)]
-        queue = _queue(members, group_size, [workspace.group for workspace in workspaces])
-        packed = job.replaced(changes | queue._asdict())
-        is_long = len(members) > workers * group_size and len(members) * self._work > _LONG_WORK
-        if is_long:
-            empty_queue = functools.partial(queue.counters.put, _NEXT_GROUP, len(members))
-            threads.run_interruptibly(self._run_job, packed.address, workers, empty_queue)
-        else:
-            threads.run(self._run_job, packed.address, workers)
-        self._idle += workspaces
+        if key not in self._shares:
+            self._shares[key] = self._shared_out(*key)
+        for own, runner, shape in self._shares[key]:
+            runner.run(job, members[own], changes, shape)
 
     def run_pivoted(self, job: Packed, members: np.ndarray, changes: dict[str, object], row_shift: float) -> None:
-        """As `run`, one member at a time, with a pivoted factorisation."""
-        group = self.blueprint.group(1)
-        solver = PivotedSolver(group, row_shift)
-        workspace = Packed(group)
-        for alone in members[:, None]:
-            packed = job.replaced(changes | _queue(alone, 1, [workspace])._asdict())
-            self._run_job.ctypes(packed.address)
-            solver.raise_pending()
+        self._runner(ONE_LANE).run_pivoted(job, members, changes, row_shift)
 
 
 class Plans:

@@ -1,7 +1,7 @@
 """What Python tells the general kernels. C stands for A above G, and d for b above h.
 
 The *nodes* of the KKT system are the variables, the rows, and two more for each second-order cone.
-A *group* is up to eight members, one in each SIMD lane. Each row of `Rows` holds one number of every member.
+A *group* is the members that are worked on together, one in each lane. A row of `Rows` has one number of each.
 """
 
 from typing import Annotated, NamedTuple

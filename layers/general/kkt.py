@@ -19,6 +19,7 @@ from ...problems.validation import require_number
 from ..core.backward import BackwardPass
 from ..core.method import Method, Request
 from ..core.state import State
+from ..core.targets import EIGHT_LANES, ONE_LANE, module_of
 from ..interface import autograd
 from ..interface.base import SolveInfo
 from ..interface.errors import ConvergenceError
@@ -79,6 +80,11 @@ class KktLayer(QPLayer):
             return self._eager_forward(*inputs, **options)
         outputs = call_opaquely(self._handle, self._general_problem.flattened(*inputs, **options))
         return tuple(outputs) if self._general_problem.returns_tuple else outputs[0]
+
+    def compile_ahead(self) -> None:
+        for target in (EIGHT_LANES, ONE_LANE):
+            for module in ("entry", *map(module_of, self._outline.cones)):
+                target.load(module)
 
     def outputs_of(self, call: FlatCall) -> Sequence[Tensor]:
         inputs, options = self._general_problem.unflattened(call)

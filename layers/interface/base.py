@@ -94,6 +94,9 @@ class BaseLayer(nn.Module):
         """The solver that the last `solve` used, and its iterations if known."""
         return type(self).__name__, None
 
+    def compile_ahead(self) -> None:
+        """Loads whatever a batch of another size would compile, so that a benchmark can keep that off its clock."""
+
     def device_memory(self, device: torch.device) -> devices.DeviceMemory | None:
         """Of the allocators that it uses on a GPU, or None if one of them cannot be asked."""
         return devices.torch_memory(device)

@@ -1,14 +1,15 @@
-"""A SIMD vector of eight doubles for Numba kernels.
+"""A SIMD vector of doubles for Numba kernels. It has eight, unless a kernel takes its vectors from `access`.
 
 Rows here hold 5 to 100 numbers. At that length an auto-vectorised loop spends its time on alias checks
 and remainders, so rows are padded to whole vectors and the kernels say what is a vector. LLVM lowers
 the type to whatever the processor has: one AVX-512 register, two AVX2, four NEON.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 from llvmlite import ir
 from numba import njit
@@ -33,8 +34,6 @@ VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT = ir.IntType(32)
 FUSED = ("contract",)
 _LAST_POWER_OF_ATANH = 21  # the next term of its series is under 1e-18
-_ZERO = ir.Constant(VECTOR, [0.0] * LANES)
-_ONE = ir.Constant(VECTOR, [1.0] * LANES)
 
 
 def compiled(**options: Any) -> Callable[[Function], Function]:
@@ -84,28 +83,59 @@ class Lanes(Protocol):
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"Lanes{width}")
 
 
-_lanes = _LanesType()
+_lanes = _LanesType(LANES)
+
+
+def _kind_among(*kinds: types.Type) -> _LanesType:
+    """Vectors of two widths never meet."""
+    (kind,) = {kind for kind in kinds if isinstance(kind, _LanesType)} or {_lanes}
+    return kind
+
+
+def _repeated(element: ir.Type, width: int) -> ir.Type:
+    """One lane is a plain number, so that LLVM can vectorise the loops over it."""
+    return element if width == 1 else ir.VectorType(element, width)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: DataModelManager, numba_type: types.Type) -> None:
-        super().__init__(manager, numba_type, VECTOR)
+    def __init__(self, manager: DataModelManager, kind: _LanesType) -> None:
+        super().__init__(manager, kind, _repeated(ir.DoubleType(), kind.width))
+
+
+def _width(vector: Any) -> int:
+    return getattr(vector.type, "count", 1)
+
+
+def _constant(element: ir.Type, numbers: Sequence[float]) -> ir.Constant:
+    return ir.Constant(_repeated(element, len(numbers)), numbers[0] if len(numbers) == 1 else list(numbers))
+
+
+def _like(vector: ir.Value, number: float) -> ir.Constant:
+    return _constant(ir.DoubleType(), [number] * _width(vector))
+
+
+def _positions(vector: ir.Value) -> ir.Constant:
+    return _constant(ir.DoubleType(), [float(lane) for lane in range(_width(vector))])
 
 
 def _shuffle(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> Emitted:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT, LANES), order))
+    return builder.shuffle_vector(vector, vector, _constant(_INT, order))
 
 
-def _as_vector(context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type) -> Emitted:
-    if kind == _lanes:
+def _as_vector(context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type, width: int) -> Emitted:
+    if isinstance(kind, _LanesType):
         return value
     scalar = context.cast(builder, value, kind, types.float64)
-    return _shuffle(builder, builder.insert_element(_ZERO, scalar, _INT(0)), [0] * LANES)
+    if width == 1:
+        return scalar
+    zeros = _constant(ir.DoubleType(), [0.0] * width)
+    return _shuffle(builder, builder.insert_element(zeros, scalar, _INT(0)), [0] * width)
 
 
 def _address(
@@ -129,8 +159,9 @@ def _elementwise(emit: Function) -> Function:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> Emitted:
+        width = _kind_among(signature.return_type, *signature.args).width
         pairs = zip(args, signature.args, strict=True)
-        return emit(builder, *(_as_vector(context, builder, value, kind) for value, kind in pairs))
+        return emit(builder, *(_as_vector(context, builder, value, kind, width) for value, kind in pairs))
 
     return generate
 
@@ -138,10 +169,14 @@ def _elementwise(emit: Function) -> Function:
 def _define_operator(function: Function, instruction: str) -> None:
     @type_callable(function)
     def _(context: object) -> Function:
-        return lambda left, right: _lanes if _lanes in (left, right) else None
+        def result(left: types.Type, right: types.Type) -> types.Type | None:
+            has_vector = isinstance(left, _LanesType) or isinstance(right, _LanesType)
+            return _kind_among(left, right) if has_vector else None
+
+        return result
 
     generate = _elementwise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=FUSED))
-    for operands in ((_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)):
+    for operands in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
         lower_builtin(function, *operands)(generate)
 
 
@@ -156,8 +191,10 @@ def _choose(comparison: str) -> Function:
 
 def _unary(name: str) -> Function:
     def emit(builder: ir.IRBuilder, vector: ir.Value) -> Emitted:
-        kind = ir.FunctionType(VECTOR, [VECTOR])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
+        width = _width(vector)
+        kind = _repeated(ir.DoubleType(), width)
+        symbol = f"llvm.{name}.f64" if width == 1 else f"llvm.{name}.v{width}f64"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), symbol)
         return builder.call(function, [vector])
 
     return emit
@@ -173,71 +210,66 @@ def _reduction(combine: Function) -> Function:
 
 
 def _indicator(builder: ir.IRBuilder, comparison: str, a: ir.Value, b: ir.Value) -> Emitted:
-    return builder.select(builder.fcmp_ordered(comparison, a, b), _ONE, _ZERO)
+    return builder.select(builder.fcmp_ordered(comparison, a, b), _like(a, 1.0), _like(a, 0.0))
 
 
-_POSITIONS = ir.Constant(VECTOR, [float(i) for i in range(LANES)])
+class Access(NamedTuple):
+    """The intrinsics that make a vector of some width, or write one."""
+
+    load: Function  # (array, index): the numbers that start there
+    store: Function  # (array, index, value): writes a vector there, or one number in every lane
+    get: Function  # (rows, index): the start of one row of a contiguous array
+    put: Function  # (rows, index, value)
+    splat: Function  # (number): it in every lane
+    first: Function  # (count): 1 in that many lanes, and 0 in the rest
 
 
-@intrinsic
-def load(typing: Context, array: types.Array, index: types.Type) -> Lowering:
-    """The eight numbers that start at `array[index]`."""
+@functools.cache
+def access(width: int, pitch: int) -> Access:
+    """`pitch` is the length of the rows that `get` and `put` meet."""
+    kind = _LanesType(width)
+    vector = _repeated(ir.DoubleType(), width)
 
-    def generate(
+    def row_address(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> Emitted:
-        pointer = builder.bitcast(_address(context, builder, signature, args), VECTOR.as_pointer())
-        return builder.load(pointer, align=8, typ=VECTOR)
+        view = context.make_array(signature.args[0])(context, builder, args[0])
+        index = context.cast(builder, args[1], signature.args[1], types.intp)
+        row = ir.ArrayType(ir.DoubleType(), pitch)
+        return builder.gep(builder.bitcast(view.data, row.as_pointer()), [index], inbounds=True, source_etype=row)
 
-    return _lanes(array, index), generate
+    def reader(locate: Function) -> Function:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+        ) -> Emitted:
+            pointer = builder.bitcast(locate(context, builder, signature, args), vector.as_pointer())
+            return builder.load(pointer, align=8, typ=vector)
 
+        return intrinsic(lambda typing, array, index: (kind(array, index), generate))
 
-@intrinsic
-def store(typing: Context, array: types.Array, index: types.Type, value: types.Type) -> Lowering:
-    """Write eight numbers, or one number eight times, starting at `array[index]`."""
+    def writer(locate: Function) -> Function:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+        ) -> Emitted:
+            pointer = builder.bitcast(locate(context, builder, signature, args), vector.as_pointer())
+            builder.store(_as_vector(context, builder, args[2], signature.args[2], width), pointer, align=8)
+            return context.get_dummy_value()
 
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-    ) -> Emitted:
-        pointer = builder.bitcast(_address(context, builder, signature, args), VECTOR.as_pointer())
-        builder.store(_as_vector(context, builder, args[2], signature.args[2]), pointer, align=8)
-        return context.get_dummy_value()
+        return intrinsic(lambda typing, array, index, value: (types.void(array, index, value), generate))
 
-    return types.void(array, index, value), generate
-
-
-def _row_address(
-    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-) -> Emitted:
-    view = context.make_array(signature.args[0])(context, builder, args[0])
-    index = context.cast(builder, args[1], signature.args[1], types.intp)
-    return builder.gep(builder.bitcast(view.data, VECTOR.as_pointer()), [index], source_etype=VECTOR)
-
-
-@intrinsic
-def get(typing: Context, rows: types.Array, index: types.Type) -> Lowering:
-    """One row of a contiguous array whose rows are vectors."""
-
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-    ) -> Emitted:
-        return builder.load(_row_address(context, builder, signature, args), align=8, typ=VECTOR)
-
-    return _lanes(rows, index), generate
+    same = _elementwise(lambda builder, value: value)
+    below = _elementwise(lambda builder, count: _indicator(builder, "<", _positions(count), count))
+    return Access(
+        load=reader(_address),
+        store=writer(_address),
+        get=reader(row_address),
+        put=writer(row_address),
+        splat=intrinsic(lambda typing, value: (kind(value), same)),
+        first=intrinsic(lambda typing, count: (kind(count), below)),
+    )
 
 
-@intrinsic
-def put(typing: Context, rows: types.Array, index: types.Type, value: types.Type) -> Lowering:
-    """Write a vector, or one number eight times, as a row of such an array."""
-
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-    ) -> Emitted:
-        vector = _as_vector(context, builder, args[2], signature.args[2])
-        builder.store(vector, _row_address(context, builder, signature, args), align=8)
-        return context.get_dummy_value()
-
-    return types.void(rows, index, value), generate
+load, store, get, put, splat, first = access(LANES, LANES)
 
 
 @intrinsic
@@ -250,7 +282,7 @@ def gather(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> Emitted:
         source, distances = (_address(context, builder, signature, args, at) for at in (0, 2))
-        vector = _ZERO
+        vector = ir.Constant(VECTOR, [0.0] * LANES)
         for lane in range(LANES):
             distance = builder.load(builder.gep(distances, [_INT(lane)]))
             vector = builder.insert_element(vector, builder.load(builder.gep(source, [distance])), _INT(lane))
@@ -260,79 +292,66 @@ def gather(
 
 
 @intrinsic
-def splat(typing: Context, value: types.Type) -> Lowering:
-    """One number in every lane."""
-    return _lanes(value), _elementwise(lambda builder, vector: vector)
-
-
-@intrinsic
-def first(typing: Context, count: types.Type) -> Lowering:
-    """1 in the first `count` lanes, 0 in the rest."""
-    return _lanes(count), _elementwise(lambda builder, n: _indicator(builder, "<", _POSITIONS, n))
-
-
-@intrinsic
 def unit(typing: Context, lane: types.Type) -> Lowering:
     """1 in one lane, 0 in the rest; all 0 if there is no such lane."""
-    return _lanes(lane), _elementwise(lambda builder, n: _indicator(builder, "==", _POSITIONS, n))
+    return _lanes(lane), _elementwise(lambda builder, n: _indicator(builder, "==", _positions(n), n))
 
 
 @intrinsic
 def above(typing: Context, a: types.Type, b: types.Type) -> Lowering:
     """1 where a > b, else 0."""
-    return _lanes(a, b), _elementwise(lambda builder, x, y: _indicator(builder, ">", x, y))
+    return _kind_among(a, b)(a, b), _elementwise(lambda builder, x, y: _indicator(builder, ">", x, y))
 
 
 @intrinsic
 def maximum(typing: Context, a: types.Type, b: types.Type) -> Lowering:
-    return _lanes(a, b), _elementwise(_choose(">"))
+    return _kind_among(a, b)(a, b), _elementwise(_choose(">"))
 
 
 @intrinsic
 def minimum(typing: Context, a: types.Type, b: types.Type) -> Lowering:
-    return _lanes(a, b), _elementwise(_choose("<"))
+    return _kind_among(a, b)(a, b), _elementwise(_choose("<"))
 
 
 @intrinsic
 def sqrt(typing: Context, vector: types.Type) -> Lowering:
-    return _lanes(vector), _elementwise(_unary("sqrt"))
+    return _kind_among(vector)(vector), _elementwise(_unary("sqrt"))
 
 
 @intrinsic
 def exp(typing: Context, vector: types.Type) -> Lowering:
-    return _lanes(vector), _elementwise(_unary("exp"))
+    return _kind_among(vector)(vector), _elementwise(_unary("exp"))
 
 
 def _logarithm(builder: ir.IRBuilder, vector: ir.Value) -> Emitted:
     """LLVM's own calls the C library for each lane. For x = 2^e m with m near 1, this sums the series of atanh."""
-    whole = ir.VectorType(ir.IntType(64), LANES)
-    mantissa_bits = ir.Constant(whole, [52] * LANES)
-
-    def constant(value: float) -> ir.Constant:
-        return ir.Constant(VECTOR, [value] * LANES)
+    constant = functools.partial(_like, vector)
+    one = constant(1.0)
+    mantissa_bits = _constant(ir.IntType(64), [52] * _width(vector))
+    whole = mantissa_bits.type
 
     pattern = builder.bitcast(vector, whole)
     power = builder.ashr(builder.sub(pattern, builder.bitcast(constant(math.sqrt(0.5)), whole)), mantissa_bits)
-    mantissa = builder.bitcast(builder.sub(pattern, builder.shl(power, mantissa_bits)), VECTOR)
-    ratio = builder.fdiv(builder.fsub(mantissa, _ONE), builder.fadd(mantissa, _ONE))
+    mantissa = builder.bitcast(builder.sub(pattern, builder.shl(power, mantissa_bits)), one.type)
+    ratio = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
     square = builder.fmul(ratio, ratio)
 
     def multiply_add(a: Emitted, b: Emitted, c: Emitted) -> Emitted:
         fusing: Any = builder
         return fusing.fadd(fusing.fmul(a, b, flags=FUSED), c, flags=FUSED)
 
-    series = _ZERO
+    series = constant(0.0)
     for odd in range(_LAST_POWER_OF_ATANH, 0, -2):
         series = multiply_add(series, square, constant(2 / odd))
-    of_power = builder.fmul(builder.sitofp(power, VECTOR), constant(math.log(2)))
+    of_power = builder.fmul(builder.sitofp(power, one.type), constant(math.log(2)))
     found = multiply_add(series, ratio, of_power)
-    return builder.select(builder.fcmp_ordered(">", vector, _ZERO), found, constant(math.nan))
+    return builder.select(builder.fcmp_ordered(">", vector, constant(0.0)), found, constant(math.nan))
 
 
 @intrinsic
 def log(typing: Context, vector: types.Type) -> Lowering:
     """For normal numbers. It is NaN at zero and below."""
-    return _lanes(vector), _elementwise(_logarithm)
+    return _kind_among(vector)(vector), _elementwise(_logarithm)
 
 
 @intrinsic
@@ -350,8 +369,8 @@ def largest(typing: Context, vector: types.Type) -> Lowering:
 @intrinsic
 def where(typing: Context, mask: types.Type, a: types.Type, b: types.Type) -> Lowering:
     """a where the mask is above zero, else b."""
-    return _lanes(mask, a, b), _elementwise(
-        lambda builder, m, x, y: builder.select(builder.fcmp_ordered(">", m, _ZERO), x, y)
+    return _kind_among(mask, a, b)(mask, a, b), _elementwise(
+        lambda builder, m, x, y: builder.select(builder.fcmp_ordered(">", m, _like(m, 0.0)), x, y)
     )
 
 
@@ -360,9 +379,8 @@ def bits(typing: Context, mask: types.Type) -> Lowering:
     """An integer with bit i set where lane i is above zero."""
 
     def emit(builder: ir.IRBuilder, vector: ir.Value) -> Emitted:
-        return builder.zext(
-            builder.bitcast(builder.fcmp_ordered(">", vector, _ZERO), ir.IntType(LANES)), ir.IntType(64)
-        )
+        is_above = builder.fcmp_ordered(">", vector, _like(vector, 0.0))
+        return builder.zext(builder.bitcast(is_above, ir.IntType(_width(vector))), ir.IntType(64))
 
     return types.int64(mask), _elementwise(emit)
 
@@ -375,12 +393,12 @@ def lowest(typing: Context, value: types.Type) -> Lowering:
 
 @intrinsic
 def magnitude(typing: Context, vector: types.Type) -> Lowering:
-    return _lanes(vector), _elementwise(_unary("fabs"))
+    return _kind_among(vector)(vector), _elementwise(_unary("fabs"))
 
 
 @intrinsic
 def clip(typing: Context, value: types.Type, low: types.Type, high: types.Type) -> Lowering:
-    return _lanes(value, low, high), _elementwise(
+    return _kind_among(value, low, high)(value, low, high), _elementwise(
         lambda builder, x, a, b: _choose("<")(builder, _choose(">")(builder, x, a), b)
     )
 

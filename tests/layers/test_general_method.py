@@ -17,10 +17,12 @@ from layerbench.harness.oracle.projections import project
 from layerbench.harness.workload import Workload, cell_reference
 from layerbench.layers import ConvergenceError, LayerUnavailableError, make_layer
 from layerbench.layers.core import certificates, memory, ordering
+from layerbench.layers.core.targets import ONE_LANE
 from layerbench.layers.interface.errors import SolveStatus
 from layerbench.layers.outside.pool import Answer
 from layerbench.problems import CvxpyProblem
 from layerbench.problems.cones import Cone
+from layerbench.problems.qp import Projection
 
 LEAK_BYTES = 4096
 SMALL = {
@@ -75,10 +77,31 @@ def test_each_family_is_right_without_the_fallback(problem):
 
 @pytest.mark.parametrize("problem", ONE_FOR_EACH_CONE)
 def test_a_member_does_not_depend_on_its_neighbours(problem):
-    layer, inputs = drawn(problem, 19)
+    layer, inputs = drawn(problem, 23)
     together = both_passes(layer, inputs)
     assert torch.equal(both_passes(layer, [value.flip(0) for value in inputs]), together.flip(0))
-    assert torch.equal(both_passes(layer, [value[7:8] for value in inputs]), together[7:8])
+    assert torch.equal(both_passes(layer, [value[3:11] for value in inputs]), together[3:11])
+
+
+@pytest.mark.parametrize("problem", SMALL)
+def test_one_lane_agrees_with_eight(problem):
+    layer, inputs = drawn(problem, 8)
+    alone = torch.cat([both_passes(layer, [value[[member]] for value in inputs]) for member in range(8)])
+    (method,) = layer._compiled.values()
+    (plan,) = method._plans._made.values()
+    assert list(plan._runners) == [ONE_LANE]
+    assert relative(alone, both_passes(layer, inputs)) < 1e-9
+
+
+def test_a_short_remainder_takes_one_lane():
+    layer = make_layer("kkt", Projection(2000))
+    points = randn(9, 2000)
+    found = layer(points)
+    (method,) = layer._compiled.values()
+    (plan,) = method._plans._made.values()
+    shares = [(share.members, share.runner.blueprint.lanes) for share in plan._shared_out(9, 1)]
+    assert shares == [(slice(0, 8), 8), (slice(8, 9), 1)]
+    assert relative(found.flip(0), layer(points.flip(0))) < 1e-12
 
 
 @pytest.mark.parametrize("problem", ONE_FOR_EACH_CONE)
@@ -283,10 +306,10 @@ def test_a_dense_tail_behind_sparse_columns():
     layer = kkt(cp.Minimize(cp.norm(A.numpy() @ x - b)), [], [b], [x])
     found = both_passes(layer, [randn(3, 200, seed=1)])
     (method,) = layer._compiled.values()
-    elimination = method._plans._made[()].blueprint.elimination
+    elimination = method._plans._made[()].blueprint(ONE_LANE).elimination
     assert 0 < elimination.tail < len(elimination.order) - 100
     assert relative(found, both_passes(lambda b: [b @ torch.linalg.pinv(A).T], [randn(3, 200, seed=1)])) < 1e-9
-    assert torch.equal(both_passes(layer, [randn(3, 200, seed=1)[2:]]), found[2:])
+    assert relative(both_passes(layer, [randn(8, 200, seed=1)])[:3], found) < 1e-12
 
 
 def test_a_problem_that_cannot_fit_is_refused_with_its_need(monkeypatch):

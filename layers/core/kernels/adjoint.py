@@ -3,9 +3,10 @@
 import numpy as np
 
 from ...runtime.pointers import array_at
-from ...runtime.simd import Lanes, above, bits, get, kernel, load, magnitude, maximum, merged, put, splat, store, where
+from ...runtime.simd import Lanes, above, bits, kernel, magnitude, maximum, merged, where
 from ..records import MET, NOT_UNIQUE, RESIDUAL, SHIFT, START, UNMET, Group, Job
 from . import null_space, residual, system
+from .lanes import get, load, put, splat, store
 from .rows import add_rows, copy_lanes, largest_row, read_lane
 from .scaling import scale_rows
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ...runtime import LANES
-from ...runtime.simd import Lanes, above, bits, get, kernel, load, maximum, put, splat, store, where
+from ...runtime.simd import Lanes, above, bits, kernel, maximum, where
 from ..records import ERROR, LOST, RESIDUAL, SHORTFALL, Attempt, Group, Job
 from . import members, newton
 from .estimate import estimate
+from .lanes import LANES, get, load, put, splat, store
 
 _MOST_CORRECTIONS = 6
 _PROGRESS = 0.5  # a correction must shrink the error to this share, or it is the last

@@ -1,8 +1,9 @@
 """The test that P has no negative eigenvalue."""
 
-from ...runtime.simd import Lanes, above, bits, get, kernel, magnitude, minimum, put, splat, store
+from ...runtime.simd import Lanes, above, bits, kernel, magnitude, minimum
 from ..records import Group
 from . import system
+from .lanes import get, put, splat, store
 from .rows import copy_rows
 
 _LEAST_SHIFT = 1e-13  # of its largest curvature; the factorisation's own rounding is nearly that

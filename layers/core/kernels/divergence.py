@@ -1,7 +1,8 @@
 """A problem with no solution draws the iterate so far out that its residual and its step are small beside it."""
 
-from ...runtime.simd import Lanes, above, get, kernel, magnitude, maximum, splat, where
+from ...runtime.simd import Lanes, above, kernel, magnitude, maximum, where
 from ..records import FAR_OUT, RESIDUAL, Goals, Group
+from .lanes import get, splat
 from .rows import largest_row
 
 _TERMS_PER_LIMIT = 100.0

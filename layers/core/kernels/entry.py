@@ -4,11 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...runtime import LANES, simd
-from ...runtime.cache import cached_cfunc
 from ...runtime.pointers import fetch_and_increment
 from ...runtime.record_types import reader_of
-from ...runtime.simd import above, bits, get, kernel, load, put, store
+from ...runtime.simd import above, bits, kernel
 from ..records import (
     DIFFERENTIATE,
     FOLLOW,
@@ -31,6 +29,7 @@ from ..records import (
 )
 from . import adjoint, convexity, daqp, members, newton, path, rescaling, scaling
 from .conclusion import conclude
+from .lanes import LANES, exported, first_lanes, get, load, put, store
 from .rows import SOURCES, copy, group_at, write_lane
 
 _job_at = reader_of(Job)
@@ -147,7 +146,7 @@ def _differentiate(group: Group, job: Job, first: int, count: int) -> None:
 @kernel
 def _work_on(group: Group, job: Job, first: int) -> None:
     count = min(job.group_size, len(job.members) - first)
-    store(group.pending, 0, simd.first(count))
+    store(group.pending, 0, first_lanes(count))
     put(group.report, LAG, np.inf)
     store(group.factor_shift, 0, 0.0)
     for lane in range(count):
@@ -177,4 +176,4 @@ def _entry_point(sources: int) -> Callable[[int], None]:
     return share
 
 
-run_job = cached_cfunc(_entry_point(SOURCES))
+run_job = exported(_entry_point(SOURCES))

@@ -5,10 +5,11 @@ It holds only if the system's shift hides no curvature, so that is tested first.
 
 import numpy as np
 
-from ...runtime.simd import Lanes, above, bits, get, kernel, load, magnitude, maximum, put, splat, where
+from ...runtime.simd import Lanes, above, bits, kernel, magnitude, maximum, where
 from ..records import ERROR, LOST, OPTIMALITY_RESIDUAL, SHIFT, Group, Job
 from . import null_space, residual, system, terms
 from .divergence import has_diverged
+from .lanes import get, load, put, splat
 from .lost import share_lost
 from .rows import copy_rows, largest_row
 

@@ -3,9 +3,10 @@
 A heavy cone so stops before rounding spoils it, while the path goes on and resolves the light ones.
 """
 
-from ...runtime.simd import Lanes, above, get, inlined, kernel, maximum, put, splat
+from ...runtime.simd import Lanes, above, inlined, kernel, maximum
 from ..records import Group
 from . import terms
+from .lanes import get, put, splat
 from .rows import dot_rows, largest_row
 
 _LINEAR_SHARE = 1e-5  # of a cone's floor; an inequality keeps a tiny slack more accurately

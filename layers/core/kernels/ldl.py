@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...runtime import LANES
-from ...runtime.simd import Lanes, above, bits, get, inlined, kernel, load, magnitude, minimum, put, splat, store, where
+from ...runtime.simd import Lanes, above, bits, inlined, kernel, magnitude, minimum, where
 from ..records import BLOCK, INFINITE, Group
 from . import dense
+from .lanes import LANES, get, load, put, splat, store
 from .rows import fill, fill_rows
 
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ...runtime.simd import Lanes, above, bits, get, inlined, kernel, load, magnitude, maximum, put, splat, where
+from ...runtime.simd import Lanes, above, bits, inlined, kernel, magnitude, maximum, where
 from ..records import Group
 from . import terms
+from .lanes import get, load, put, splat
 from .rows import fill_rows, largest_row
 
 _FAINT = 1e-6  # an entry this small makes a datum of its term, since its variable need not be small

@@ -5,9 +5,10 @@ On a QP this is the primal-dual active-set method: a row is active where v is ne
 
 import numpy as np
 
-from ...runtime.simd import Lanes, above, bits, get, kernel, load, maximum, minimum, put, splat, store, where
+from ...runtime.simd import Lanes, above, bits, kernel, maximum, minimum, where
 from ..records import RESIDUAL, STEPS, Attempt, Goals, Group
 from . import residual, system
+from .lanes import get, load, put, splat, store
 from .rows import copy_lanes, copy_rows
 
 _MOST_STEPS = 30

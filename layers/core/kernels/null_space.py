@@ -6,9 +6,10 @@ The vector lies on the outputs, since auxiliary variables are often not unique, 
 
 import numpy as np
 
-from ...runtime.simd import Lanes, above, bits, get, kernel, load, magnitude, maximum, put, splat, where
+from ...runtime.simd import Lanes, above, bits, kernel, magnitude, maximum, where
 from ..records import INFINITE, Group
 from . import system
+from .lanes import get, load, put, splat
 from .rows import copy_lanes, fill_rows, largest_row
 
 _NOTHING = 1e-10  # is left of the random vector

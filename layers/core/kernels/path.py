@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ...runtime.simd import Lanes, above, bits, get, kernel, load, maximum, minimum, put, splat, store, where
+from ...runtime.simd import Lanes, above, bits, kernel, maximum, minimum, where
 from ..records import GAP, LAG, STEPS, Attempt, Group
 from . import floors, system, trends
 from .cones import every
 from .cones.contract import CORRECT, LIMIT_STEP, MOVE_INSIDE, SCALE
+from .lanes import get, load, put, splat, store
 from .rows import add_rows, copy_rows, dot_rows, fill_rows, largest_row
 
 _TO_BOUNDARY = 0.99

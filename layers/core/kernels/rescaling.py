@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
-from ...runtime.simd import Lanes, get, kernel, magnitude, maximum, minimum, put, splat, sqrt, where
+from ...runtime.simd import Lanes, kernel, magnitude, maximum, minimum, sqrt, where
 from ..records import GAP, Group
 from . import scaling, terms
+from .lanes import get, put, splat
 from .rows import diagonal_row, fill, read_lane
 
 _ROOM = 16.0  # times the unit that a variable's own equations suggest

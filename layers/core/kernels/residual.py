@@ -5,10 +5,11 @@ The slack s is v's projection on the cones, and the multiplier is y = s - v. So 
 
 import numpy as np
 
-from ...runtime.simd import Lanes, above, get, inlined, kernel, load, magnitude, maximum, minimum, put, splat, where
+from ...runtime.simd import Lanes, above, inlined, kernel, magnitude, maximum, minimum, where
 from ..records import Group
 from .cones import every
 from .cones.contract import PROJECT
+from .lanes import get, load, put, splat
 from .rows import fill_rows, largest_row
 
 _INHERITED = 1e-4  # an equation inherits the rounding of those beside it, so its size is at least this share of theirs

@@ -6,11 +6,12 @@ import numpy as np
 
 from ...runtime.cache import digest_of
 from ...runtime.record_types import reader_of
-from ...runtime.simd import Lanes, get, inlined, kernel, magnitude, maximum, put, splat, where
+from ...runtime.simd import Lanes, inlined, kernel, magnitude, maximum, where
 from ..records import Group
+from .lanes import get, put, splat
 
 _FOLDER = Path(__file__).parent
-SOURCES = digest_of(*_FOLDER.rglob("*.py"), _FOLDER.with_name("records.py"))
+SOURCES = digest_of(*_FOLDER.rglob("*.py"), _FOLDER.with_name("records.py"), _FOLDER.with_name("targets.py"))
 group_at = reader_of(Group)
 
 

@@ -8,11 +8,12 @@ The cones write H. They rotate their rows, or add nodes, so that it is diagonal.
 import numpy as np
 
 from ...runtime.pointers import call_address
-from ...runtime.simd import Lanes, above, bits, get, kernel, load, magnitude, maximum, put, splat, store, where
+from ...runtime.simd import Lanes, above, bits, kernel, magnitude, maximum, where
 from ..records import FACTORISE, INFINITE, SUBSTITUTE, SYSTEM_RESIDUAL, Group
 from . import ldl
 from .cones import every
 from .cones.contract import ROTATE_BACK, ROTATE_ENTRIES, ROTATE_RIGHT
+from .lanes import get, load, put, splat, store
 from .rows import add_rows, copy_rows, fill_rows, largest_row
 
 EXACT = 1e-14  # a relative residual that refinement cannot improve

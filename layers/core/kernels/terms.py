@@ -5,8 +5,9 @@ In a second-order cone that stands for a product, the first two rows count as th
 
 import numpy as np
 
-from ...runtime.simd import Lanes, get, inlined, kernel, magnitude, put, where
+from ...runtime.simd import Lanes, inlined, kernel, magnitude, where
 from ..records import Group
+from .lanes import get, put
 from .rows import largest_row
 
 EPSILON = 2.2e-16

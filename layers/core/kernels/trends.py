@@ -1,8 +1,9 @@
 """Which constraints seem to bind, from how their slacks and multipliers shrink along the path. No unit enters that."""
 
-from ...runtime.simd import Lanes, get, kernel, log, maximum, put, where
+from ...runtime.simd import Lanes, kernel, log, maximum, where
 from ..records import Group
 from . import floors
+from .lanes import get, put
 from .rows import largest_row
 
 _BINDING_RATE = 0.6  # at a cusp, a row's slack and multiplier both vanish, and its rate is a half or less

@@ -15,8 +15,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ....runtime.simd import Function, Lanes, get, inlined, kernel, kernel_around, load, maximum, merged, store
+from ....runtime.simd import Function, Lanes, inlined, kernel, kernel_around, maximum, merged
 from ...records import Group
+from ..lanes import get, load, store
 
 MOVE_INSIDE, SCALE, CORRECT, LIMIT_STEP, PROJECT, ROTATE_ENTRIES, ROTATE_RIGHT, ROTATE_BACK = np.arange(8)
 

@@ -4,8 +4,9 @@ import numpy as np
 
 from ....runtime.pointers import call_address
 from ....runtime.record_types import address_of
-from ....runtime.simd import Lanes, kernel, load, store
+from ....runtime.simd import Lanes, kernel
 from ...records import Group
+from ..lanes import load, store
 from . import nonnegative
 
 

@@ -6,8 +6,8 @@
 import math
 from collections.abc import Callable
 
-from ....runtime.cache import cached_cfunc
-from ....runtime.simd import Lanes, above, inlined, kernel, log, splat
+from ....runtime.simd import Lanes, above, inlined, kernel, log
+from ..lanes import exported, splat
 from ..rows import SOURCES, group_at
 from . import frames
 from .frames import Axes, Point
@@ -169,4 +169,4 @@ def _entry_point(sources: int) -> Callable[[int, int, int], None]:
     return run
 
 
-run_job = cached_cfunc(_entry_point(SOURCES), numbers=2)
+run_job = exported(_entry_point(SOURCES), numbers=2)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ....runtime.simd import Lanes, above, bits, get, inlined, kernel, magnitude, minimum, put, splat, sqrt, where
+from ....runtime.simd import Lanes, above, bits, inlined, kernel, magnitude, minimum, sqrt, where
+from ..lanes import get, put, splat
 from ..rows import dot_rows
 
 ROOT_TWO = math.sqrt(2.0)

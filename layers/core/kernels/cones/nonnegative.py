@@ -1,7 +1,8 @@
 """The inequalities, which together count as one cone. Their kernels are part of the entry point."""
 
-from ....runtime.simd import Lanes, get, kernel, maximum, put, where
+from ....runtime.simd import Lanes, kernel, maximum, where
 from ...records import INFINITE, Group
+from ..lanes import get, put
 from .contract import operations
 
 

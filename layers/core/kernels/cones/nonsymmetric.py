@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....runtime import LANES
-from ....runtime.simd import Function, Lanes, above, bits, get, inlined, kernel, kernel_around, put, splat, sqrt, where
+from ....runtime.simd import Function, Lanes, above, bits, inlined, kernel, kernel_around, sqrt, where
 from ...records import INFINITE, Group
+from ..lanes import LANES, get, put, splat
 from ..rows import fill_rows
 from .contract import at_least_floor, entries_of, nodes_of, operations, rows_of, scaling_of
 from .frames import Axes, Point, cross_points

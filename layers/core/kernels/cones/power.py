@@ -6,8 +6,8 @@ Here a is the exponent and b is 1 - a. The caller keeps the mean w = x^a y^b.
 import math
 from collections.abc import Callable
 
-from ....runtime.cache import cached_cfunc
-from ....runtime.simd import Lanes, above, exp, inlined, kernel, log, magnitude, maximum, splat, sqrt
+from ....runtime.simd import Lanes, above, exp, inlined, kernel, log, magnitude, maximum, sqrt
+from ..lanes import exported, splat
 from ..rows import SOURCES, group_at
 from . import frames
 from .frames import Axes, Point
@@ -173,4 +173,4 @@ def _entry_point(sources: int) -> Callable[[int, int, int], None]:
     return run
 
 
-run_job = cached_cfunc(_entry_point(SOURCES), numbers=2)
+run_job = exported(_entry_point(SOURCES), numbers=2)

@@ -10,9 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ....runtime.cache import cached_cfunc
-from ....runtime.simd import Lanes, above, get, kernel, magnitude, maximum, put, splat, sqrt, where
+from ....runtime.simd import Lanes, above, kernel, magnitude, maximum, sqrt, where
 from ...records import INFINITE, Group
+from ..lanes import exported, get, put, splat
 from ..rows import SOURCES, dot_rows, group_at
 from .contract import at_least_floor, entries_of, nodes_of, operations, rows_of, scaling_of
 
@@ -162,4 +162,4 @@ def _entry_point(sources: int) -> Callable[[int, int, int], None]:
     return run
 
 
-run_job = cached_cfunc(_entry_point(SOURCES), numbers=2)
+run_job = exported(_entry_point(SOURCES), numbers=2)

@@ -10,9 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ....runtime.cache import cached_cfunc
-from ....runtime.simd import Lanes, above, bits, get, inlined, kernel, load, magnitude, maximum, put, splat, sqrt, where
+from ....runtime.simd import Lanes, above, bits, inlined, kernel, magnitude, maximum, sqrt, where
 from ...records import INFINITE, Group
+from ..lanes import exported, get, load, put, splat
 from ..rows import SOURCES, add_rows, copy_rows, diagonal_row, dot_rows, fill_rows, group_at
 from . import matrices
 from .contract import at_least_floor, entries_of, nodes_of, operations, rows_of, scaling_of
@@ -230,4 +230,4 @@ def _entry_point(sources: int) -> Callable[[int, int, int], None]:
     return run
 
 
-run_job = cached_cfunc(_entry_point(SOURCES), numbers=2)
+run_job = exported(_entry_point(SOURCES), numbers=2)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ....runtime.simd import Lanes, get, inlined, put, where
+from ....runtime.simd import Lanes, inlined, where
+from ..lanes import get, put
 
 Triple = tuple[Lanes, Lanes, Lanes]
 
