@@ -16,6 +16,7 @@ from .cone_program import cones_of, standard_form
 from .form import Form, Parameter
 from .lowering import Lowered, with_plain_quad_forms
 from .rules import is_among
+from .substitution import without_tied_squares
 from .tree_writer import dual_place
 
 
@@ -119,4 +120,5 @@ def canonicalise(statement: Statement, names: Sequence[str]) -> Form:
         symmetric = any(leaf.attributes[kind] for kind in ("symmetric", "PSD", "NSD"))
         parameters.append(Parameter(name, tuple(map(int, leaf.shape)), symmetric, logged))
     shapes = [tuple(map(int, variable.shape)) for variable in statement.variables]
-    return Form.of(parameters, patterns, maps, cones_of(lowered.dimensions), _outputs(statement, lowered), shapes)
+    form = Form.of(parameters, patterns, maps, cones_of(lowered.dimensions), _outputs(statement, lowered), shapes)
+    return without_tied_squares(form)

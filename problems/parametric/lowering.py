@@ -14,6 +14,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.quad_form import QuadForm, SymbolicQuadForm
 from cvxpy.expressions.leaf import Leaf
+from cvxpy.lin_ops.backends.coo_backend import CooTensor
 from cvxpy.lin_ops.lin_op import CONSTANT_ID
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeMatrixStuffing, ParamConeProg
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
@@ -76,18 +77,59 @@ def _has_quad_form(term: cp.Expression) -> bool:
     return any(issubclass(atom, QuadForm | SymbolicQuadForm) for atom in term.atoms())
 
 
+def _is_entrywise_square(node: Any) -> bool:
+    if not isinstance(node, SymbolicQuadForm) or node.size == 1 or node.block_indices is not None:
+        return False
+    return (
+        not node.P.parameters() and not (sparse.csr_array(node.P.value) - sparse.eye_array(node.size)).count_nonzero()
+    )
+
+
+def _without_squares(node: Any) -> Any:
+    """With each variable in the place of its entrywise square. None if a variable enters in any other way."""
+    if _is_entrywise_square(node):
+        return node.args[0]
+    if not node.variables():
+        return node
+    if isinstance(node, Leaf | QuadForm | SymbolicQuadForm):
+        return None
+    arguments = [_without_squares(argument) for argument in node.args]
+    return None if any(argument is None for argument in arguments) else node.copy(arguments)
+
+
+def _by_kind(terms: Sequence[cp.Expression]) -> tuple[list[cp.Expression], list[cp.Expression], list[cp.Expression]]:
+    """The linear ones; those that weigh squares by parameters, with variables for the squares; and the other curved."""
+    linear, weighted, curved = [], [], []
+    for term in terms:
+        if not _has_quad_form(term):
+            linear.append(term)
+        elif term.parameters() and (plain := _without_squares(term)) is not None:
+            weighted.append(plain)
+        else:
+            curved.append(term)
+    return linear, weighted, curved
+
+
+def _on_diagonal(to_weights: Matrix) -> Matrix:
+    """The map to P, from the map to the weight of each variable's square and then to a constant."""
+    n = to_weights.shape[0] - 1
+    entries: Matrix = sparse.coo_array(sparse.csr_array(to_weights)[:n])
+    places = entries.row.astype(np.int64) * (n + 1)
+    return sparse.csc_array((2 * entries.data, (places, entries.col)), (n * n, entries.shape[1]))
+
+
 class _SparseStuffing(ConeMatrixStuffing):
     """cvxpy reads a quadratic objective through a dense array of its variables by all the problem's parameters.
 
-    So it is given only the quadratic terms, and only their own parameters.
+    So it is given only the quadratic terms, and only their own parameters. A sum of squares that parameters
+    weigh entry by entry is read as the linear term with those weights.
     """
 
     def stuffed_objective(self, problem: cp.Problem, extractor: CoeffExtractor) -> tuple[Matrix, Matrix, cp.Variable]:
-        terms = _terms(problem.objective.expr)
-        curved = [term for term in terms if _has_quad_form(term)]
-        if not self.quad_obj or not curved:
+        if not self.quad_obj:
             return super().stuffed_objective(problem, extractor)
-        squares = cp.Problem(cp.Minimize(AddExpression(curved)))
+        linear, weighted, curved = _by_kind(_terms(problem.objective.expr))
+        squares = cp.Problem(cp.Minimize(AddExpression([*curved, cp.Constant(0.0)])))
         own = [*(parameter.id for parameter in squares.parameters()), CONSTANT_ID]
         sizes = [extractor.param_to_size[identity] for identity in own]
         narrow = copy.copy(extractor)
@@ -103,9 +145,9 @@ class _SparseStuffing(ConeMatrixStuffing):
             shape = (entries.shape[0], sum(extractor.param_to_size.values()))
             return sparse.csc_array((entries.data, (entries.row, columns[entries.col])), shape)
 
-        linear = [term for term in terms if not _has_quad_form(term)]
         of_linear = extractor.affine(AddExpression(linear)) if linear else 0
-        return widened(to_P), widened(to_q) + of_linear, x
+        of_weighted = _on_diagonal(extractor.affine(AddExpression(weighted))) if weighted else 0
+        return widened(to_P) + of_weighted, widened(to_q) + of_linear, x
 
 
 def with_plain_quad_forms(problem: cp.Problem) -> cp.Problem:
@@ -158,6 +200,24 @@ def _without_values(leaves: Sequence[Leaf]) -> Iterator[None]:
             leaf._value = value
 
 
+def _as_coordinates(tensor: CooTensor) -> Matrix:
+    rows = tensor.param_idx * tensor.m + tensor.row
+    entries = sparse.coo_array((tensor.data, (rows, tensor.col)), tensor.stacked_shape)
+    entries.sum_duplicates()
+    return entries
+
+
+@contextmanager
+def _without_compressed_products() -> Iterator[None]:
+    """cvxpy reads a product with a parameter through a compressed matrix, whose rows are the square of its entries."""
+    own = CooTensor.tocoo
+    CooTensor.tocoo = _as_coordinates  # pyright: ignore[reportAttributeAccessIssue]
+    try:
+        yield
+    finally:
+        CooTensor.tocoo = own
+
+
 class Lowered:
     """The cone program that cvxpy makes of a model, and the ways between the two."""
 
@@ -166,7 +226,7 @@ class Lowered:
         problem = cp.Problem(problem.objective, problem.constraints)
         self.logarithms = Dgp2Dcp() if geometric else None
         leaves = [*problem.parameters(), *problem.variables()]
-        with _without_values(leaves), quad_form_dpp_scope(), warnings.catch_warnings():
+        with _without_values(leaves), _without_compressed_products(), quad_form_dpp_scope(), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if self.logarithms is not None:
                 problem, self._undo_logarithms = self.logarithms.apply(problem)
