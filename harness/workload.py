@@ -95,9 +95,9 @@ class Workload:
         self.cell = cell
         self.device = devices.require_device(cell.device)
         self.family = family = cell.family.on_data(returns)
-        if cell.is_warm and not family.takes_warm_start:
-            raise LayerUnavailableError(f"{cell.problem} has no warm start")
         self.layer = make_layer(cell.layer_name, family.layer_spec, tol=cell.tol).to(self.device)
+        if cell.is_warm and not family.starts_from_outputs and not getattr(self.layer, "takes_warm_start", False):
+            raise LayerUnavailableError("it takes no warm start")
         inputs = family.batch(cell.windows)
         self.differentiable = differentiable_inputs(self.layer, inputs, family.feeds)
         unwanted = set(family.feeds) - set(family.learned)
@@ -177,14 +177,15 @@ class Workload:
 
     @torch.no_grad()
     def predicted(self) -> Tensor:
-        return self.trainer.model(self.trainer.batch.history)
+        return self.trainer.prediction()
 
     @torch.no_grad()
     def start_warm(self, change: Tensor) -> None:
         """Let `forward` start from the answer to a prediction that differs from its own by `change`."""
         name = self.family.predicted
         moved = self.tensors | {name: self.tensors[name] - change}
-        self.options = {"warm_start": self.family.call_layer(self.layer, moved)}
+        outputs = self._call(self.layer, moved)
+        self.options = {"warm_start": outputs if self.family.starts_from_outputs else True}
 
     def errors(self, reference: Reference, weights: Tensor, gradients: tuple[Tensor | None, ...]) -> dict[str, float]:
         return measure_errors(reference, weights, dict(zip(self.wanted, gradients, strict=True)))

@@ -228,6 +228,10 @@ class Trainer:
             if isinstance(module, RevIN) and module.gain.grad is not None:
                 module.gain.grad.sub_(2 * self.l2)
 
+    def prediction(self) -> Tensor:
+        """The forecast for the training batch."""
+        return self.model(self.batch.history)
+
     def epoch(self) -> float:
         """One step on the whole batch. Returns the loss before it."""
         self.model.train()

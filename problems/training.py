@@ -16,6 +16,10 @@ class Training(Protocol):
         """One step of the optimiser. Returns the loss."""
         ...
 
+    def prediction(self) -> Tensor:
+        """Of the predicted input, by the model as it now is."""
+        ...
+
 
 class Correction(nn.Module):
     """Predicts a batch of inputs as their true values plus a small linear function of fixed random features."""
@@ -43,6 +47,9 @@ class Imitation:
         self.target = target
         self.optimiser = torch.optim.Adam(model.parameters(), lr=_LEARNING_RATE)
 
+    def prediction(self) -> Tensor:
+        return self.model()
+
     def epoch(self) -> float:
         self.optimiser.zero_grad()
         loss = (self.solve(self.model()) - self.target).square().mean()
@@ -58,7 +65,8 @@ class TrainingTask:
 
     predicted: ClassVar[str]
     """The input that an epoch learns to predict."""
-    takes_warm_start: ClassVar[bool] = False
+    starts_from_outputs: ClassVar[bool] = False
+    """Whether a warm start is given as earlier outputs. Otherwise a layer is told to start from its last call."""
 
     def predictor(self, values: Tensor) -> nn.Module:
         """The model of an epoch. It is trained through the layer to bring the solution towards a target."""
@@ -75,4 +83,5 @@ class TrainingTask:
         fixed = {name: value.detach() for name, value in inputs.items()}
         model = self.predictor(fixed[self.predicted])
         call = self.caller(len(target))
-        return Imitation(model, lambda prediction: call(layer, fixed | {self.predicted: prediction}), target)
+        options = {"warm_start": True} if warm else {}
+        return Imitation(model, lambda prediction: call(layer, fixed | {self.predicted: prediction}, **options), target)

@@ -67,7 +67,7 @@ def narrowest(markets: Sequence[pd.DataFrame], n_assets: int) -> pd.DataFrame | 
 @dataclass(frozen=True)
 class Portfolio(Family):
     predicted: ClassVar[str] = "forecast"
-    takes_warm_start: ClassVar[bool] = True
+    starts_from_outputs: ClassVar[bool] = True
     times_every_gradient: ClassVar[bool] = True
 
     n_assets: int = size(7, "N, the number of assets", flag="--assets", label="N={}")

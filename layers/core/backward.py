@@ -11,7 +11,7 @@ from .records import DIFFERENTIATE, LOST, MET, NOT_UNIQUE, RESIDUAL, START, UNME
 from .stages import PIVOTED_SHIFTS, SMALLER_SHIFTS
 
 _MOST_LOST = 1e-4
-_IN_KERNELS = Stage.of(DIFFERENTIATE, Attempt(), *(Attempt(shift=shift) for shift in SMALLER_SHIFTS))
+IN_KERNELS = Stage.of(DIFFERENTIATE, Attempt(), *(Attempt(shift=shift) for shift in SMALLER_SHIFTS))
 _PIVOTED = [Stage.of(DIFFERENTIATE, Attempt(shift=shift), row_shift=of_rows) for shift, of_rows in PIVOTED_SHIFTS]
 
 
@@ -45,7 +45,7 @@ def differentiate(batch: ProgramBatch, cotangent: np.ndarray, wanted: Sequence[b
         batch.run(stage, members, given=given, gradients=addresses, report=report)
 
     solved = np.delete(batch.everyone, list(batch.failures)) if batch.failures else batch.everyone
-    run(_IN_KERNELS, solved)
+    run(IN_KERNELS, solved)
     outcomes = report[:, START]
     if batch.is_settled and (outcomes == MET).all():
         return BackwardPass(gradients, report[:, RESIDUAL], {})

@@ -1,6 +1,6 @@
-"""Moves a program's cones into its objective as logarithmic barriers, by writing those with further cones.
+"""Writes the logarithmic barrier of each cone through inequalities, which are all that the kernels smooth.
 
-The minimiser is then the point of the central path, and the one method solves and differentiates it as any other.
+The minimiser is then the point of the central path.
 
 non-negative   log s
 second-order   log(t^2 - |u|^2)
@@ -22,25 +22,27 @@ _NONE = -1
 
 
 class _Row(NamedTuple):
-    """The slack of an old row, plus a multiple of a new variable, plus a constant."""
+    """The slack of an old row, plus a multiple of a new variable."""
 
     old: int = _NONE
     variable: int = _NONE
     factor: float = 1.0
-    constant: float = 0.0
 
 
 class _Builder:
     def __init__(self) -> None:
         self.cones: list[tuple[Cone, Sequence[_Row]]] = []
-        self.gains: list[float] = []  # of each new variable, in the barrier
+        self.inequalities: list[_Row] = []
+        self.gains: list[float] = []  # of each inequality's logarithm, in the barrier
+        self.variables = 0
 
-    def _variable(self, gain: float = 0.0) -> _Row:
-        self.gains.append(gain)
-        return _Row(variable=len(self.gains) - 1)
+    def _variable(self) -> _Row:
+        self.variables += 1
+        return _Row(variable=self.variables - 1)
 
     def add_logarithm(self, row: _Row, gain: float = 1.0) -> None:
-        self.cones.append((Cone(EXPONENTIAL), [self._variable(gain), _Row(constant=1.0), row]))
+        self.inequalities.append(row)
+        self.gains.append(gain)
 
     def _add_second_order(self, rows: Sequence[_Row]) -> None:
         room = self._variable()
@@ -108,14 +110,13 @@ def _with_constants(part: np.ndarray, constants: np.ndarray) -> np.ndarray:
 
 
 class Barrier:
-    """For a structure that has at least one row in a cone."""
+    """For a structure that has at least one cone."""
 
     def __init__(self, structure: Structure, weight: float) -> None:
         self.structure = structure
         builder = _built(structure)
-        old, variables, factors, constants = map(
-            np.array, zip(*(row for _, rows in builder.cones for row in rows), strict=True)
-        )
+        rows = [*builder.inequalities, *(row for _, own in builder.cones for row in own)]
+        old, variables, factors = map(np.array, zip(*rows, strict=True))
         has_new = np.flatnonzero(variables != _NONE)
         G = structure.G
 
@@ -123,7 +124,7 @@ class Barrier:
         selection = _selection(old, np.flatnonzero(old != _NONE), G.shape[0])
         of_old = selection @ G.csr(1.0 + np.arange(len(G)))
         new_places = 1.0 + len(G) + np.arange(len(has_new))
-        of_new = sparse.csr_matrix((new_places, (has_new, variables[has_new])), (len(old), len(builder.gains)))
+        of_new = sparse.csr_matrix((new_places, (has_new, variables[has_new])), (len(old), builder.variables))
         pattern, places = Pattern.of(sparse.hstack([of_old, of_new]))
 
         n = pattern.shape[1]
@@ -132,15 +133,15 @@ class Barrier:
         self.lifted_structure = Structure(P, pattern, A, blocks=tuple(cone for cone, _ in builder.cones))
         self._places = places.astype(np.int64) - 1
         self._new_entries = -factors[has_new]
-        self._gains = weight * np.array(builder.gains)
-        self._constants = constants
+        self.weights = weight * np.array(builder.gains)
+        self._new_variables = builder.variables
         self._of_rows = selection
         self._of_entries = _selection(self._places, np.flatnonzero(self._places < len(G)), len(G))
 
     def lifted(self, program: ArrayProgram) -> ArrayProgram:
-        q = _with_constants(program.q, -self._gains)
+        q = _with_constants(program.q, np.zeros(self._new_variables))
         G = _with_constants(program.G, self._new_entries).take(self._places, axis=1)
-        h = self._constants + program.h @ self._of_rows.T
+        h = np.ascontiguousarray(program.h @ self._of_rows.T)
         return program._replace(structure=self.lifted_structure, q=q, G=G, h=h)
 
     def lowered_gradients(self, gradients: Sequence[np.ndarray | None]) -> list[np.ndarray | None]:
@@ -154,7 +155,7 @@ class Barrier:
     def lowered(self, solution: np.ndarray) -> np.ndarray:
         """x and the multipliers of the old program, from those of the lifted one."""
         equalities, n = self.structure.A.shape
-        x, _, y, z = np.split(solution, np.cumsum([n, len(self._gains), equalities]), axis=1)
+        x, _, y, z = np.split(solution, np.cumsum([n, self._new_variables, equalities]), axis=1)
         return np.hstack([x, y, z @ self._of_rows])
 
     def lifted_cotangent(self, cotangent: np.ndarray) -> np.ndarray:
@@ -163,4 +164,4 @@ class Barrier:
         if cotangent.shape[1] == n:
             return cotangent
         x, y, z = np.split(cotangent, [n, n + equalities], axis=1)
-        return np.hstack([x, np.zeros((len(x), len(self._gains))), y, z @ self._of_rows.T])
+        return np.hstack([x, np.zeros((len(x), self._new_variables)), y, z @ self._of_rows.T])

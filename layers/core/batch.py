@@ -1,6 +1,6 @@
 """A batch in the general kernels: the arrays in which they keep its answers, and the tasks that they do on it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,10 +8,9 @@ from ...problems.standard import ArrayProgram
 from ..interface.errors import SolveStatus
 from ..runtime.records import Packed
 from .plan import Plan
-from .records import ERROR, FAR_OUT, LOST, REPORT_COLUMNS, SHORTFALL, SOLVE, STEPS, Attempt, Goals, Job
+from .records import ERROR, FAR_OUT, LOST, REPORT_COLUMNS, SHORTFALL, STEPS, Attempt, Goals, Job, table_widths
 
-_NO_NUMBERS = np.zeros((0, 0))
-_NO_COUNTS = np.zeros(0, np.int64)
+BLANK_REPORT = np.where(np.arange(REPORT_COLUMNS) == STEPS, 0.0, np.inf)
 _SHIFT_PER_ROUNDING = 10.0
 _RESIDUAL_PER_ROUNDING = 0.1
 _BLIND = 1e-3  # with more of a datum lost, an estimate of the error may mean nothing
@@ -48,34 +47,16 @@ class ProgramBatch:
         self._sources = sources
         size = len(program.q)
         m, n = program.structure.constraints.shape
-        width = n + m
         self.everyone = np.arange(size)
-        self.units = np.empty((size, width + 2))
-        self._points = np.empty((size, 2 * (width + 1)))
-        self.solution = np.zeros((size, width))
-        self.report = np.full((size, REPORT_COLUMNS), np.inf)
-        self.report[:, STEPS] = 0.0
-        job = Job(
-            task=SOLVE,
-            members=_NO_COUNTS,
-            group_size=0,
-            groups=_NO_COUNTS,
-            counters=_NO_COUNTS,
-            daqp=plan.daqp,
-            as_written=0,
-            goals=goals,
-            sources=sources,
-            attempts=_NO_NUMBERS,
-            parts=np.array([(part.ctypes.data, part.strides[0]) for part in self.parts], np.int64),
-            units=self.units,
-            path=np.empty((size, 2 * (width + 1 + m))),
-            state=self._points,
-            solution=self.solution,
-            report=self.report,
-            given=_NO_NUMBERS,
-            gradients=_NO_COUNTS,
-        )
-        self._job = Packed(job)
+        tables: dict[str, Any] = {name: np.empty((size, width)) for name, width in table_widths(n, m).items()}
+        self.units = tables["units"]
+        self._points = tables["state"]
+        self.solution = tables["solution"]
+        self.solution.fill(0.0)
+        self.report = tables["report"]
+        self.report[:] = BLANK_REPORT
+        parts = np.array([(part.ctypes.data, part.strides[0]) for part in self.parts], np.int64)
+        self._job = Packed(Job(goals, sources, parts, daqp=plan.daqp, **tables))
 
     def take(self, members: np.ndarray) -> "ProgramBatch":
         """These members, which may repeat, with all that their backward pass needs."""

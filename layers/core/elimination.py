@@ -21,6 +21,8 @@ _NOTHING = np.zeros(0, np.uint32)
 
 def _tail(heights: np.ndarray, target: Target) -> int:
     """The step from which a dense factor saves the most, for a group that is half full."""
+    if target.is_device:  # only the sparse part is interleaved
+        return len(heights)
     members = max(target.lanes / 2, 1)
     of_products = (_SPARSE_PRODUCT - members * _DENSE_PRODUCT) * heights**2.0 / 2
     savings = of_products - members * _DENSE_ENTRY * np.arange(len(heights), 0, -1)

@@ -1,11 +1,11 @@
 """The entries of a structure's KKT system: those of the data, and those that its cones add or rotate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...problems.cones import KINDS, SECOND_ORDER, SEMIDEFINITE, Cone
-from ...problems.standard import ArrayProgram, Structure
+from ...problems.standard import ArrayProgram, Program, Structure
 from .records import Cones, Layout
 from .targets import Target, module_of
 
@@ -67,7 +67,7 @@ def _free_rows(cone: Cone, is_product: bool) -> int:
     return 0 if cone.kind == SEMIDEFINITE else cone.rows
 
 
-def layout_of(structure: Structure) -> Layout:
+def layout_of(structure: Structure, barrier: np.ndarray) -> Layout:
     P = structure.P
     C = structure.constraints
     m, n = C.shape
@@ -86,6 +86,7 @@ def layout_of(structure: Structure) -> Layout:
         lower_starts=indices(starts_of(counts)),
         lower_columns=indices(np.append(P.columns[is_lower], C.columns)),
         partners=_partners(structure),
+        barrier=barrier,
     )
 
 
@@ -97,15 +98,15 @@ class MatrixVariable(NamedTuple):
     in_G: slice  # its entries
     in_P: np.ndarray  # the variables' diagonal entries: all of them, or none
 
-    def is_uniform(self, program: ArrayProgram) -> bool:
+    def is_uniform(self, program: ArrayProgram | Program) -> bool:
         """Whether every member weighs the matrix's entries alike, so that a rotation leaves P and G as they are."""
-        weights = program.G[:, self.in_G]
+        weights: Any = program.G[:, self.in_G]
         if not (weights < 0).all():
             return False
         if not len(self.in_P):
             return True
         curvatures = program.P[:, self.in_P] / weights**2
-        return bool((np.ptp(curvatures, axis=1) <= _SAME * curvatures[:, 0]).all())
+        return bool((abs(curvatures - curvatures[:, :1]) <= _SAME * curvatures[:, :1]).all())
 
 
 def matrix_variables(structure: Structure) -> list[MatrixVariable]:

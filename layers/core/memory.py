@@ -30,6 +30,23 @@ def _aligned(*shape: int) -> np.ndarray:
     return block[first : first + math.prod(shape)].reshape(shape)
 
 
+def _dense_entries(nodes: int) -> int:
+    """Of one member's dense factor, with its padding."""
+    return (nodes + BLOCK) * (math.ceil(nodes / CHUNK) * CHUNK + LANES)
+
+
+def _tail(members: int, nodes: int) -> Tail:
+    return Tail(
+        factors=_aligned(members, _dense_entries(nodes)),
+        nodes=np.zeros((members, nodes), np.int64),
+        counts=np.zeros(members, np.int64),
+        inverse_pivots=np.zeros((members, nodes)),
+        vector=_aligned(nodes + LANES),
+        weights=np.zeros(BLOCK * PANEL),
+        earlier=np.zeros(PANEL, np.int64),
+    )
+
+
 class Blueprint(NamedTuple):
     """What all the groups of a structure share."""
 
@@ -38,6 +55,7 @@ class Blueprint(NamedTuple):
     elimination: Elimination
     scratch_rows: int
     uses_daqp: bool
+    seeks_active_set: bool
     lanes: int
 
     @property
@@ -45,11 +63,8 @@ class Blueprint(NamedTuple):
         return len(self.elimination.order) - self.elimination.tail
 
     @property
-    def tail_entries(self) -> int:
-        """Of one member's dense factor, with its padding."""
-        if not self.tail_nodes:
-            return 0
-        return (self.tail_nodes + BLOCK) * (math.ceil(self.tail_nodes / CHUNK) * CHUNK + LANES)
+    def _dual_nodes(self) -> int:
+        return self.layout.m - self.layout.equalities if self.seeks_active_set else 0
 
     def rows(self) -> dict[str, int]:
         """For each array of a group that has one number of every member in a row."""
@@ -61,6 +76,7 @@ class Blueprint(NamedTuple):
             "factor": len(self.elimination.column_nodes),
             "scaling": int(self.cones.scaling[-1]),
             "shapes": len(self.cones.exponents),
+            "centres": len(self.layout.barrier),
             "scratch": self.scratch_rows,
             "report": REPORT_COLUMNS,
             **dict.fromkeys(by_node, len(self.elimination.order)),
@@ -72,18 +88,8 @@ class Blueprint(NamedTuple):
 
     def bytes_for(self, members: int) -> int:
         """Nearly all that a group of this many takes."""
-        return 8 * self.lanes * sum(self.rows().values()) + 8 * members * self.tail_entries
-
-    def _tail(self, members: int) -> Tail:
-        return Tail(
-            factors=_aligned(members, self.tail_entries),
-            nodes=np.zeros((members, self.tail_nodes), np.int64),
-            counts=np.zeros(members, np.int64),
-            inverse_pivots=np.zeros((members, self.tail_nodes)),
-            vector=_aligned(self.tail_nodes + LANES),
-            weights=np.zeros(BLOCK * PANEL),
-            earlier=np.zeros(PANEL, np.int64),
-        )
+        dense = members * _dense_entries(self.tail_nodes) + _dense_entries(self._dual_nodes)
+        return 8 * (self.lanes * sum(self.rows().values()) + dense)
 
     def _member(self) -> MemberData:
         n = self.layout.n
@@ -110,6 +116,6 @@ class Blueprint(NamedTuple):
         arrays = dict(zip(counts, np.split(block, np.cumsum(list(counts.values()))[:-1]), strict=True))
         arrays |= dict(zip(_PER_LANE, _aligned(len(_PER_LANE), self.lanes), strict=True))
         shared = (self.layout, self.cones, self.elimination)
-        own = (self._tail(members), self._member())
+        own = (_tail(members, self.tail_nodes), _tail(int(self.seeks_active_set), self._dual_nodes), self._member())
         probe = np.random.default_rng(0).standard_normal(len(self.elimination.order))
         return Group(*shared, *own, pivoted=np.zeros(1, np.int64), probe=probe, **arrays)

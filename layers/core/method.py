@@ -28,6 +28,7 @@ class Request(NamedTuple):
     tol: float
     sources: np.ndarray  # the entries of x and the multipliers that tol applies to, as contiguous int64
     is_single: bool = False  # whether any of the data came through float32
+    starts: np.ndarray | None = None  # for each member, a contiguous row of an earlier `State.starts`, or of NaN
 
     @property
     def goals(self) -> Goals:
@@ -64,21 +65,30 @@ class Method:
     def __init__(self, structure: Structure, smoothing: float = 0.0, proposer: Pool | None = None) -> None:
         self.structure = structure
         self._proposer = proposer
-        self._barrier = Barrier(structure, smoothing) if smoothing and structure.G.shape[0] else None
-        self._plans = Plans(structure if self._barrier is None else self._barrier.lifted_structure)
+        self.is_smoothed = smoothing > 0
+        self._barrier = Barrier(structure, smoothing) if smoothing and structure.blocks else None
+        if self._barrier is None:
+            self.plans = Plans(structure, np.full(structure.linear_rows if smoothing else 0, smoothing))
+        else:
+            self.plans = Plans(self._barrier.lifted_structure, self._barrier.weights)
+
+    @property
+    def state_width(self) -> int:
+        """Of a member's row of `State.starts`."""
+        return sum(self.plans.structure.constraints.shape)
 
     def solve(self, program: ArrayProgram, request: Request) -> State:
         """For a batch of finite float64 arrays that is not empty. Raises a ValueError if a member is not convex."""
         if self._barrier is not None:
             program = self._barrier.lifted(program)
             request = request._replace(sources=request.sources[request.sources < self.structure.variables])
-        return State(self._solved(program, request), self._barrier)
+        return State(self._solved(program, request), self._barrier, self.is_smoothed)
 
     def _solved(self, program: ArrayProgram, request: Request) -> ProgramBatch:
         """Each of its members is solved, or is among its failures."""
-        batch = ProgramBatch(self._plans.suited_to(program), program, request.sources, request.goals)
+        batch = ProgramBatch(self.plans.suited_to(program), program, request.sources, request.goals)
         if self._proposer is None:
-            stages.solve(batch, request.is_single)
+            stages.solve(batch, request.is_single, request.starts)
         else:
             stages.prepare(batch, request.is_single)
             handover.hand_over(batch, batch.everyone, self._proposer, request.tol, reach=1.0)

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...problems.standard import ArrayProgram, Structure
+from ...problems.standard import ArrayProgram, Program, Structure
 from ..interface.errors import LayerUnavailableError
 from ..runtime import threads
 from ..runtime.records import Packed
 from .elimination import analyse
 from .entries import Bundles, MatrixVariable, layout_of, matrix_variables, scratch_rows
 from .memory import Blueprint, require_memory
+from .records import Layout
 from .runner import Runner
 from .targets import EIGHT_LANES, ONE_LANE, Target
 
@@ -26,6 +27,8 @@ _BYTES_FOR_AN_ENTRY = 100  # a number, and the indices that analysing it takes
 _MOST_DAQP_ENTRIES = 2.5e6
 _DENSE_SHARE = 0.25  # of DAQP's matrices; its work is that of dense ones
 _TINY_FOR_DAQP = 1000  # entries, below which sparsity does not matter
+_LARGE_FOR_ACTIVE_SET = 100  # variables
+_MOST_ROWS_FOR_A_VARIABLE = 2
 _DAQP_RELEASES = ("0.11.", "0.12.")  # whose structures `kernels/daqp.py` lays out
 
 
@@ -50,6 +53,11 @@ def _daqp_for(structure: Structure) -> int:
     return _daqp() if is_dense or entries < _TINY_FOR_DAQP else 0
 
 
+def _suits_active_set(layout: Layout) -> bool:
+    """Its work grows as the square of the inequalities, and DAQP is quicker on a small problem."""
+    return layout.n >= _LARGE_FOR_ACTIVE_SET and layout.m - layout.equalities <= _MOST_ROWS_FOR_A_VARIABLE * layout.n
+
+
 class _Share(NamedTuple):
     """Some of a call's members, and how they are run."""
 
@@ -61,21 +69,22 @@ class _Share(NamedTuple):
 class Plan:
     """Python threads may share it. Each target is analysed and compiled when a call first needs it."""
 
-    def __init__(self, structure: Structure, matrices: list[MatrixVariable]) -> None:
-        self._layout = layout_of(structure)
+    def __init__(self, structure: Structure, matrices: list[MatrixVariable], barrier: np.ndarray) -> None:
+        self._layout = layout_of(structure, barrier)
         self._bundles = Bundles(structure, self._layout, matrices)
         require_memory(_BYTES_FOR_AN_ENTRY * self._bundles.values)
         self._scratch_rows = scratch_rows(structure)
-        self.daqp = _daqp_for(structure)
+        self.daqp = 0 if len(barrier) else _daqp_for(structure)
         self._work = self._bundles.values + _ROWS_FOR_A_NODE * sum(structure.constraints.shape)
         self._runners: dict[Target, Runner] = {}
         self._shares: dict[tuple[int, int], list[_Share]] = {}
 
     def blueprint(self, target: Target) -> Blueprint:
-        uses_daqp = self.daqp != 0
+        uses_daqp = self.daqp != 0 and not target.is_device
         elimination = analyse(self._bundles.entries(), uses_daqp, target)
+        seeks = uses_daqp and _suits_active_set(self._layout)
         cones = self._bundles.cones(target)
-        return Blueprint(self._layout, cones, elimination, self._scratch_rows, uses_daqp, target.lanes)
+        return Blueprint(self._layout, cones, elimination, self._scratch_rows, uses_daqp, seeks, target.lanes)
 
     def _runner(self, target: Target) -> Runner:
         if target not in self._runners:
@@ -118,14 +127,15 @@ class Plan:
 class Plans:
     """A structure's plans. It has more than one only if its data sometimes keeps a matrix from being rotated."""
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, barrier: np.ndarray) -> None:
         self.structure = structure
+        self._barrier = barrier
         self._matrices = matrix_variables(structure)
         self._made: dict[tuple[int, ...], Plan] = {}
 
-    def suited_to(self, program: ArrayProgram) -> Plan:
+    def suited_to(self, program: ArrayProgram | Program) -> Plan:
         matrices = [matrix for matrix in self._matrices if matrix.is_uniform(program)]
         key = tuple(matrix.cone for matrix in matrices)
         if key not in self._made:
-            self._made[key] = Plan(self.structure, matrices)
+            self._made[key] = Plan(self.structure, matrices, self._barrier)
         return self._made[key]

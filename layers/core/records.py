@@ -15,10 +15,11 @@ Rows = Annotated[np.ndarray, 2, "float64"]
 PerLane = Annotated[np.ndarray, 1, "float64"]
 CountTable = Annotated[np.ndarray, 2, "int64"]
 
-SOLVE, FOLLOW, POLISH, REFINE, DIFFERENTIATE = range(5)
+SOLVE, WARM, FOLLOW, POLISH, REFINE, DIFFERENTIATE = range(6)
 """The tasks.
 
 SOLVE          finds the units, tests convexity, and starts from nothing
+WARM           likewise, but starts from an earlier answer, and leaves no trace unless that settles the member
 FOLLOW         works in the units that the path's last point gave, from that point or from a new start
 POLISH         starts from another solver's answer
 REFINE         starts from the best answer so far
@@ -35,7 +36,7 @@ SHIFT      at which the estimate was made, or zero for a pivoted factorisation
 GAP        at which the path was last left
 LAG        how many times its target that was; the last three columns are of the work, and not of the best answer
 """
-FROM_DAQP, FROM_PATH, FROM_GIVEN, NOT_CONVEX = range(4)
+FROM_DAQP, FROM_ACTIVE_SET, FROM_WARM, FROM_PATH, FROM_GIVEN, NOT_CONVEX = range(6)
 """What the START column may say."""
 UNMET, MET, NOT_UNIQUE = range(3)
 """What it may say of the backward pass's system."""
@@ -49,6 +50,9 @@ FAR_OUT = 1e8
 BLOCK = 4  # rows of a dense factor that are updated together, and so share each load
 CHUNK = 2 * LANES  # the same for its columns
 PANEL = 64  # earlier rows that stay in the cache while they update the rest
+
+_NO_NUMBERS = np.zeros((0, 0))
+_NO_COUNTS = np.zeros(0, np.int64)
 
 
 class Layout(NamedTuple):
@@ -67,6 +71,7 @@ class Layout(NamedTuple):
     lower_columns: Indices
     # A second-order cone that stands for a product has the factors' sum and difference in its first two rows.
     partners: Counts  # for each of those rows, the other; for any other row, itself
+    barrier: Numbers  # the weight of each inequality's logarithm in the objective; it is empty without smoothing
 
 
 class Cones(NamedTuple):
@@ -140,6 +145,7 @@ class Group(NamedTuple):
     cones: Cones
     elimination: Elimination
     tail: Tail
+    dual: Tail  # for the search for a large dense QP's active set; it has no member if there is none
     member: MemberData
     pivoted: Counts  # the address of a pivoted solver that takes the place of the LDL', or zero
     probe: Numbers  # a random number for each node
@@ -148,6 +154,7 @@ class Group(NamedTuple):
     P_diagonal: Rows
     constants: Rows  # q, then -d
     shapes: Rows  # a power cone's exponent, or an exponential cone's shear
+    centres: Rows  # the barrier's weights, which are the products s y of a smoothed answer
     grain: PerLane  # the size of the least entries that the units have resolved
     # The system.
     diagonal: Rows
@@ -198,6 +205,8 @@ class Attempt(NamedTuple):
     vanishing: float = np.inf  # a cone's slack or multiplier starts at zero if it shrinks as this power of the gap
     patience: float = 3.0  # how many Newton steps in a row may fail to halve the residual; with 0, none is tried
     shift: float = 1e-8  # of Newton's system
+    newton_steps: float = 30.0
+    near: float = np.inf  # from a start whose residual is larger, in units, every Newton step must halve it
 
 
 class Goals(NamedTuple):
@@ -211,24 +220,36 @@ class Goals(NamedTuple):
 class Job(NamedTuple):
     """A call. Arrays of the batch have one row for each of its members."""
 
-    task: int
-    members: Counts  # those to work on
-    group_size: int
-    groups: Counts  # the address of each thread's `Group`
-    counters: Counts  # the next thread, and the next group of members
-    daqp: int  # its address, or zero for no start from DAQP
-    as_written: int  # 1 for SOLVE to take the variables in the data's own units
     goals: Goals
     sources: Counts  # the entries of x and y that are asked for; only their error counts
-    attempts: Table  # an `Attempt` in each row
     parts: CountTable  # the address of each of the six, and the bytes from one member to the next
     units: Table  # from the data: of the variables, the rows and the objective, and then the grain
     path: Table  # of a member that is not settled: units like those, and then its last x, z, s and indicators in them
     state: Table  # likewise, units and the best iterate
     solution: Table  # x and y
     report: Table
-    given: Table  # to POLISH, a start of x, y and s; to DIFFERENTIATE, the cotangent
-    gradients: Counts  # the address of each part's, or zero
+    task: int = SOLVE
+    members: Counts = _NO_COUNTS  # those to work on
+    group_size: int = 1
+    groups: Counts = _NO_COUNTS  # the address of each thread's `Group`
+    counters: Counts = _NO_COUNTS  # the next thread, and the next group of members
+    daqp: int = 0  # its address, or zero for no start from DAQP
+    as_written: int = 0  # 1 for SOLVE to take the variables in the data's own units
+    attempts: Table = _NO_NUMBERS  # an `Attempt` in each row
+    given: Table = _NO_NUMBERS  # to WARM, x and y; to POLISH, x, y and s; to DIFFERENTIATE, the cotangent
+    gradients: Counts = _NO_COUNTS  # the address of each part's, or zero
+
+
+def table_widths(n: int, m: int) -> dict[str, int]:
+    """Of a job's arrays that the kernels fill."""
+    units = n + m + 2
+    return {
+        "units": units,
+        "path": units + n + 3 * m,
+        "state": units + n + m,
+        "solution": n + m,
+        "report": REPORT_COLUMNS,
+    }
 
 
 class EliminationTree(NamedTuple):

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ...problems.precision import SINGLE, precision_of
+from ...problems.standard import Structure
 from .batch import ProgramBatch, Stage
-from .records import ERROR, FOLLOW, GAP, LAG, NOT_CONVEX, POLISH, REFINE, RESIDUAL, SOLVE, START, STEPS, Attempt
+from .records import ERROR, FOLLOW, GAP, LAG, NOT_CONVEX, POLISH, REFINE, RESIDUAL, SOLVE, START, STEPS, WARM, Attempt
 
 # A smaller gap tells the rows that bind from the others more finely.
 _QP_PATH = (
@@ -38,6 +39,8 @@ _PREPARE = Stage.of(SOLVE)
 _SOLVE_QP = Stage.of(SOLVE, *_QP_PATH, *_from_afar(_QP_PATH))
 _SOLVE_CONES = Stage.of(SOLVE, *_FIRST_LEGS)
 _SOLVE_CONES_AT_LENGTH = Stage.of(SOLVE, *_CONE_PATH, *_from_afar(_CONE_PATH))
+# After a long move Newton's method wanders, and each of its steps costs more than one on the path.
+WARM_START = Stage.of(WARM, Attempt(patience=3.0, newton_steps=4.0, near=0.03))
 _POLISH = Stage.of(POLISH, *(Attempt(patience=6.0, shift=shift) for shift in (1e-8, 1e-10, 1e-12)))
 
 _RESTART = Stage.of(FOLLOW, *_FIRST_LEGS[:2])
@@ -73,17 +76,26 @@ _PIVOTED_QP_PATH = _pivoted_path((*_QP_PATH, Attempt(gap=1e-22, patience=5.0), A
 _PIVOTED_CONE_PATH = _pivoted_path(_CONE_PATH)
 
 
-def _first_stage(batch: ProgramBatch) -> Stage:
-    return _SOLVE_CONES if batch.program.structure.cones else _SOLVE_QP
+class NotConvexError(ValueError):
+    def __init__(self, member: int) -> None:
+        super().__init__(member)
+        self.member = member
+
+    def __str__(self) -> str:
+        return f"the problem at batch index {self.member} is not convex: P has a negative eigenvalue"
+
+
+def first_stage(structure: Structure) -> Stage:
+    return _SOLVE_CONES if structure.cones else _SOLVE_QP
 
 
 def _not_convex(batch: ProgramBatch) -> np.ndarray:
     return np.flatnonzero(batch.report[:, START] == NOT_CONVEX)
 
 
-def _start(batch: ProgramBatch, stage: Stage, is_single: bool, **changes: int) -> None:
+def _start(batch: ProgramBatch, stage: Stage, members: np.ndarray, is_single: bool, **changes: int) -> None:
     """The data is taken as exact. Only a member whose P is then not convex is allowed its rounding."""
-    batch.run(stage, batch.everyone, **changes)
+    batch.run(stage, members, **changes)
     if batch.is_settled:
         return
     for rounding in _ROUNDINGS_OF_DOUBLES:
@@ -97,7 +109,7 @@ def _start(batch: ProgramBatch, stage: Stage, is_single: bool, **changes: int) -
         batch.run(stage, members, **changes)
     refused = _not_convex(batch)
     if len(refused):
-        raise ValueError(f"the problem at batch index {refused[0]} is not convex: P has a negative eigenvalue")
+        raise NotConvexError(int(refused[0]))
 
 
 def _follow_in_own_units(batch: ProgramBatch, members: np.ndarray) -> None:
@@ -146,7 +158,7 @@ def _solve_at_length(batch: ProgramBatch, members: np.ndarray) -> None:
 
 
 def _solve_as_written(batch: ProgramBatch, members: np.ndarray) -> None:
-    batch.run(_first_stage(batch), members, as_written=1)
+    batch.run(first_stage(batch.program.structure), members, as_written=1)
 
 
 def _follow_pivoted(batch: ProgramBatch, members: np.ndarray) -> None:
@@ -167,7 +179,7 @@ _FOR_HARD_CONES = (
 
 def prepare(batch: ProgramBatch, is_single: bool) -> None:
     """Finds the units and tests convexity, for a batch that another solver is to start."""
-    _start(batch, _PREPARE, is_single, daqp=0)
+    _start(batch, _PREPARE, batch.everyone, is_single, daqp=0)
 
 
 def polish(batch: ProgramBatch, members: np.ndarray, starts: np.ndarray) -> None:
@@ -177,8 +189,14 @@ def polish(batch: ProgramBatch, members: np.ndarray, starts: np.ndarray) -> None
     batch.run(_POLISH, members, given=given)
 
 
-def solve(batch: ProgramBatch, is_single: bool) -> None:
-    _start(batch, _first_stage(batch), is_single)
+def solve(batch: ProgramBatch, is_single: bool, starts: np.ndarray | None) -> None:
+    members = batch.everyone
+    if starts is not None:
+        batch.run(WARM_START, members[~np.isnan(starts[:, 0])], given=starts)
+        if batch.is_settled:
+            return
+        members = batch.unsettled(members)
+    _start(batch, first_stage(batch.program.structure), members, is_single)
 
 
 def rescale(batch: ProgramBatch) -> None:

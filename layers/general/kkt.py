@@ -18,15 +18,19 @@ from ...problems.tensors import is_rounded, outside_inference_mode
 from ...problems.validation import require_number
 from ..core.backward import BackwardPass
 from ..core.method import Method, Request
-from ..core.state import State
+from ..core.outcome import BatchOutcome
 from ..core.targets import EIGHT_LANES, ONE_LANE, module_of
 from ..interface import autograd
 from ..interface.base import SolveInfo
 from ..interface.errors import ConvergenceError
 from ..interface.operators import call_opaquely, register
 from ..interface.qp_layer import QPLayer
+from ..interface.warm_starts import WarmStart, starts_for
 from ..outside.choice import make_pool
-from .rule import ProgramRule
+from .rule import ProgramRule, SolvingRule
+
+_COLD, _FROM_LAST, _FROM_ROWS = "cold", "last", "rows"
+"""How a call starts, as the first word of its flat form."""
 
 
 class OnFailure(StrEnum):
@@ -54,6 +58,7 @@ class KktLayer(QPLayer):
 
     sparse = True
     takes_cones = KINDS
+    takes_warm_start = True
     _gives_multipliers = True
 
     def __init__(
@@ -70,15 +75,19 @@ class KktLayer(QPLayer):
         self.on_failure = OnFailure(on_failure)
         self.smoothing = require_number("smoothing", smoothing)
         self.pool = None if solver is None else make_pool(solver, self._outline)
-        if self.pool is not None and self.smoothing and not self.pool.solver.takes_cones:
-            raise ValueError(f"smoothing needs exponential cones, which {solver} does not take; name no solver")
         self._has_warned = False
         self._handle = register(self)
 
     def forward(self, *inputs: Any, **options: Any) -> Returned:
         if not torch.compiler.is_compiling():
             return self._eager_forward(*inputs, **options)
-        outputs = call_opaquely(self._handle, self._general_problem.flattened(*inputs, **options))
+        warm_start = self._take_warm_start(options)
+        tensors, words = self._general_problem.flattened(*inputs, **options)
+        if isinstance(warm_start, Tensor):
+            call = FlatCall([warm_start.detach(), *tensors], [_FROM_ROWS, *words])
+        else:
+            call = FlatCall(tensors, [_FROM_LAST if warm_start else _COLD, *words])
+        outputs = call_opaquely(self._handle, call)
         return tuple(outputs) if self._general_problem.returns_tuple else outputs[0]
 
     def compile_ahead(self) -> None:
@@ -86,13 +95,21 @@ class KktLayer(QPLayer):
             for module in ("entry", *map(module_of, self._outline.cones)):
                 target.load(module)
 
+    def _unflattened(self, call: FlatCall) -> tuple[Sequence[Any], dict[str, Any]]:
+        start, *words = call.words
+        tensors = call.tensors[1:] if start == _FROM_ROWS else call.tensors
+        inputs, options = self._general_problem.unflattened(FlatCall(tensors, words))
+        if start != _COLD:
+            options["warm_start"] = call.tensors[0] if start == _FROM_ROWS else True
+        return inputs, options
+
     def outputs_of(self, call: FlatCall) -> Sequence[Tensor]:
-        inputs, options = self._general_problem.unflattened(call)
+        inputs, options = self._unflattened(call)
         outputs = self._eager_forward(*inputs, **options)
         return [outputs] if isinstance(outputs, Tensor) else outputs
 
     def blank_outputs_of(self, call: FlatCall) -> Sequence[Tensor]:
-        inputs, options = self._general_problem.unflattened(call)
+        inputs, options = self._unflattened(call)
         return self._general_problem.blank_outputs(*inputs, **options)
 
     @outside_inference_mode
@@ -100,9 +117,10 @@ class KktLayer(QPLayer):
         self._refuse_tracing()
         problem = self._general_problem
         is_single = any(map(is_rounded, inputs))
+        warm_start = self._take_warm_start(options)
         with self._blaming_transforms():
             checked = problem.check(self.solves_on_host, *inputs, **options)
-            solution = self._solve(problem.program(checked), problem.sources, is_single)
+            solution = self._solve(problem.program(checked), problem.sources, is_single, warm_start)
             outputs = problem.outputs(checked, problem.variables(checked, solution))
         if self.on_failure is OnFailure.RAISE:
             return outputs
@@ -110,23 +128,29 @@ class KktLayer(QPLayer):
 
     def solve_program(self, program: Program) -> Tensor:
         """A user's layer may call this with a program of its own making."""
-        if not program.q.is_cpu:
+        if self.solves_on_host and not program.q.is_cpu:
             raise ValueError(f"kkt solves on the host, and q is on {program.q.device}")
         program = checked_program(program, program.q, "the caller of solve_program")
         x = self._solve(program, sources=None, is_single=False)[:, : program.structure.variables]
         return x if self.on_failure is OnFailure.RAISE else _zero_where_failed(x)
 
-    def _solve(self, program: Program, sources: np.ndarray | None, is_single: bool) -> Tensor:
+    def _solve(
+        self, program: Program, sources: np.ndarray | None, is_single: bool, warm_start: WarmStart = None
+    ) -> Tensor:
         """A member that has failed has NaN, since the outputs that follow from a zero need not be zero."""
         if len(program.q) == 0:
             return self._empty_solution(program)
         sources = np.arange(program.structure.variables) if sources is None else np.ascontiguousarray(sources, np.int64)
         request = Request(self.tol, sources, is_single)
         method = self._method_for(program.structure)
-        rule = ProgramRule(method, request, self._outline.returns_multipliers, self._report_backward)
+        starts = starts_for(warm_start, self._kept_state, program.q, method.state_width)
+        rule = self._rule(method, request, starts, program.q.device)
         solution = autograd.solve(rule, *program.parts)
-        self._report_forward(rule.state)
+        self._report_forward(rule.outcome, rule.starts)
         return solution
+
+    def _rule(self, method: Method, request: Request, starts: Tensor | None, device: torch.device) -> SolvingRule:
+        return ProgramRule(method, request, starts, self._outline.returns_multipliers, self._report_backward)
 
     def _method_for(self, structure: Structure) -> Method:
         key = (structure, self.smoothing)
@@ -136,22 +160,28 @@ class KktLayer(QPLayer):
             self._compiled = {key: method}
         return method
 
-    def _described(self, state: State) -> SolveInfo:
-        solvers = state.own_solvers + state.outside_solvers if self.pool is None else state.outside_solvers
-        steps = torch.from_numpy(state.steps)
-        converged = _converged(len(steps), state.failures)
+    def _described(self, outcome: BatchOutcome, starts: Tensor) -> SolveInfo:
+        solvers = [*outcome.own_solvers, *outcome.outside_solvers] if self.pool is None else outcome.outside_solvers
+        steps = torch.from_numpy(outcome.steps)
+        converged = _converged(len(steps), outcome.failures)
         return SolveInfo(
-            "+".join(solvers), steps, torch.from_numpy(state.residuals), converged, failures=state.failures
+            "+".join(solvers),
+            steps,
+            torch.from_numpy(outcome.residuals),
+            converged,
+            failures=outcome.failures,
+            state=starts,
         )
 
-    def _report_forward(self, state: State) -> None:
+    def _report_forward(self, outcome: BatchOutcome, starts: Tensor) -> None:
+        self._kept_state = starts
         if self.checks_answers:
-            self.info = self._described(state)
-        if not state.failures:
+            self.info = self._described(outcome, starts)
+        if not outcome.failures:
             return
-        cause = state.why_failed(self.tol)
+        cause = outcome.why_failed(self.tol)
         if self.on_failure is OnFailure.RAISE:
-            raise ConvergenceError(cause, status=self._described(state).status)
+            raise ConvergenceError(cause, status=self._described(outcome, starts).status)
         if not self._has_warned:
             self._has_warned = True
             advice = (
@@ -160,11 +190,11 @@ class KktLayer(QPLayer):
             )
             warnings.warn(f"{cause}. {advice}", RuntimeWarning, stacklevel=2)
 
-    def _report_backward(self, state: State, found: BackwardPass) -> None:
+    def _report_backward(self, outcome: BatchOutcome, found: BackwardPass) -> None:
         residuals = torch.from_numpy(found.residuals)
         converged = _converged(len(residuals), found.failed)
         self.backward_info = SolveInfo("adjoint", None, residuals, converged, failures=found.statuses)
-        cause = state.why_no_gradient(found)
+        cause = outcome.why_no_gradient(found)
         if not cause:
             return
         if self.on_failure is OnFailure.RAISE:

@@ -50,15 +50,16 @@ class _Solver:
         if len(program.q) == 0:
             raise ValueError("the batch is empty")
         state = self._method.solve(program, Request(self._tol, self._layout.sources, is_single))
-        if state.failures:
-            raise ConvergenceError(state.why_failed(self._tol), status=state.statuses(state.failures))
+        outcome = state.outcome
+        if outcome.failures:
+            raise ConvergenceError(outcome.why_failed(self._tol), status=outcome.statuses(outcome.failures))
         return *self._layout.answers(state.solution(with_multipliers=True)), state
 
     def gradients(self, of_primal: np.ndarray, of_dual: np.ndarray, state: State) -> list[np.ndarray]:
         found = adjoint(state, self._layout.cotangent(of_primal, of_dual), self._layout.wanted)
-        cause = state.why_no_gradient(found)
+        cause = state.outcome.why_no_gradient(found)
         if cause:
-            raise ConvergenceError(cause, status=state.statuses(found.statuses))
+            raise ConvergenceError(cause, status=state.outcome.statuses(found.statuses))
         return self._layout.gradients(found.gradients, len(of_primal))
 
     def jax_to_data(self, P: JaxArray | None, q: JaxArray, A: JaxArray) -> "_JaxCall":

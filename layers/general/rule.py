@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from ...problems.standard import PARTS, Program
-from ...problems.torch_private import is_legacy_batched
+from ...problems.torch_private import is_legacy_batched, unwrapped
 from ..core.backward import BackwardPass
 from ..core.method import Method, Request
+from ..core.outcome import BatchOutcome
 from ..core.state import State, adjoint
 from ..interface.autograd import MaybeTensors, Rule, first_order
 from ..interface.operators import OPERATORS, register
@@ -23,27 +24,47 @@ from ..interface.operators import OPERATORS, register
 _VECTORS = [part in ("q", "h", "b") for part in PARTS]
 
 
-class ProgramRule(Rule):
+class SolvingRule(Rule):
     """For one call. Its inputs are the six parts, and `report` is told of each backward pass."""
 
-    state: State
+    outcome: BatchOutcome
+    starts: Tensor
+    """What the solve has left for a later one to start from."""
 
-    def __init__(
-        self, method: Method, request: Request, with_multipliers: bool, report: Callable[[State, BackwardPass], None]
-    ) -> None:
-        self._method = method
-        self._request = request
+    def __init__(self, with_multipliers: bool, report: Callable[[BatchOutcome, BackwardPass], None]) -> None:
         self._with_multipliers = with_multipliers
         self._report = report
 
-    def solve(self, inputs: MaybeTensors) -> tuple[Tensor, ...]:
-        program = Program(self._method.structure, *cast(Sequence[Tensor], inputs))
-        self.state = self._method.solve(program.arrays(), self._request)
-        solution = self.state.solution(self._with_multipliers)
-        return torch.from_numpy(solution), torch.from_numpy(np.arange(len(solution)))
-
     def keep(self, inputs: MaybeTensors, outputs: Sequence[Tensor]) -> MaybeTensors:
         return *outputs, *inputs  # the state reads the inputs' memory, so autograd must notice a change in place
+
+
+class ProgramRule(SolvingRule):
+    state: State
+
+    def __init__(
+        self,
+        method: Method,
+        request: Request,
+        starts: Tensor | None,
+        with_multipliers: bool,
+        report: Callable[[BatchOutcome, BackwardPass], None],
+    ) -> None:
+        super().__init__(with_multipliers, report)
+        self._method = method
+        self._request = request
+        self._given_starts = starts
+
+    def solve(self, inputs: MaybeTensors) -> tuple[Tensor, ...]:
+        program = Program(self._method.structure, *cast(Sequence[Tensor], inputs))
+        request = self._request
+        if self._given_starts is not None and len(self._given_starts) == len(program.q):  # vmap adds members
+            request = request._replace(starts=unwrapped(self._given_starts).numpy())
+        self.state = self._method.solve(program.arrays(), request)
+        self.outcome = self.state.outcome
+        self.starts = torch.from_numpy(self.state.starts)
+        solution = self.state.solution(self._with_multipliers)
+        return torch.from_numpy(solution), torch.from_numpy(np.arange(len(solution)))
 
     def gradients(self, cotangent: Tensor, kept: MaybeTensors, wanted: Sequence[bool]) -> MaybeTensors:
         def step(cotangent: Tensor, solution: Tensor, members: Tensor) -> MaybeTensors:
@@ -71,7 +92,7 @@ class ProgramRule(Rule):
 
     def _pulled_back(self, state: State, cotangent: Tensor, wanted: Sequence[bool]) -> MaybeTensors:
         found = adjoint(state, cotangent.numpy(force=True), wanted)
-        self._report(state, found)
+        self._report(state.outcome, found)
         return [None if gradient is None else torch.from_numpy(gradient) for gradient in found.gradients]
 
     def _moved(self, solution: Tensor, members: Tensor, *tangents: Tensor | None) -> MaybeTensors:

@@ -30,6 +30,7 @@ class SolveInfo:
         residual: (B,), of the optimality conditions.
         converged: (B,), of booleans.
         failures: The status of each member that is not simply solved, if the layer knows why.
+        state: (B, k), if the layer takes a warm start. Its rows can be given to a later call as `warm_start`.
 
     Example:
         >>> layer = make_layer("kkt", Projection(2))
@@ -43,6 +44,7 @@ class SolveInfo:
     residual: Tensor
     converged: Tensor
     failures: Mapping[int, SolveStatus] | None = field(default=None, kw_only=True)
+    state: Tensor | None = field(default=None, kw_only=True)
 
     @property
     def status(self) -> tuple[SolveStatus, ...]:

@@ -1,11 +1,13 @@
 """The interface of a general layer, which sees only standard form."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from ...problems import ProblemSpec
 from ...problems.parametric.problem import ParametricProblem
 from ...problems.problem import Returned
 from ...problems.specs import Spec, as_problem
@@ -16,6 +18,7 @@ from .base import BaseLayer
 from .errors import LayerUnavailableError, require_cones
 from .memory import allowed_bytes
 from .portfolio_layer import Layer
+from .warm_starts import WarmStart, starts_for
 
 _MATRICES_OF_CVXPYLAYER = ("P", "q", "A")
 # From its release 1.3, it keeps each a second time, in three arrays.
@@ -69,11 +72,15 @@ class QPLayer(BaseLayer):
     """A library that it needs. Without that library, the layer is unavailable and says what to install."""
     takes_cones: ClassVar[tuple[str, ...]] = ()
     """Which of "second-order", "semidefinite", "exponential" and "power" `solve_program` takes."""
+    takes_warm_start: bool = False
+    """Whether it defines `start_from` and `last_state`."""
 
     is_general = True
     takes_extensions = True
     _dense_copies: ClassVar[int] = 3  # matrices of the size of the constraints and P together, for each member
     _gives_multipliers: ClassVar[bool] = False
+    _kept_state: Tensor | None = None
+    _has_warned_of_warm_start = False
 
     def __init__(self, spec: Spec, tol: float = 1e-6) -> None:
         super().__init__(spec, tol)
@@ -92,13 +99,17 @@ class QPLayer(BaseLayer):
     def forward(self, *inputs: Any, **options: Any) -> Returned:
         self._refuse_tracing()
         problem = self._general_problem
+        warm_start = self._take_warm_start(options)
         with self._blaming_transforms():
             checked = problem.check(self.solves_on_host, *inputs, **options)
             program = problem.program(checked)
+            self._begin(warm_start, program.q)
             solution = self._solution(program)
             outputs = problem.outputs(checked, problem.variables(checked, solution))
         if self.checks_answers and checked.members:
             self._report(problem.residual(checked, program, solution))
+        if checked.members:
+            self._keep_state()
         return outputs
 
     def solve(self, P: Tensor, q: Tensor, G: Tensor, h: Tensor, A: Tensor, b: Tensor) -> Tensor:
@@ -111,6 +122,38 @@ class QPLayer(BaseLayer):
         pairs = ((structure.P, program.P), (structure.G, program.G), (structure.A, program.A))
         P, G, A = (pattern.coo(values) if self.sparse else pattern.dense(values) for pattern, values in pairs)
         return self.solve(P, program.q, G, program.h, A, program.b)
+
+    def start_from(self, state: Tensor | None) -> None:
+        """Called before each solve, with a row of an earlier `last_state` for each member, or None to start cold."""
+        raise NotImplementedError(f"{type(self).__name__} takes a warm start, so it must define start_from(state)")
+
+    def last_state(self) -> Tensor:
+        """Called after each solve. It has a row for each member, with whatever a later solve can start from."""
+        raise NotImplementedError(f"{type(self).__name__} takes a warm start, so it must define last_state()")
+
+    def _take_warm_start(self, options: dict[str, Any]) -> WarmStart:
+        """Removes it from a call's options. A portfolio's weights stay there, and are only checked."""
+        if isinstance(options.get("warm_start"), Tensor) and isinstance(self.spec, ProblemSpec):
+            return None
+        asked = options.pop("warm_start", None)
+        if self.takes_warm_start or asked is None or asked is False:
+            return asked
+        if not self._has_warned_of_warm_start:
+            self._has_warned_of_warm_start = True
+            warnings.warn(f"warm_start has no effect, since {type(self).__name__} always starts afresh", stacklevel=2)
+        return None
+
+    def _begin(self, warm_start: WarmStart, like: Tensor) -> None:
+        if self.takes_warm_start:
+            width = None if self._kept_state is None else self._kept_state.shape[1]
+            self.start_from(starts_for(warm_start, self._kept_state, like, width))
+
+    def _keep_state(self) -> None:
+        if not self.takes_warm_start:
+            return
+        self._kept_state = self.last_state().detach().clone()
+        if self.info is not None:
+            self.info = replace(self.info, state=self._kept_state)
 
     def _solution(self, program: Program) -> Tensor:
         """x, followed by the multipliers if the problem returns any."""
@@ -158,7 +201,7 @@ class QPLayer(BaseLayer):
         super()._load_from_state_dict(state_dict, prefix, *arguments, **options)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_general_problem": None, "_outline": None}
+        return super().__getstate__() | {"_general_problem": None, "_outline": None, "_kept_state": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

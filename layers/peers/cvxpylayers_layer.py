@@ -64,6 +64,8 @@ class CvxpyLayersLayer(ModelPeer):
     """
 
     backend = CVXPYLAYERS
+    _is_warm = False
+    _members = 0
 
     def __init__(
         self,
@@ -89,6 +91,7 @@ class CvxpyLayersLayer(ModelPeer):
         super().__init__(spec, tol, defaults, objective_scale)
         if solver == "moreau":
             self.solves_on_host = not moreau_has_cuda()
+            self.takes_warm_start = True
             if not has_moreau_by_default:
                 require_cones(self._outline.cones, (SECOND_ORDER, EXPONENTIAL, POWER))
 
@@ -139,7 +142,15 @@ class CvxpyLayersLayer(ModelPeer):
     def call(self, layer: nn.Module, model: Model) -> Sequence[Tensor]:
         if self.solver in _OF_DIFFCP:
             return layer(*model.values, solver_args=self._for_diffcp(model))
-        return layer(*model.values)
+        self._members = model.members
+        return layer(*model.values, warm_start=self._is_warm)
+
+    def start_from(self, state: Tensor | None) -> None:
+        self._is_warm = state is not None
+
+    def last_state(self) -> Tensor:
+        """CvxpyLayer keeps its last answers to itself, and can start only from those."""
+        return torch.empty(self._members, 0)
 
     def describe_solve(self) -> tuple[str, Tensor | None]:
         return f"{self.solver}+{self.mode}" if self.solver in _OF_DIFFCP else self.solver, None

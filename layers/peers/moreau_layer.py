@@ -48,6 +48,7 @@ class MoreauLayer(Peer):
     backend = Backend("moreau.torch", '".[moreau]"')
     sparse = True
     takes_cones = KINDS
+    takes_warm_start = True
 
     def __init__(
         self,
@@ -65,6 +66,8 @@ class MoreauLayer(Peer):
         self.solver = solver or ("auto" if self._outline.is_dense else "ipm")
         self.solves_on_host = not moreau_has_cuda()
         self._iterations: Tensor | None = None
+        self._start: Tensor | None = None
+        self._answer: list[Tensor] = []
 
     def device_memory(self, device: torch.device) -> DeviceMemory | None:
         """Moreau's own allocator keeps no count."""
@@ -105,9 +108,24 @@ class MoreauLayer(Peer):
         P, A, G = _matrices(program)
         rows = torch.cat([A, G[..., signs:]], -1)
         limits = torch.cat([program.b, program.h[:, signs:]], 1)
-        solution = solver.solve(P.contiguous(), rows, program.q.contiguous(), limits)
+        warm_start = self._warm_start(program.q.shape[1], limits.shape[1])
+        solution = solver.solve(P.contiguous(), rows, program.q.contiguous(), limits, warm_start=warm_start)
+        parts = [solution.x, solution.z, solution.s, *([solution.z_x] if signs else [])]
+        self._answer = [part.detach().view(len(limits), -1) for part in parts]
         self._iterations = torch.as_tensor(solver.info.iterations).reshape(-1)
         return solution.x.reshape(program.q.shape)
+
+    def _warm_start(self, variables: int, rows: int) -> object:
+        if self._start is None or not self._start.isfinite().all():
+            return None
+        x, z, s, of_signs = np.split(self._start.numpy(force=True), np.cumsum([variables, rows, rows]), axis=1)
+        return load_moreau().BatchedWarmStart(x, z, s, of_signs if of_signs.size else None)
+
+    def start_from(self, state: Tensor | None) -> None:
+        self._start = state
+
+    def last_state(self) -> Tensor:
+        return torch.cat(self._answer, 1)
 
     def describe_solve(self) -> tuple[str, Tensor | None]:
         return f"moreau-{self.solver}", self._iterations

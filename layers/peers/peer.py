@@ -86,14 +86,18 @@ class ModelPeer(Peer):
         problem = self._general_problem
         if not problem.has_model:
             return super().forward(*inputs, **options)
+        warm_start = self._take_warm_start(options)
         with self._blaming_transforms():
             checked = problem.check(self.solves_on_host, *inputs, **options)
             if checked.members == 0:
                 return super().forward(*inputs, **options)
-            variables = self._solve_model(problem.model(checked, self.objective_scale))
+            model = problem.model(checked, self.objective_scale)
+            self._begin(warm_start, torch.empty(model.members, device=model.device))
+            variables = self._solve_model(model)
         residual = problem.model_residual(checked, variables) if self.checks_answers else None
         if residual is not None:
             self._report(residual)
+        self._keep_state()
         return problem.outputs(checked, variables)
 
     def _solve_model(self, model: Model) -> Sequence[Tensor]:

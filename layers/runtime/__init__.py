@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from numba.core.ccallback import CFunc
 LANES = 8
 """The doubles in a SIMD vector."""
-_ON_PRIVATE_PARTS = ("simd", "pointers", "record_types", "unrolled", "cache")
+_ON_PRIVATE_PARTS = ("simd", "pointers", "record_types", "unrolled", "cache", "portable")
 
 
 def _in_brief(error: Exception) -> str:

@@ -12,6 +12,7 @@ from typing import Any
 
 from numba import cfunc, types
 from numba.core import config, event
+from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
 
 
@@ -67,3 +68,20 @@ def cached_cfunc(function: Callable[..., None], numbers: int = 0) -> CFunc:
         return build(cache=False)
     finally:
         settings["CACHE_DIR"] = chosen
+
+
+def kept_on_disk(name: str, make: Callable[[], bytes]) -> bytes:
+    """Code that Numba does not cache itself. The name must change with its sources."""
+    try:
+        file = Path(FunctionCache(kept_on_disk).cache_path, name)
+    except RuntimeError:  # Numba finds nowhere to keep it
+        file = Path(_private_folder(), name)
+    if file.exists():
+        return file.read_bytes()
+    with event.install_listener("numba:compile", _Announcement()):
+        code = make()
+    with suppress(OSError):
+        partial = file.with_suffix(f".{os.getpid()}")  # another process may be making it too
+        partial.write_bytes(code)
+        partial.replace(file)
+    return code

@@ -7,6 +7,7 @@ import ctypes
 import functools
 import struct
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple, get_args
 
 import numpy as np
@@ -20,6 +21,14 @@ Indices = Annotated[np.ndarray, 1, "uint32"]  # unsigned, so that a kernel does 
 class ArrayKind(NamedTuple):
     axes: int
     dtype: np.dtype
+
+
+@dataclass(frozen=True)
+class Remote:
+    """An array in a device's memory. For `slot_table`, its address may be an array, with one for each copy."""
+
+    address: int | np.ndarray
+    shape: tuple[int, ...]
 
 
 class Field(NamedTuple):
@@ -55,11 +64,13 @@ def _packer(record: type) -> struct.Struct:
     return struct.Struct(_codes(record))
 
 
-def _field_slots(name: str, kind: type | ArrayKind, value: Any) -> list[float]:
+def _field_slots(name: str, kind: type | ArrayKind, value: Any) -> list[Any]:
+    if isinstance(value, Remote):
+        return [value.address, *value.shape]
     if isinstance(kind, ArrayKind):
         if value.dtype != kind.dtype or value.ndim != kind.axes or not value.flags.c_contiguous:
             raise TypeError(f"{name} must be a contiguous array of {kind.dtype} with {kind.axes} axes")
-        return [value.ctypes.data, *value.shape]
+        return [value.ctypes.data if value.size else 0, *value.shape]
     return _slots(value) if isinstance(value, tuple) else [value]
 
 
@@ -75,6 +86,15 @@ def _slots(record: tuple[Any, ...]) -> list[float]:
     for place, name, kind in _compound_fields(type(record)):
         found[place : place + 1] = _field_slots(name, kind, record[place])
     return found
+
+
+def slot_table(record: tuple[Any, ...], copies: int) -> np.ndarray:
+    """A row of slots for each copy of a record."""
+    codes = _packer(type(record)).format
+    table = np.empty((copies, len(codes)), np.int64)
+    for column, code, value in zip(table.T, codes, _slots(record), strict=True):
+        column.view(code)[:] = value
+    return table
 
 
 class Packed:

@@ -63,10 +63,10 @@ class ParametricProblem(Problem[list[Tensor]]):
         return self.form.outputs.sources
 
     def check(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, on_host: bool, /, *inputs: Tensor, solver_args: object = None, warm_start: bool = False
+        self, on_host: bool, /, *inputs: Tensor, solver_args: object = None
     ) -> Checked[list[Tensor]]:
-        if solver_args or warm_start:
-            self._warn_once(given_settings(solver_args=solver_args, warm_start=warm_start))
+        if solver_args:
+            self._warn_once(given_settings(solver_args=solver_args))
         parameters = self.form.parameters
         pairs = zip(parameters, inputs, strict=False)
         tensors = [require_tensor(parameter.name, value, inputs[0]) for parameter, value in pairs]
@@ -80,8 +80,8 @@ class ParametricProblem(Problem[list[Tensor]]):
         warn_of_settings([name for name in settings if name not in self._warned])
         self._warned.update(settings)
 
-    def flattened(self, *inputs: Tensor, solver_args: object = None, warm_start: bool = False) -> FlatCall:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return FlatCall(list(inputs), given_settings(solver_args=solver_args, warm_start=warm_start))
+    def flattened(self, *inputs: Tensor, solver_args: object = None) -> FlatCall:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return FlatCall(list(inputs), given_settings(solver_args=solver_args))
 
     def unflattened(self, call: FlatCall) -> tuple[Sequence[Any], dict[str, Any]]:
         return call.tensors, dict.fromkeys(call.words, True)

@@ -7,7 +7,6 @@ _INSTEAD = {
     "solver": "make_layer's name chooses the solver",
     "solver_args": "make_layer's tol sets the accuracy",
     "verbose": "layer.info says how a solve went",
-    "warm_start": "every solve starts afresh",
 }
 
 

@@ -28,7 +28,7 @@ points, limits, none = np.array([[3.0, -2], [3, -2]]), np.array([[0.0, 1], [0, -
 program = ArrayProgram(structure, np.ones((2, 2)), -points, np.tile(entries, (2, 1)), limits, none, none)
 for smoothing in (0.0, 1e-7):
     state = Method(structure, smoothing).solve(program, Request(1e-6, np.arange(2)))
-    assert state.failures == {1: "infeasible"} and "clarabel" in state.outside_solvers
+    assert state.outcome.failures == {1: "infeasible"} and "clarabel" in state.outcome.outside_solvers
     np.testing.assert_allclose(state.solution(True), [[1, -2, 0, 2], [np.nan] * 4], atol=1e-5)
     _, q, _, h, _, _ = adjoint(state, np.array([[5.0, 7], [1, 1]]), [True] * 6).gradients
     np.testing.assert_allclose(np.hstack([q, h]), [[0, -7, 0, 5], [0] * 4], atol=1e-5)

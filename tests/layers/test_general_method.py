@@ -15,7 +15,7 @@ from scipy import sparse
 from layerbench.harness.cell import Cell
 from layerbench.harness.oracle.projections import project
 from layerbench.harness.workload import Workload, cell_reference
-from layerbench.layers import ConvergenceError, LayerUnavailableError, make_layer
+from layerbench.layers import ConvergenceError, LayerUnavailableError, make_layer, solve_qp
 from layerbench.layers.core import certificates, memory, ordering
 from layerbench.layers.core.targets import ONE_LANE
 from layerbench.layers.interface.errors import SolveStatus
@@ -88,7 +88,7 @@ def test_one_lane_agrees_with_eight(problem):
     layer, inputs = drawn(problem, 8)
     alone = torch.cat([both_passes(layer, [value[[member]] for value in inputs]) for member in range(8)])
     (method,) = layer._compiled.values()
-    (plan,) = method._plans._made.values()
+    (plan,) = method.plans._made.values()
     assert list(plan._runners) == [ONE_LANE]
     assert relative(alone, both_passes(layer, inputs)) < 1e-9
 
@@ -98,7 +98,7 @@ def test_a_short_remainder_takes_one_lane():
     points = randn(9, 2000)
     found = layer(points)
     (method,) = layer._compiled.values()
-    (plan,) = method._plans._made.values()
+    (plan,) = method.plans._made.values()
     shares = [(share.members, share.runner.blueprint.lanes) for share in plan._shared_out(9, 1)]
     assert shares == [(slice(0, 8), 8), (slice(8, 9), 1)]
     assert relative(found.flip(0), layer(points.flip(0))) < 1e-12
@@ -306,7 +306,7 @@ def test_a_dense_tail_behind_sparse_columns():
     layer = kkt(cp.Minimize(cp.norm(A.numpy() @ x - b)), [], [b], [x])
     found = both_passes(layer, [randn(3, 200, seed=1)])
     (method,) = layer._compiled.values()
-    elimination = method._plans._made[()].blueprint(ONE_LANE).elimination
+    elimination = method.plans._made[()].blueprint(ONE_LANE).elimination
     assert 0 < elimination.tail < len(elimination.order) - 100
     assert relative(found, both_passes(lambda b: [b @ torch.linalg.pinv(A).T], [randn(3, 200, seed=1)])) < 1e-9
     assert relative(both_passes(layer, [randn(8, 200, seed=1)])[:3], found) < 1e-12
@@ -350,3 +350,30 @@ def test_the_nearest_point_of_a_cone_of_three_rows(cone):
     points = randn(400, 3) * 10 ** (3 * randn(400, 3, seed=1).tanh())
     errors = (layer(points)[0] - torch.from_numpy(project(points.numpy(), cone).point)).norm(dim=1)
     assert (errors / points.norm(dim=1)).max() < 1e-9
+
+
+@pytest.mark.parametrize("members", [1, 3])
+@pytest.mark.parametrize("problem, variables", [("optnet-qp", 101), ("dqp-dense", 130), ("bpqp-qp", 103)])
+def test_a_large_dense_qp_finds_its_active_set_on_the_dual(problem, variables, members):
+    cell = Cell.of("kkt", problem, windows=members, variables=variables)
+    reference = cell_reference(cell)
+    work = Workload(cell)
+    work.adopt(reference)
+    x = work.forward()
+    errors = work.errors(reference, x, work.backward(x))
+    assert work.layer.info.solver == "active-set"
+    assert max(errors["weight_error"], errors["gradient_error"]) < 1e-8
+
+
+@pytest.mark.parametrize("least, solver", [(1.0, "active-set"), (0.0, "daqp"), (-0.01, None)])
+def test_that_search_needs_a_definite_objective(least, solver):
+    rotation = torch.linalg.qr(randn(110, 110)).Q
+    P = rotation @ torch.linspace(least, 2, 110, dtype=torch.float64).diag() @ rotation.T
+    G = torch.cat([torch.eye(110), -torch.eye(110)]).double()
+    parts = (P, randn(110, seed=1), G, torch.ones(220).double())
+    if solver is None:
+        with pytest.raises(ValueError, match="not convex"):
+            solve_qp(*parts)
+        return
+    x, info = solve_qp(*parts, return_info=True)
+    assert info.solver == solver and relative(x, solve_qp(*parts, layer="kkt@clarabel")) < 1e-8

@@ -3,14 +3,27 @@
 import numpy as np
 
 from ...runtime.simd import Lanes, above, bits, kernel, maximum, where
-from ..records import ERROR, LOST, RESIDUAL, SHORTFALL, Attempt, Group, Job
-from . import members, newton
+from ..records import ERROR, LOST, RESIDUAL, SHORTFALL, WARM, Attempt, Group, Job
+from . import members, newton, smoothing
 from .estimate import estimate
 from .lanes import LANES, get, load, put, splat, store
 
 _MOST_CORRECTIONS = 6
 _PROGRESS = 0.5  # a correction must shrink the error to this share, or it is the last
 _MOST_LOST = 1e-7
+_FAINT = 1e-10  # a multiplier that may be only rounding
+
+
+@kernel
+def _has_faint_multiplier(group: Group) -> Lanes:
+    """Such a row may hold a warm start at one corner of a whole face of minimisers."""
+    found = splat(0.0)
+    if smoothing.is_smoothed(group):
+        return found
+    for i in range(group.layout.equalities, group.layout.linear):
+        y = get(group.best_y, i)
+        found = maximum(above(y, 0.0) * above(_FAINT, y), found)
+    return found
 
 
 @kernel
@@ -44,10 +57,11 @@ def conclude(group: Group, job: Job, first: int, going: Lanes, attempt: Attempt)
         has_converged = newton.finish(group, going, job.goals, attempt)
         converged = maximum(has_converged, converged)
         _judge(group, job, going, has_converged, attempt.shift)
-        for lane in range(LANES):
-            if bits(going) >> lane & 1:
-                members.write_answer(group, job, lane, job.members[first + lane])
         is_settled = going * (1.0 - above(get(group.report, SHORTFALL), 1.0))
+        is_kept = is_settled * (1.0 - _has_faint_multiplier(group)) if job.task == WARM else going
+        for lane in range(LANES):
+            if bits(is_kept) >> lane & 1:
+                members.write_answer(group, job, lane, job.members[first + lane])
         store(group.pending, 0, load(group.pending, 0) - is_settled)
         earlier = error
         error = get(group.report, ERROR)

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from ...runtime.pointers import call_address, end_of
+from ...runtime.pointers import end_of
 from ...runtime.simd import inlined, kernel
 from ..records import INFINITE, Group
-from .rows import copy, fill, write_lane
+from .lanes import call_address
+from .members import put_answer
+from .rows import copy, fill
 
 _INEQUALITY = 0
 _EQUALITY = 5
@@ -76,10 +78,5 @@ def solve(group: Group, lane: int, function: int) -> int:
     call_address(function, _address(result), _address(problem), 0)
     if np.int32(result[4]) <= 0:
         return 0
-    write_lane(x, group.iterate, lane)
-    for i in range(layout.m):
-        slack = member.d[i]
-        for k in range(np.uint64(layout.C_starts[i]), np.uint64(layout.C_starts[i + 1])):
-            slack -= member.C[k] * x[layout.C_columns[k]]
-        group.iterate[layout.n + i, lane] = -y[i] if i < layout.equalities or y[i] != 0 else slack
+    put_answer(group, lane)
     return max(result[4] >> _HALF_SLOT, 1)

@@ -22,6 +22,13 @@ def stride_for(count: int) -> int:
 
 
 @kernel
+def clear(tail: Tail, lane: int, count: int) -> None:
+    """Makes it a zero matrix of this order."""
+    tail.counts[lane] = count
+    fill(tail.factors[lane, : (count + BLOCK) * stride_for(count)], 0.0)
+
+
+@kernel
 def _list_weights(tail: Tail, lane: int, row: int, first: int, stop: int) -> int:
     """Lists those of some earlier rows that touch a block, and their multiples. Returns how many there are.
 
@@ -83,19 +90,20 @@ def _subtract_row(weight: float, source: np.ndarray, target: np.ndarray, first: 
 
 
 @kernel
-def factorise(tail: Tail, lane: int, signs: np.ndarray, shift: float) -> float:
-    """Returns the least pivot, taken with its due sign."""
+def factorise(tail: Tail, lane: int, signs: np.ndarray, shift: float, pivots: int) -> float:
+    """Takes this many pivots, and leaves the Schur complement after them. Returns the least, with its due sign."""
     factor = tail.factors[lane]
     count = tail.counts[lane]
     stride = stride_for(count)
     least = np.inf
     terms = tail.vector  # of each pivot
     fill(terms, 0.0)
-    for panel in range(0, count, PANEL):
-        for block in range(panel, min(panel + PANEL, count), BLOCK):
+    for panel in range(0, pivots, PANEL):
+        end = min(panel + PANEL, pivots)
+        for block in range(panel, end, BLOCK):
             _update_block(tail, lane, block, panel, block)
             stop = min(block + BLOCK, count)
-            for i in range(block, stop):
+            for i in range(block, min(stop, end)):
                 own = factor[i * stride :]
                 sign = signs[tail.nodes[lane, i]]
                 size = sign * own[i] + ROUNDING * terms[i]
@@ -105,9 +113,20 @@ def factorise(tail: Tail, lane: int, signs: np.ndarray, shift: float) -> float:
                 for later in range(i + 1, stop):
                     terms[later] += abs(own[later] ** 2 / pivot)
                     _subtract_row(own[later] / pivot, own, factor[later * stride :], later & -LANES, count)
-        for block in range(panel + PANEL, count, BLOCK):
-            _update_block(tail, lane, block, panel, panel + PANEL)
+        for block in range((end + BLOCK - 1) & -BLOCK, count, BLOCK):
+            _update_block(tail, lane, block, panel, end)
     return least
+
+
+@kernel
+def eliminate(tail: Tail, lane: int, pivots: int) -> None:
+    """Does to `tail.vector` what these first pivots did to the matrix."""
+    factor = tail.factors[lane]
+    vector = tail.vector
+    count = tail.counts[lane]
+    stride = stride_for(count)
+    for i in range(pivots):
+        _subtract_row(vector[i] * tail.inverse_pivots[lane, i], factor[i * stride :], vector, i + 1, count)
 
 
 @kernel
@@ -117,8 +136,7 @@ def substitute(tail: Tail, lane: int) -> None:
     vector = tail.vector
     count = tail.counts[lane]
     stride = stride_for(count)
-    for i in range(count):
-        _subtract_row(vector[i] * tail.inverse_pivots[lane, i], factor[i * stride :], vector, i + 1, count)
+    eliminate(tail, lane, count)
     store(vector, count, 0.0)
     for i in range(count - 1, -1, -1):
         own = factor[i * stride :]

@@ -10,9 +10,11 @@ from ...runtime.simd import above, bits, kernel
 from ..records import (
     DIFFERENTIATE,
     FOLLOW,
+    FROM_ACTIVE_SET,
     FROM_DAQP,
     FROM_GIVEN,
     FROM_PATH,
+    FROM_WARM,
     GAP,
     LAG,
     NOT_CONVEX,
@@ -23,11 +25,12 @@ from ..records import (
     SOLVE,
     START,
     STEPS,
+    WARM,
     Attempt,
     Group,
     Job,
 )
-from . import adjoint, convexity, daqp, members, newton, path, rescaling, scaling
+from . import TARGET, active_set, adjoint, convexity, daqp, members, newton, path, rescaling, scaling
 from .conclusion import conclude
 from .lanes import LANES, exported, first_lanes, get, load, put, store
 from .rows import SOURCES, copy, group_at, write_lane
@@ -38,21 +41,28 @@ _job_at = reader_of(Job)
 @kernel
 def _attempt_at(job: Job, index: int) -> Attempt:
     row = job.attempts[index]
-    return Attempt(row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7], row[8], row[9])
+    return Attempt(row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7], row[8], row[9], row[10], row[11])
 
 
 @kernel
 def _start(group: Group, job: Job, first: int) -> None:
-    """Finishes the members that DAQP has solved, and gives up those that are not convex."""
-    from_daqp = load(group.pending, 0) * above(get(group.report, STEPS), 0.0)
-    put(group.report, START, FROM_DAQP)
-    converged = conclude(group, job, first, from_daqp, _attempt_at(job, 0)) if bits(from_daqp) else from_daqp
+    """Finishes the members that have a start already, and gives up those that are not convex."""
+    proposed = load(group.pending, 0) * above(get(group.report, STEPS), 0.0)
+    converged = conclude(group, job, first, proposed, _attempt_at(job, 0)) if bits(proposed) else proposed
     refused = convexity.are_not_convex(group, load(group.pending, 0), job.goals.rounding)
     for lane in range(LANES):
         if bits(refused) >> lane & 1:
             job.report[job.members[first + lane], START] = NOT_CONVEX
     store(group.pending, 0, load(group.pending, 0) * (1.0 - refused) * (1.0 - converged))
     put(group.report, START, FROM_PATH)
+
+
+@kernel
+def _start_warm(group: Group, job: Job, first: int) -> None:
+    pending = load(group.pending, 0)
+    convex = pending * (1.0 - convexity.are_not_convex(group, pending, job.goals.rounding))
+    put(group.report, START, FROM_WARM)
+    conclude(group, job, first, convex, _attempt_at(job, 0))
 
 
 @kernel
@@ -83,9 +93,17 @@ def _make_attempts(group: Group, job: Job, first: int) -> None:
 @kernel
 def _load_in_units(group: Group, job: Job, b: int) -> None:
     members.load_data(group, job, b)
-    if job.task == SOLVE:
+    if job.task == SOLVE or job.task == WARM:
         scaling.find_units(group, job.units[b], job.as_written != 0)
     scaling.apply_units(group, members.working_units(group, job, b))
+
+
+@kernel
+def _propose(group: Group, job: Job, lane: int) -> None:
+    """A start for a dense QP. If none is found, the member has taken no steps."""
+    steps = active_set.find(group, lane)
+    group.report[START, lane] = FROM_ACTIVE_SET if steps else FROM_DAQP
+    group.report[STEPS, lane] = steps or daqp.solve(group, lane, job.daqp)
 
 
 @kernel
@@ -101,13 +119,15 @@ def _take_member(group: Group, job: Job, lane: int, b: int) -> None:
         if group.grain[lane] < 1:
             members.put_change_of_units(group, lane, job.units[b], units)
         group.report[SHIFT, lane] = job.report[b, SHIFT]
+    elif job.task == WARM:
+        members.put_warm_start(group, lane, job.given[b], units)
     elif job.task == POLISH:
         members.put_start(group, lane, job.given[b], units)
     elif job.task == FOLLOW:
         members.put_interior(group, lane, members.point_in(group, job.path[b]))
         group.report[START, lane] = FROM_PATH
     elif job.task == SOLVE and job.daqp:
-        group.report[STEPS, lane] = daqp.solve(group, lane, job.daqp)
+        _propose(group, job, lane)
 
 
 @kernel
@@ -156,7 +176,10 @@ def _work_on(group: Group, job: Job, first: int) -> None:
         return
     if job.task == SOLVE:
         _start(group, job, first)
-    _make_attempts(group, job, first)
+    if job.task == WARM:
+        _start_warm(group, job, first)
+    else:
+        _make_attempts(group, job, first)
     if job.task == SOLVE or job.task == FOLLOW:
         _leave_path(group, job, first)
     for lane in range(count):
@@ -176,4 +199,13 @@ def _entry_point(sources: int) -> Callable[[int], None]:
     return share
 
 
-run_job = exported(_entry_point(SOURCES))
+def _work_in_turn(address: int, thread: int) -> None:
+    """On a device, each thread keeps to its own group, since a warp's groups are interleaved."""
+    job = _job_at(address)
+    first = thread
+    while thread < len(job.groups) and first < len(job.members):
+        _work_on(group_at(job.groups[thread]), job, first)
+        first += len(job.groups)
+
+
+run_job = exported(_work_in_turn, numbers=1) if TARGET.is_device else exported(_entry_point(SOURCES))

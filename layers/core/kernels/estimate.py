@@ -6,7 +6,7 @@ It holds only if the system's shift hides no curvature, so that is tested first.
 import numpy as np
 
 from ...runtime.simd import Lanes, above, bits, kernel, magnitude, maximum, where
-from ..records import ERROR, LOST, OPTIMALITY_RESIDUAL, SHIFT, Group, Job
+from ..records import ERROR, LOST, OPTIMALITY_RESIDUAL, SHIFT, WARM, Group, Job
 from . import null_space, residual, system, terms
 from .divergence import has_diverged
 from .lanes import get, load, put, splat
@@ -58,7 +58,8 @@ def _factorise_and_examine(group: Group, job: Job, shift: float) -> Lanes:
     """Factorises at this shift, and reports it for each member of which it hides no curvature. Returns 1 for those."""
     system.factorise_face(group, shift)
     is_regular, is_singular = null_space.examine(group, job.sources, job.goals.rounding)
-    is_clear = is_regular + is_singular
+    # Of many minimisers, a warm start would find the nearest, and so change the answer.
+    is_clear = is_regular if job.task == WARM else is_regular + is_singular
     put(group.report, SHIFT, where(is_clear, 0.0 if group.pivoted[0] else shift, get(group.report, SHIFT)))
     return is_clear
 

@@ -5,7 +5,7 @@ A heavy cone so stops before rounding spoils it, while the path goes on and reso
 
 from ...runtime.simd import Lanes, above, inlined, kernel, maximum
 from ..records import Group
-from . import terms
+from . import smoothing, terms
 from .lanes import get, put, splat
 from .rows import dot_rows, largest_row
 
@@ -16,8 +16,7 @@ _ABOVE_FLOOR = 4.0  # times its floor: a gap that can still shrink
 @inlined
 def is_open(group: Group, row: int) -> Lanes:
     """1 where an inequality is still well above its floor."""
-    gap = get(group.slack, row) * get(group.point, group.layout.n + row)
-    return above(gap, _ABOVE_FLOOR * get(group.floors, row))
+    return above(smoothing.gap_of(group, row), _ABOVE_FLOOR * get(group.floors, row))
 
 
 @kernel
@@ -41,7 +40,7 @@ def gap_above(group: Group, share: float) -> Lanes:
     for i in range(layout.equalities, layout.linear):
         put(group.floors, i, _LINEAR_SHARE * share * get(z, i) * get(group.sizes, layout.n + i))
         counts = is_open(group, i)
-        total += counts * get(group.slack, i) * get(z, i)
+        total += counts * smoothing.gap_of(group, i)
         degree += counts
     for cone in range(len(group.cones.exponents)):
         first = group.cones.rows[cone]

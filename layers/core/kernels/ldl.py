@@ -3,10 +3,10 @@
 import numpy as np
 
 from ...runtime.simd import Lanes, above, bits, inlined, kernel, magnitude, minimum, where
-from ..records import BLOCK, INFINITE, Group
+from ..records import INFINITE, Group
 from . import dense
 from .lanes import LANES, get, load, put, splat, store
-from .rows import fill, fill_rows
+from .rows import fill_rows
 
 
 @inlined
@@ -40,8 +40,7 @@ def _list_tail_nodes(group: Group, lane: int) -> None:
         if abs(group.diagonal[node, lane]) < INFINITE:
             tail.nodes[lane, count] = node
             count += 1
-    tail.counts[lane] = count
-    fill(tail.factors[lane, : (count + BLOCK) * dense.stride_for(count)], 0.0)
+    dense.clear(tail, lane, count)
 
 
 @kernel
@@ -78,7 +77,8 @@ def _factorise_tail(group: Group, shift: Lanes) -> Lanes:
     store(group.argument, 0, shift)
     for lane in range(LANES):
         if group.active[lane]:
-            group.argument[lane] = dense.factorise(group.tail, lane, plan.signs, group.argument[lane])
+            pivots = group.tail.counts[lane]
+            group.argument[lane] = dense.factorise(group.tail, lane, plan.signs, group.argument[lane], pivots)
     return load(group.argument, 0)
 
 

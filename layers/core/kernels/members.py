@@ -9,6 +9,7 @@ from ...runtime.simd import kernel, merged
 from ..records import DIFFERENTIATE, ERROR, FOLLOW, REFINE, RESIDUAL, SHORTFALL, STEPS, Group, Job
 from .rows import copy, read_lane, write_lane
 from .scaling import scale_rows
+from .smoothing import is_smoothed
 from .terms import is_exponential
 
 
@@ -62,6 +63,8 @@ def put_data(group: Group, lane: int, units: np.ndarray) -> None:
     write_lane(member.q, group.constants, lane)
     for i in range(layout.m):
         group.constants[n + i, lane] = -member.d[i]
+    for i in range(len(layout.barrier)):
+        group.centres[i, lane] = layout.barrier[i] / units[n + layout.m]
     group.grain[lane] = units[n + layout.m + 1]
     for cone in range(len(group.cones.exponents)):
         own = units[n + group.cones.rows[cone] :]
@@ -80,6 +83,36 @@ def put_start(group: Group, lane: int, given: np.ndarray, units: np.ndarray) -> 
         group.point[n + i, lane] = given[n + i] * units[n + i] / units[n + m]
         group.slack[i, lane] = given[n + m + i] / units[n + i]
         group.indicator[i, lane] = group.point[n + i, lane] - group.slack[i, lane]
+
+
+@kernel
+def put_answer(group: Group, lane: int) -> None:
+    """Makes the x and y in `member.vector` the iterate. A row with a multiplier is taken to bind, if it is linear."""
+    layout = group.layout
+    member = group.member
+    x = member.vector[: layout.n]
+    y = member.vector[layout.n :]
+    write_lane(x, group.iterate, lane)
+    for i in range(layout.m):
+        slack = 0.0
+        if i >= layout.equalities and (i >= layout.linear or y[i] == 0 or is_smoothed(group)):
+            slack = member.d[i]
+            for k in range(np.uint64(layout.C_starts[i]), np.uint64(layout.C_starts[i + 1])):
+                slack -= member.C[k] * x[layout.C_columns[k]]
+        group.iterate[layout.n + i, lane] = slack - y[i]
+
+
+@kernel
+def put_warm_start(group: Group, lane: int, given: np.ndarray, units: np.ndarray) -> None:
+    n = group.layout.n
+    nodes = len(given)
+    scaled = group.member.vector
+    for j in range(n):
+        scaled[j] = given[j] / units[j]
+    for node in range(n, nodes):
+        scaled[node] = given[node] / units[nodes]
+    scale_rows(group, scaled[n:], units[n:], np.bool_(False))
+    put_answer(group, lane)
 
 
 @kernel

@@ -7,11 +7,10 @@ import numpy as np
 
 from ...runtime.simd import Lanes, above, bits, kernel, maximum, minimum, where
 from ..records import RESIDUAL, STEPS, Attempt, Goals, Group
-from . import residual, system
+from . import residual, smoothing, system
 from .lanes import get, load, put, splat, store
-from .rows import copy_lanes, copy_rows
+from .rows import copy_lanes, copy_rows, largest_row
 
-_MOST_STEPS = 30
 _EXACT = 5e-14  # a residual that another step would not improve
 _UNNOTICED = 1e-17  # a residual that a step need not be solved beyond
 _NEGLIGIBLE = 0.1  # of the residual that is enough
@@ -27,7 +26,7 @@ def start_from_interior(group: Group, attempt: Attempt) -> None:
     for i in range(layout.m):
         slack = get(group.slack, i)
         multiplier = get(group.point, n + i)
-        if layout.equalities <= i < layout.linear:
+        if layout.equalities <= i < layout.linear and not smoothing.is_smoothed(group):
             put(group.iterate, n + i, where(get(group.indicator, i), 0.0 - multiplier, slack))
         else:
             put(group.iterate, n + i, slack - multiplier)
@@ -59,7 +58,7 @@ def take_move(group: Group, goals: Goals) -> None:
             excess += get(group.values, entry) * get(iterate, layout.lower_columns[entry])
         if i < layout.equalities:
             excess = splat(0.0)
-        elif i < layout.linear:
+        elif i < layout.linear and not smoothing.is_smoothed(group):
             is_broken = excess - _NEGLIGIBLE * goals.enough * get(group.sizes, n + i)
             excess = where(get(group.y, i), 0.0, where(is_broken, excess, minimum(excess, 0.0)))
         put(iterate, n + i, 0.0 - excess - (get(group.y, i) + get(group.move, n + i)))
@@ -84,17 +83,20 @@ def finish(group: Group, going: Lanes, goals: Goals, attempt: Attempt) -> Lanes:
     put(group.report, RESIDUAL, where(going, np.inf, get(group.report, RESIDUAL)))
     record = splat(np.inf)
     idle = has_converged = splat(0.0)
-    for _ in range(_MOST_STEPS):
+    patience = splat(attempt.patience)
+    for steps in range(int(attempt.newton_steps) + 1):
         store(group.active, 0, going)
         of_broken, of_others = residual.evaluate(group)
         found = maximum(of_broken, of_others)
+        if not steps and attempt.near < np.inf:
+            patience = where(largest_row(group.residual) - attempt.near, 1.0, patience)
         is_enough = above(goals.inconsistency, of_broken) * above(goals.enough, of_others)
         has_converged = where(_keep_if_best(group, found), is_enough, has_converged)
         idle = where(0.5 * record - found, 0.0, idle + 1.0)
         record = minimum(found, record)
         going *= above(found, max(_EXACT, _AMPLE * goals.enough))
-        going *= above(where(has_converged, 1.0, attempt.patience), idle)
-        if not bits(going):
+        going *= above(where(has_converged, 1.0, patience), idle)
+        if not bits(going) or steps == attempt.newton_steps:
             break
         store(group.active, 0, going)
         system.factorise_face(group, attempt.shift)

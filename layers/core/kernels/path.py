@@ -4,7 +4,7 @@ import numpy as np
 
 from ...runtime.simd import Lanes, above, bits, kernel, maximum, minimum, where
 from ..records import GAP, LAG, STEPS, Attempt, Group
-from . import floors, system, trends
+from . import floors, smoothing, system, trends
 from .cones import every
 from .cones.contract import CORRECT, LIMIT_STEP, MOVE_INSIDE, SCALE
 from .lanes import get, load, put, splat, store
@@ -101,7 +101,19 @@ def _find_move(group: Group, longest: float) -> Lanes:
 
 @kernel
 def _mean_gap(group: Group) -> Lanes:
-    return dot_rows(group.slack, group.point[group.layout.n :]) / max(group.layout.degree, 1)
+    layout = group.layout
+    total = dot_rows(group.slack[layout.linear :], group.point[layout.n + layout.linear :])
+    for i in range(layout.equalities, layout.linear):
+        total += smoothing.gap_of(group, i)
+    return total / max(layout.degree, 1)
+
+
+@kernel
+def _aim_at_centres(group: Group) -> None:
+    """Sets the predictor's offsets."""
+    copy_rows(group.slack, group.offset)
+    for i in range(group.layout.equalities, group.layout.equalities + len(group.centres)):
+        put(group.offset, i, get(group.slack, i) - smoothing.centre(group, i) / get(group.point, group.layout.n + i))
 
 
 @kernel
@@ -109,7 +121,7 @@ def _step(group: Group, attempt: Attempt, gap: Lanes) -> Lanes:
     """Moves the active members. Returns 1 for those that have not stalled."""
     to_boundary = _TO_BOUNDARY_OF_CONES if len(group.cones.kinds) else _TO_BOUNDARY
     _factorise(group, attempt.path_shift)
-    copy_rows(group.slack, group.offset)
+    _aim_at_centres(group)
     left = 1.0 - _find_move(group, 1.0)
     every.act(group, CORRECT, left * left * left * gap)
     step = minimum(to_boundary * _find_move(group, 1.0 / to_boundary), 1.0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...runtime.simd import Lanes, above, inlined, kernel, magnitude, maximum, minimum, where
 from ..records import Group
+from . import smoothing
 from .cones import every
 from .cones.contract import PROJECT
 from .lanes import get, load, put, splat
@@ -66,6 +67,8 @@ def _add_row(group: Group, row: int, mixed: Lanes) -> None:
     node = group.layout.n + row
     y = get(group.y, row)
     slack = get(group.iterate, node) + y
+    if smoothing.is_smoothed(group) and group.layout.equalities <= row < group.layout.linear:
+        slack = smoothing.centre(group, row) / y  # the sum would lose a small one
     limit = get(group.constants, node)
     total, terms = _add_entries(group, node, y, where(magnitude(y), magnitude(y) + mixed, 0.0))
     put(group.residual, node, total + slack + limit)
@@ -116,7 +119,7 @@ def _worst_shares(group: Group, curved: Lanes) -> tuple[Lanes, Lanes]:
             put(group.beside, column, get(group.beside, column) + weight * passed_on)
         share = _share_of(group, node, size + _INHERITED * beside, size + beside)
         is_broken = splat(1.0 if node < n + layout.equalities else 0.0)
-        if n + layout.equalities <= node < n + layout.linear:
+        if n + layout.equalities <= node < n + layout.linear and not smoothing.is_smoothed(group):
             is_broken = above(get(group.y, node - n) * get(group.residual, node), 0.0)
         of_broken = maximum(is_broken * share, of_broken)
         worst = maximum((1.0 - is_broken) * share, worst)

@@ -7,13 +7,12 @@ The cones write H. They rotate their rows, or add nodes, so that it is diagonal.
 
 import numpy as np
 
-from ...runtime.pointers import call_address
-from ...runtime.simd import Lanes, above, bits, kernel, magnitude, maximum, where
+from ...runtime.simd import Lanes, above, bits, inlined, kernel, magnitude, maximum, where
 from ..records import FACTORISE, INFINITE, SUBSTITUTE, SYSTEM_RESIDUAL, Group
 from . import ldl
 from .cones import every
 from .cones.contract import ROTATE_BACK, ROTATE_ENTRIES, ROTATE_RIGHT
-from .lanes import get, load, put, splat, store
+from .lanes import call_address, get, load, put, splat, store
 from .rows import add_rows, copy_rows, fill_rows, largest_row
 
 EXACT = 1e-14  # a relative residual that refinement cannot improve
@@ -68,29 +67,36 @@ def are_definite(group: Group, shift: float) -> Lanes:
     return above(ldl.factorise(group, shift * largest_row(group.P_diagonal)), 0.0)
 
 
-@kernel
-def find_residual(group: Group) -> Lanes:
-    """Leaves it in `correction`, and returns its size. A node that is taken out has none."""
-    if delegate(group, SYSTEM_RESIDUAL):
-        return largest_row(group.correction)
+@inlined
+def _subtract_product(group: Group, is_plain: bool) -> None:
+    """With no cone, the entries are the data's. Those lie by rows, so a row that is taken out is passed over whole."""
     plan = group.elimination
+    starts = group.layout.lower_starts if is_plain else plan.entry_starts
+    others = group.layout.lower_columns if is_plain else plan.entry_nodes
     correction = group.correction
     move = group.move
     active = load(group.active, 0)
-    copy_rows(group.right, correction)
     for step in range(len(plan.order)):
-        node = plan.order[step]
+        node = np.uint32(step) if is_plain else plan.order[step]
         kept = above(INFINITE, magnitude(get(group.diagonal, node)))
         own = where(kept, get(move, node), 0.0)
         total = get(correction, node) - get(group.diagonal, node) * own
         if bits(kept * active):
-            for k in range(np.uint64(plan.entry_starts[step]), np.uint64(plan.entry_starts[step + 1])):
-                value = get(group.values, plan.entries[k])
-                other = plan.entry_nodes[k]
+            for k in range(np.uint64(starts[step]), np.uint64(starts[step + 1])):
+                value = get(group.values, k if is_plain else plan.entries[k])
+                other = others[k]
                 total -= value * get(move, other)
                 put(correction, other, get(correction, other) - value * own)
         put(correction, node, where(kept, total, 0.0))
-    return largest_row(correction)
+
+
+@kernel
+def find_residual(group: Group) -> Lanes:
+    """Leaves it in `correction`, and returns its size. A node that is taken out has none."""
+    if not delegate(group, SYSTEM_RESIDUAL):
+        copy_rows(group.right, group.correction)
+        _subtract_product(group, len(group.cones.exponents) == 0)
+    return largest_row(group.correction)
 
 
 @kernel

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from ....runtime.pointers import call_address
 from ....runtime.record_types import address_of
 from ....runtime.simd import Lanes, kernel
 from ...records import Group
-from ..lanes import load, store
+from ..lanes import call_address, load, store
 from . import nonnegative
 
 

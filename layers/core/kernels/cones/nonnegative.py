@@ -2,6 +2,7 @@
 
 from ....runtime.simd import Lanes, kernel, maximum, where
 from ...records import INFINITE, Group
+from .. import smoothing
 from ..lanes import get, put
 from .contract import operations
 
@@ -26,7 +27,7 @@ def _correct(group: Group, cone: int, centre: Lanes) -> None:
     n = group.layout.n
     for i in range(group.layout.equalities, group.layout.linear):
         second_order = get(group.slack_move, i) * get(group.move, n + i)
-        wanted = maximum(centre, get(group.floors, i))
+        wanted = maximum(centre, get(group.floors, i)) + smoothing.centre(group, i)
         put(group.offset, i, get(group.slack, i) + (second_order - wanted) / get(group.point, n + i))
 
 
@@ -41,7 +42,20 @@ def _limit_step(group: Group, cone: int, step: Lanes) -> Lanes:
 
 
 @kernel
+def _project_smoothly(group: Group) -> None:
+    n = group.layout.n
+    for i in range(group.layout.equalities, group.layout.linear):
+        centre = smoothing.centre(group, i)
+        y = smoothing.multiplier(get(group.iterate, n + i), centre)
+        put(group.y, i, y)
+        put(group.diagonal, n + i, maximum(0.0 - centre / (y * y), -INFINITE))
+
+
+@kernel
 def _project(group: Group, cone: int) -> None:
+    if smoothing.is_smoothed(group):
+        _project_smoothly(group)
+        return
     n = group.layout.n
     for i in range(group.layout.equalities, group.layout.linear):
         y = maximum(0.0 - get(group.iterate, n + i), 0.0)

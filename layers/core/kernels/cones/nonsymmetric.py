@@ -4,6 +4,7 @@ H is VV', where V has three orthogonal columns. A cone's `scaling` holds its rot
 unit length, and then one number that the barrier keeps for the slack.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -178,7 +179,7 @@ def operations_for(geometry: Geometry) -> Function:
         v = nodes_of(group, cone, group.iterate)
         for lane in range(LANES):
             if group.active[lane]:
-                size = np.sqrt(v[0, lane] ** 2 + v[1, lane] ** 2 + v[2, lane] ** 2) or 1.0
+                size = math.sqrt(v[0, lane] ** 2 + v[1, lane] ** 2 + v[2, lane] ** 2) or 1.0
                 point = (v[0, lane] / size, v[1, lane] / size, v[2, lane] / size)
                 _write_frame(group, cone, lane, size, frame(point, group.shapes[cone, lane]))
 
