@@ -15,7 +15,7 @@ plot: .venv/core
 # It uses PYTHON's own environment if that has layerbench, and then installs nothing.
 gpu:
 	@if $(PYTHON) -P -c 'import layerbench' 2>/dev/null; then $(MAKE) --no-print-directory gpu-with GPU_PYTHON=$(PYTHON); \
-	elif command -v nvidia-smi >/dev/null; then $(MAKE) --no-print-directory .venv/full gpu-with GPU_PYTHON=$(BIN)/python; \
+	elif command -v nvidia-smi >/dev/null; then $(MAKE) --no-print-directory .venv/cuda gpu-with GPU_PYTHON=$(BIN)/python; \
 	else echo "make gpu needs a GPU, and this machine has no NVIDIA driver" >&2; exit 1; fi
 
 gpu-with:
@@ -43,4 +43,8 @@ lint: .venv/full
 .venv/full: .venv/core
 	$(BIN)/pip install --quiet $(PINS) -e '.[dev,peers,dask,mosek,yfinance]'
 	$(BIN)/pip install --quiet $(PINS) --no-deps qpth
+	@touch $@
+
+.venv/cuda: .venv/full
+	$(BIN)/pip install --quiet $(PINS) -e '.[cuda]' nvidia-cuda-nvcc
 	@touch $@

@@ -30,6 +30,10 @@ def kkt(
     spec: Spec, tol: float, solver: str | None = None, on_failure: str = "raise", smoothing: float = 0.0
 ) -> BaseLayer:
     """Only the general method can skip a member or smooth, so a portfolio with either option goes to that."""
+    if solver == "cuda":
+        from .cuda.layer import CudaKktLayer  # it imports Numba
+
+        return CudaKktLayer(spec, tol, on_failure, smoothing)
     if isinstance(spec, ProblemSpec) and on_failure == OnFailure.RAISE and smoothing == 0:
         return _structured(spec, tol, solver or "structured", direct=True)
     return KktLayer(spec, tol, solver, on_failure, smoothing)

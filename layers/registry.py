@@ -124,7 +124,8 @@ def make_layer(name: str, spec: Spec, tol: float = 1e-6, **options: Any) -> nn.M
 
     Options:
         solver: For our layers and `bpqp`, what solves the forward pass: "conic", "clarabel", "mosek", "piqp" or "osqp",
-            and on a portfolio also "structured" or "torch". For `cvxpylayers`, `moreau` and `dqp`, one of their own.
+            and on a portfolio also "structured" or "torch". With "cuda", `kkt` solves on the GPU.
+            For `cvxpylayers`, `moreau` and `dqp`, one of their own.
         on_failure: For `kkt`. With "skip", a member that is not solved gets zeros and passes no gradient back.
         smoothing: For `kkt`, the weight of a logarithmic barrier, which gives a linear program a gradient.
         max_terms, step_size: For `mdfp-paper`, those of its Neumann series.

@@ -69,8 +69,8 @@ GPU = [
         _portfolio(100, _PAPER_WINDOWS, ["mdfp"], _GPU_HORIZONS),
         _portfolio(100, 4, ("mdfp", "bpqp"), _GPU_HORIZONS),
         {**_portfolio(7, _PAPER_WINDOWS, ("mdfp", "qpth", "qpax"), (10, 50)), "turnover": ["quadratic"]},
-        _series("random-qp", ("kkt", *_GPU_PEERS), variables=[10], windows=_GPU_BATCHES),
-        _series("socp", ("kkt", *_GPU_PEERS_FOR_CONES), windows=_GPU_BATCHES),
+        _series("random-qp", ("kkt", "kkt@cuda", *_GPU_PEERS), variables=[10], windows=_GPU_BATCHES),
+        _series("socp", ("kkt", "kkt@cuda", *_GPU_PEERS_FOR_CONES), windows=_GPU_BATCHES),
     )
 ]
 STUDIES: dict[str, list[Grid]] = {

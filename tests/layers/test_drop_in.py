@@ -73,7 +73,7 @@ def test_solve_qp_skips_and_smooths():
     [
         ("kkt", {"on_failure": "ignore"}, "on_failure must be"),
         ("kkt", {"smoothing": -1}, "smoothing"),
-        ("kkt@osqp", {"smoothing": 0.1}, "smoothing needs"),
+        ("kkt@cuda", {"smoothing": 0.1}, "takes no smoothing"),
         ("bpqp", {"on_failure": "skip"}, "on_failure"),
     ],
 )
