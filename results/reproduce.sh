@@ -16,6 +16,7 @@ brief=(--epochs 1 --sample-seconds 0.2)
 general=kkt,bpqp,cvxpylayers,cvxpylayers-lsmr,cvxpylayers-moreau,cvxpylayers-moreau+defaults,moreau,moreau+defaults,proxsuite,dqp,dqp@piqp,osqp,lpgd,qpth,qpax,pounce,ffolayer
 strongest=kkt,bpqp,moreau,moreau+defaults,cvxpylayers-moreau,cvxpylayers-moreau+defaults,proxsuite,proxsuite+defaults,cvxpylayers+defaults
 study=(--sample-seconds 0.2 --timeout 15 --oracle-timeout 120 --intervals --budget-seconds 2)
+quick=(--epochs 0 --sample-seconds 0.1 --checked 1 --timeout 8 --tuning-seconds 2 --intervals --budget-seconds 1.5)
 strict=(--max-weight-error 1e-7 --max-gradient-error 1e-5)
 
 # Pairs the first of two layers with the second, where a paper compares them: claim NAME FIRST SECOND FLAGS...
@@ -62,7 +63,13 @@ for step; do
     cvxpylayers | dqp | batches)  # nearly every layer meets the limit in these, once for each problem
       layerbench run --profile "$step" "${study[@]}" --timeout 8 --out "$out/$step" ;;
     alone)
-      layerbench run --profile mid-sized --windows 1 "${study[@]}" --out "$out/$step" ;;
+      layerbench run --profile mid-sized --windows 1 --layers kkt,piqp,bpqp,moreau,moreau+defaults,cvxpylayers "${quick[@]}" \
+        --out "$out/$step" ;;
+    dense)
+      layerbench run --problem optnet-qp,dqp-dense --variables 200,500,1000 --windows 1,4 --layers kkt,piqp,proxsuite \
+        "${quick[@]}" --out "$out/$step" ;;
+    shortcuts)
+      python "$scripts/shortcuts.py" ;;
     choose)  # without --layers it has every peer, and takes four times as long
       layerbench run --profile choose --layers "$strongest" "${brief[@]}" --timeout 8 --intervals --budget-seconds 3 \
         --out "$out/$step" ;;

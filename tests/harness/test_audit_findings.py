@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from audits import OPENING, judged, watched
+from runs import record
 
 from layerbench.harness.audit import examination, received, trials
 from layerbench.harness.audit.advice import advice
@@ -26,7 +27,6 @@ from layerbench.harness.verdicts.verdict import Status
 from layerbench.layers import make_layer
 from layerbench.layers.peers.as_written import fixes_for
 from layerbench.problems.parametric.sampled import Library
-from runs import record
 
 CvxpyLayer = pytest.importorskip("cvxpylayers.torch").CvxpyLayer
 pytest.importorskip("qpth")

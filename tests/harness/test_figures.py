@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from helpers import QUICK
 from matplotlib.image import imread
+from runs import record, write_run
 
 from layerbench.cli.terminal import print_table
 from layerbench.harness.cell import Cell
@@ -16,7 +17,6 @@ from layerbench.harness.report.look import Look
 from layerbench.harness.report.sweeps import find_sweeps
 from layerbench.harness.store.sources import load_results
 from layerbench.harness.store.table import as_table
-from runs import record, write_run
 
 NOT_TRIED = "it was not tried, since a smaller problem passed the limit"
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from helpers import ROOT
+from runs import record
 
 from layerbench.harness.cell import Cell
 from layerbench.harness.jobs import load
@@ -17,7 +18,6 @@ from layerbench.harness.report import answers, tables
 from layerbench.harness.report.paired import ratios as table_of_ratios
 from layerbench.harness.store.sources import load_results
 from layerbench.harness.store.table import as_table
-from runs import record
 
 BUSY = {"other_load": 0.5}
 SPREAD = {"forward_q75_s": 0.05}

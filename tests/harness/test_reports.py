@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from helpers import ROOT
+from runs import record, write_run
 
 from layerbench.harness.cell import Cell
 from layerbench.harness.plan.lineups import EVERY
@@ -16,7 +17,6 @@ from layerbench.harness.report.measures import time_in
 from layerbench.harness.report.style import layer_style
 from layerbench.harness.report.sweeps import find_sweeps, unswept
 from layerbench.harness.store.sources import load_results
-from runs import record, write_run
 
 
 def test_ranking_and_the_times_of_peers(tmp_path):

@@ -272,7 +272,12 @@ def test_moreau_sets_up_shared_matrices_once_and_sums_their_gradients(monkeypatc
     moreau = pytest.importorskip("moreau.torch")
     shapes = []
     solve = moreau.Solver.solve
-    monkeypatch.setattr(moreau.Solver, "solve", lambda own, P, *rest: shapes.append(P.ndim) or solve(own, P, *rest))
+
+    def watched(own, P, *rest, **options):
+        shapes.append(P.ndim)
+        return solve(own, P, *rest, **options)
+
+    monkeypatch.setattr(moreau.Solver, "solve", watched)
     P, G = torch.tensor([[[2.0, 1], [1, 2]], [[1, 1], [-1, 0]]], dtype=torch.float64).unbind()
     q = torch.tensor([[-4.0, -3], [0.5, -0.3], [3, -5]], dtype=torch.float64)
     parts = [P, q, G, torch.ones(2, dtype=torch.float64)]
