@@ -66,7 +66,7 @@ for step; do
       layerbench run --profile mid-sized --windows 1 --layers kkt,piqp,bpqp,moreau,moreau+defaults,cvxpylayers "${quick[@]}" \
         --out "$out/$step" ;;
     dense)
-      layerbench run --problem optnet-qp,dqp-dense --variables 200,500,1000 --windows 1,4 --layers kkt,piqp,proxsuite \
+      layerbench run --problem optnet-qp --problem dqp-dense --variables 200,500,1000 --windows 1,4 --layers kkt,piqp,proxsuite \
         "${quick[@]}" --out "$out/$step" ;;
     shortcuts)
       python "$scripts/shortcuts.py" ;;
