@@ -14,7 +14,6 @@ weekly=(--preset paper "${stocks[@]}" --frequency weekly --note "These stocks we
 cluster=(${SCHEDULER:+--scheduler "$SCHEDULER"})
 brief=(--epochs 1 --sample-seconds 0.2)
 general=kkt,bpqp,cvxpylayers,cvxpylayers-lsmr,cvxpylayers-moreau,cvxpylayers-moreau+defaults,moreau,moreau+defaults,proxsuite,dqp,dqp@piqp,osqp,lpgd,qpth,qpax,pounce,ffolayer
-strongest=kkt,bpqp,moreau,moreau+defaults,cvxpylayers-moreau,cvxpylayers-moreau+defaults,proxsuite,proxsuite+defaults,cvxpylayers+defaults
 study=(--sample-seconds 0.2 --timeout 15 --oracle-timeout 120 --intervals --budget-seconds 2)
 quick=(--epochs 0 --sample-seconds 0.1 --checked 1 --timeout 8 --tuning-seconds 2 --intervals --budget-seconds 1.5)
 strict=(--max-weight-error 1e-7 --max-gradient-error 1e-5)
@@ -67,12 +66,14 @@ for step; do
         --out "$out/$step" ;;
     dense)
       layerbench run --problem optnet-qp --problem dqp-dense --variables 200,500,1000 --windows 1,4 --layers kkt,piqp,proxsuite \
-        "${quick[@]}" --out "$out/$step" ;;
+        "${quick[@]}" --oracle-timeout 120 --out "$out/$step" ;;
+    simplex)
+      layerbench run --problem dqp-simplex --variables 100000 --windows 1 --layers kkt,piqp,bpqp "${quick[@]}" \
+        --oracle-timeout 120 --out "$out/$step" ;;
     shortcuts)
       python "$scripts/shortcuts.py" ;;
     choose)  # without --layers it has every peer, and takes four times as long
-      layerbench run --profile choose --layers "$strongest" "${brief[@]}" --timeout 8 --intervals --budget-seconds 3 \
-        --out "$out/$step" ;;
+      layerbench run --profile choose --layers kkt,piqp,proxsuite,moreau,moreau+defaults "${quick[@]}" --out "$out/$step" ;;
     claims)
       claim optnet qpth bpqp --problem optnet-qp --variables 100 --windows 128
       claim cvxpylayers-dense cvxpylayers-dense qpth --problem optnet-qp --variables 128 --windows 16
