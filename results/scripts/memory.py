@@ -38,8 +38,9 @@ def measure(problem: str, sizes: dict[str, int], members: int) -> str:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)  # OpenMP's threads would not survive a fork
-    for name in ("socp", "correlation", "transport"):  # so that the kernels and cvxpy are loaded
+    for name in ("socp", "correlation", "transport"):  # so that cvxpy and both targets are loaded
         both_passes(name, {}, 1)
+        both_passes(name, {}, 16)
     for problem, axis, small, large in SIZES:
         found = []
         for size, members in ((small, 16), (small, 160), (large, 16)):
