@@ -4,7 +4,6 @@ A layer states how to solve and how to differentiate as a `Rule`, and calls `sol
 only a backward pass, it calls `attach`.
 """
 
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from typing import Any, NoReturn, Protocol, cast
 import torch
 from torch import Tensor
 
-from ...problems.tensors import may_be_differentiated
+from ...problems.tensors import is_transforming, may_be_differentiated
 from ...problems.torch_private import transforms_are_active
 
 MaybeTensors = Sequence[Tensor | None]
@@ -116,10 +115,21 @@ class _Solve(torch.autograd.Function):
         return _as_one_batch(partial(_solve, rule), info.batch_size, in_dims[1:], inputs)
 
 
+class _SolveEagerly(torch.autograd.Function):
+    """For plain reverse mode. The form that torch.func needs costs as much to call as a small QP does to solve."""
+
+    @staticmethod
+    def forward(ctx: Context, rule: Rule, *inputs: Tensor | None) -> tuple[Tensor, ...]:
+        outputs = rule.solve(inputs)
+        remember(ctx, rule, inputs, outputs)
+        return outputs
+
+    backward: Any = staticmethod(_Solve.backward)
+
+
+_solve_eagerly: Callable[..., Any] = _SolveEagerly.apply
 _first_order: Callable[..., Any] = _FirstOrder.apply
 _solve: Callable[..., Any] = _Solve.apply
-# `apply` asks for the signature on every call. Working it out would cost as much as solving a small QP.
-vars(_Solve.forward)["__signature__"] = inspect.signature(_Solve.forward)
 
 
 def remember(ctx: Context, rule: Rule, inputs: MaybeTensors, outputs: Sequence[Tensor]) -> MaybeTensors:
@@ -151,8 +161,10 @@ def first_order(step: Callable[..., MaybeTensors], *tensors: Tensor | None, is_b
 
 def solve(rule: Rule, *inputs: Tensor | None) -> Tensor:
     """The rule's solution, differentiable with respect to the inputs."""
-    if may_be_differentiated(*inputs):
+    if is_transforming():
         return _solve(rule, *inputs)[0]
+    if may_be_differentiated(*inputs):
+        return _solve_eagerly(rule, *inputs)[0]
     return rule.solve(inputs)[0]
 
 
