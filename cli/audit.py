@@ -1,5 +1,6 @@
 """`layerbench audit`."""
 
+import statistics
 import tempfile
 from argparse import Namespace
 from collections import Counter
@@ -19,7 +20,6 @@ from ..harness.audit.script import Script, Watched, watch_script
 from ..harness.audit.watcher.source import Site
 from ..harness.audit.wording import findings
 from ..harness.cell import Cell
-from ..harness.jobs.load import LoadMeter
 from ..harness.plan.settings import RunSettings
 from ..harness.report import tables
 from ..harness.run import Progress, check_request
@@ -102,6 +102,12 @@ def _exit_code(judgements: Sequence[Judgement], has_missed: bool) -> _ExitCode:
     return _ExitCode.RIGHT
 
 
+def _usual_load(tried: Sequence[Alternatives]) -> float:
+    """Each cell measures that of other work for itself. A meter here would count our own servers, once they end."""
+    loads = [record.columns.get("other_load") for one in tried for record in one.candidates.records]
+    return statistics.median([load for load in loads if load is not None] or [0.0])
+
+
 def _judge(
     script: Script, watched: Watched, settings: RunSettings, layers: Sequence[str] | None, folder: Path
 ) -> tuple[list[Alternatives], str, _ExitCode]:
@@ -118,11 +124,10 @@ def _judge(
     failures = [file for one in examined for file in one.failure_files.values()]
     Index(problems, notes, recording.is_cut_short, len(missed), failures).write(folder)
 
-    meter = LoadMeter()
     with progress_bar() as update:
         tried = trials.tried(examined, settings, layers, folder, update)
     notes += if_busy(watched.other_load, "the script ran")
-    notes += if_busy(meter.share_of_others(), "the layers were compared")
+    notes += if_busy(_usual_load(tried), "the layers were compared")
     exit_code = _exit_code([one.judgement for one in tried], bool(missed))
     if exit_code == _ExitCode.NOT_ALL_JUDGED:
         notes.append("Nothing was found wrong, but not every answer and gradient could be judged.")

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from ..harness.cell import Cell
-from ..harness.jobs.load import LoadMeter
 from ..harness.plan.settings import RunSettings
 from ..harness.report.backtest_figures import loss_curves
 from ..harness.report.backtest_page import check_periods, describe_year, mean_over_seeds, write_backtest_report
@@ -129,12 +128,11 @@ def curves(arguments: Namespace) -> None:
     settings = RunSettings(load_datasets(arguments), timeout=arguments.seconds)
     rate = require_number("--learning-rate", arguments.learning_rate, positive=True)
     folder = output_folder(arguments, "curves", describe_curves(cells, settings, rate))
-    meter = LoadMeter()
     with progress_bar() as update:
         trained = run_curves(cells, settings, rate, folder, update)
-    for warning in if_busy(meter.share_of_others(), "the layers were trained through"):
-        print(warning)
     for curve in trained:
+        for warning in if_busy(curve.get("other_load", 0.0), f"{curve['layer']} was trained through"):
+            print(warning)
         if curve["reason"]:
             print(f"{curve['layer']}: {curve['reason']}")
     table = curves_table(trained)

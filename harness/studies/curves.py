@@ -18,6 +18,7 @@ from ..cell import Cell
 from ..jobs import environment
 from ..jobs.folder import claim
 from ..jobs.isolate import Limits
+from ..jobs.load import LoadMeter
 from ..measure.preparation import preparation_for
 from ..plan.settings import RunSettings, describe_run
 from ..run import check_request
@@ -28,7 +29,7 @@ _FORMAT = Format("layerbench-curve", (format_1.with_sizes,))
 _GRACE_SECONDS = 300
 
 
-def _train(cell: Cell, returns: pd.DataFrame, learning_rate: float, seconds: float) -> dict[str, list[float]]:
+def _train(cell: Cell, returns: pd.DataFrame, learning_rate: float, seconds: float) -> dict[str, Any]:
     """The loss is that of exact solutions, taken off the clock, so a layer's weight error cannot flatter it."""
     torch.set_num_threads(cell.threads)
     spec = cast(ProblemSpec, cell.family.layer_spec)
@@ -41,13 +42,14 @@ def _train(cell: Cell, returns: pd.DataFrame, learning_rate: float, seconds: flo
     workload.trainer = Trainer(model, spec, workload.layer, batch, learning_rate=learning_rate, holdings="fixed")
     elapsed = 0.0
     curve = {"seconds": [], "loss": []}
+    meter = LoadMeter()
     while True:
         with torch.no_grad():
             weights = exact(model(batch.history), batch.covariance, batch.holdings)
             curve["loss"].append(float(decision_loss(spec, weights, batch.future, batch.covariance)))
         curve["seconds"].append(elapsed)
         if len(curve["loss"]) > cell.epochs or elapsed > seconds:
-            return curve
+            return curve | {"other_load": meter.share_of_others()}
         start = time.perf_counter()
         workload.epoch()
         elapsed += time.perf_counter() - start

@@ -4,11 +4,14 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from audits import OPENING, judged, watched
+from runs import record
 
+from layerbench.cli.audit import _usual_load
 from layerbench.harness.audit import rerun
 from layerbench.harness.audit.estimates import Direction, MemberErrors
 from layerbench.harness.audit.replay import replay
@@ -160,3 +163,8 @@ def test_a_second_run_edits_a_module_in_memory_alone(tmp_path):
 def test_a_busy_machine_is_named():
     assert not list(if_busy(0.1, "it ran"))
     assert "50% busy while it ran" in next(if_busy(0.5, "it ran"))
+
+
+def test_an_audit_takes_the_load_that_its_cells_measured():
+    records = [record("kkt", 1.0, other_load=load) for load in (0.0, 0.02, 0.9)]
+    assert _usual_load([SimpleNamespace(candidates=SimpleNamespace(records=records))]) == 0.02
