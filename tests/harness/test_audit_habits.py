@@ -166,5 +166,5 @@ def test_a_busy_machine_is_named():
 
 
 def test_an_audit_takes_the_load_that_its_cells_measured():
-    records = [record("kkt", 1.0, other_load=load) for load in (0.0, 0.02, 0.9)]
+    records = [record("kkt", 1.0, other_load=load)[1] for load in (0.0, 0.02, 0.9)]
     assert _usual_load([SimpleNamespace(candidates=SimpleNamespace(records=records))]) == 0.02
