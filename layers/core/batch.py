@@ -35,6 +35,10 @@ class Stage(NamedTuple):
         return self._replace(attempts=np.vstack([covering, self.attempts]))
 
 
+def unsettled_in(report: np.ndarray, members: np.ndarray) -> np.ndarray:
+    return members[~(report[members, SHORTFALL] <= 1)]
+
+
 class ProgramBatch:
     def __init__(self, plan: Plan, program: ArrayProgram, sources: np.ndarray, goals: Goals) -> None:
         self.program = program
@@ -100,7 +104,7 @@ class ProgramBatch:
         return self.report[:, SHORTFALL].max() <= 1
 
     def unsettled(self, members: np.ndarray) -> np.ndarray:
-        return members[~(self.report[members, SHORTFALL] <= 1)]
+        return unsettled_in(self.report, members)
 
     def unsolved(self, members: np.ndarray) -> np.ndarray:
         """Those whose error may be above the tolerance."""

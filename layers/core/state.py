@@ -22,15 +22,15 @@ class State(NamedTuple):
         """A new array of x, or of x and then the multipliers of A's and G's rows. A member that has failed has NaN."""
         whole = self.batch.solution if self.barrier is None else self.barrier.lowered(self.batch.solution)
         structure = self.batch.program.structure if self.barrier is None else self.barrier.structure
-        found = (whole if with_multipliers else whole[:, : structure.variables]).copy()
-        if self.batch.failures:
-            found[list(self.batch.failures)] = np.nan
-        return found
+        return self._with_nan_where_failed(whole if with_multipliers else whole[:, : structure.variables])
 
     @property
     def starts(self) -> np.ndarray:
         """A new array, from whose rows a later solve can start."""
-        found = self.batch.solution.copy()
+        return self._with_nan_where_failed(self.batch.solution)
+
+    def _with_nan_where_failed(self, rows: np.ndarray) -> np.ndarray:
+        found = rows.copy()
         if self.batch.failures:
             found[list(self.batch.failures)] = np.nan
         return found

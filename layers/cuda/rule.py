@@ -1,6 +1,6 @@
 """Solves and differentiates on a device. A member that the first launch does not settle goes to the host."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
 import numpy as np
@@ -10,10 +10,11 @@ from torch import Tensor
 from ...problems.standard import Program
 from ..core import stages
 from ..core.backward import IN_KERNELS, BackwardPass
+from ..core.batch import unsettled_in
 from ..core.method import Method, Request
 from ..core.outcome import BatchOutcome
 from ..core.plan import Plan
-from ..core.records import NOT_UNIQUE, RESIDUAL, SHORTFALL, START, UNMET
+from ..core.records import NOT_UNIQUE, RESIDUAL, START, UNMET
 from ..core.state import State, adjoint
 from ..general.rule import SolvingRule
 from ..interface.autograd import MaybeTensors, first_order
@@ -21,16 +22,11 @@ from ..interface.errors import SolveStatus
 from .batch import DeviceBatch, DevicePlan
 
 
-def _unsettled(report: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(~(report[:, SHORTFALL] <= 1))
-
-
-def _renumbered(statuses: dict[int, SolveStatus], members: np.ndarray) -> dict[int, SolveStatus]:
+def _renumbered(statuses: Mapping[int, SolveStatus], members: np.ndarray) -> dict[int, SolveStatus]:
     return {int(members[place]): status for place, status in statuses.items()}
 
 
 class DeviceRule(SolvingRule):
-    _program: Program
     _batch: DeviceBatch
     _on_host: np.ndarray
     _host_state: State | None = None
@@ -44,38 +40,36 @@ class DeviceRule(SolvingRule):
         with_multipliers: bool,
         report: Callable[[BatchOutcome, BackwardPass], None],
     ) -> None:
-        super().__init__(with_multipliers, report)
-        self._method = method
+        super().__init__(method, request, starts, with_multipliers, report)
         self._on_device = on_device
-        self._request = request
-        self._given_starts = starts
 
     def _solved_on_host(self, members: np.ndarray) -> State:
         rows = torch.from_numpy(members)
         parts = (part[rows].cpu() for part in self._batch.parts)
         try:
-            return self._method.solve(Program(self._program.structure, *parts).arrays(), self._request)
+            return self._method.solve(Program(self._method.structure, *parts).arrays(), self._request)
         except stages.NotConvexError as error:
             raise stages.NotConvexError(int(members[error.member])) from None
 
     def _first_launches(self) -> np.ndarray:
-        members = np.arange(len(self._program.q))
+        members = np.arange(len(self._batch.solution))
         if self._given_starts is not None:
-            members = _unsettled(self._batch.run(stages.WARM_START, members, given=self._given_starts))
-        return self._batch.run(stages.first_stage(self._program.structure), members)
+            report = self._batch.run(stages.WARM_START, members, given=self._given_starts)
+            members = unsettled_in(report, members)
+        return self._batch.run(stages.first_stage(self._method.structure), members)
 
     def solve(self, inputs: MaybeTensors) -> tuple[Tensor, ...]:
-        self._program = program = Program(self._method.structure, *cast(Sequence[Tensor], inputs))
+        program = Program(self._method.structure, *cast(Sequence[Tensor], inputs))
         self._batch = DeviceBatch(self._on_device(self._method.plans.suited_to(program)), program, self._request)
         report = self._first_launches()
         self.outcome = BatchOutcome(report, {}, [], is_smoothed=False)
         self.starts = self._batch.solution.clone()
-        self._on_host = _unsettled(report)
+        self._on_host = unsettled_in(report, np.arange(len(report)))
         if len(self._on_host):
             self._host_state = self._solved_on_host(self._on_host)
             of_host = self._host_state.outcome
             report[self._on_host] = of_host.report
-            failures = _renumbered(dict(of_host.failures), self._on_host)
+            failures = _renumbered(of_host.failures, self._on_host)
             self.outcome = BatchOutcome(report, failures, ["host", *of_host.outside_solvers], is_smoothed=False)
             self.starts[torch.from_numpy(self._on_host)] = torch.from_numpy(self._host_state.starts).to(self.starts)
         solution = self.starts if self._with_multipliers else self.starts[:, : program.structure.variables]

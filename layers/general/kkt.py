@@ -29,8 +29,10 @@ from ..interface.warm_starts import WarmStart, starts_for
 from ..outside.choice import make_pool
 from .rule import ProgramRule, SolvingRule
 
-_COLD, _FROM_LAST, _FROM_ROWS = "cold", "last", "rows"
-"""How a call starts, as the first word of its flat form."""
+# How a call starts, as the first word of its flat form.
+_COLD = "cold"
+_FROM_LAST = "last"
+_FROM_ROWS = "rows"
 
 
 class OnFailure(StrEnum):

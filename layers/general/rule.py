@@ -31,7 +31,17 @@ class SolvingRule(Rule):
     starts: Tensor
     """What the solve has left for a later one to start from."""
 
-    def __init__(self, with_multipliers: bool, report: Callable[[BatchOutcome, BackwardPass], None]) -> None:
+    def __init__(
+        self,
+        method: Method,
+        request: Request,
+        starts: Tensor | None,
+        with_multipliers: bool,
+        report: Callable[[BatchOutcome, BackwardPass], None],
+    ) -> None:
+        self._method = method
+        self._request = request
+        self._given_starts = starts
         self._with_multipliers = with_multipliers
         self._report = report
 
@@ -41,19 +51,6 @@ class SolvingRule(Rule):
 
 class ProgramRule(SolvingRule):
     state: State
-
-    def __init__(
-        self,
-        method: Method,
-        request: Request,
-        starts: Tensor | None,
-        with_multipliers: bool,
-        report: Callable[[BatchOutcome, BackwardPass], None],
-    ) -> None:
-        super().__init__(with_multipliers, report)
-        self._method = method
-        self._request = request
-        self._given_starts = starts
 
     def solve(self, inputs: MaybeTensors) -> tuple[Tensor, ...]:
         program = Program(self._method.structure, *cast(Sequence[Tensor], inputs))

@@ -99,14 +99,18 @@ def _without_squares(node: Any) -> Any:
 
 def _by_kind(terms: Sequence[cp.Expression]) -> tuple[list[cp.Expression], list[cp.Expression], list[cp.Expression]]:
     """The linear ones; those that weigh squares by parameters, with variables for the squares; and the other curved."""
-    linear, weighted, curved = [], [], []
+    linear = []
+    weighted = []
+    curved = []
     for term in terms:
         if not _has_quad_form(term):
             linear.append(term)
-        elif term.parameters() and (plain := _without_squares(term)) is not None:
-            weighted.append(plain)
-        else:
+            continue
+        plain = _without_squares(term) if term.parameters() else None
+        if plain is None:
             curved.append(term)
+        else:
+            weighted.append(plain)
     return linear, weighted, curved
 
 

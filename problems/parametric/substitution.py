@@ -76,7 +76,9 @@ def without_tied_squares(form: Form) -> Form:
     ties = _ties(form)
     if not len(ties.rows):
         return form
-    P, G, A = structure.P, structure.G, structure.A
+    P = structure.P
+    G = structure.G
+    A = structure.A
     maps = dict(form.maps)
     is_kept = ~np.isin(np.arange(structure.variables), ties.spare)
     is_kept_row = ~np.isin(np.arange(A.shape[0]), ties.rows)
