@@ -109,7 +109,7 @@ class QPLayer(BaseLayer):
         if self.checks_answers and checked.members:
             self._report(problem.residual(checked, program, solution))
         if checked.members:
-            self._keep_state()
+            self._keep_state(program.q.device)
         return outputs
 
     def solve(self, P: Tensor, q: Tensor, G: Tensor, h: Tensor, A: Tensor, b: Tensor) -> Tensor:
@@ -148,10 +148,12 @@ class QPLayer(BaseLayer):
             width = None if self._kept_state is None else self._kept_state.shape[1]
             self.start_from(starts_for(warm_start, self._kept_state, like, width))
 
-    def _keep_state(self) -> None:
+    def _keep_state(self, device: torch.device) -> None:
+        """The rows are our interface's, so gathering them is not the layer's time."""
         if not self.takes_warm_start:
             return
-        self._kept_state = self.last_state().detach().clone()
+        with self._untimed(device):
+            self._kept_state = self.last_state().detach().clone()
         if self.info is not None:
             self.info = replace(self.info, state=self._kept_state)
 

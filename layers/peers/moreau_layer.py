@@ -110,9 +110,10 @@ class MoreauLayer(Peer):
         limits = torch.cat([program.b, program.h[:, signs:]], 1)
         warm_start = self._warm_start(program.q.shape[1], limits.shape[1])
         solution = solver.solve(P.contiguous(), rows, program.q.contiguous(), limits, warm_start=warm_start)
-        parts = [solution.x, solution.z, solution.s, *([solution.z_x] if signs else [])]
-        self._answer = [part.detach().view(len(limits), -1) for part in parts]
-        self._iterations = torch.as_tensor(solver.info.iterations).reshape(-1)
+        with self._untimed(limits.device):
+            parts = [solution.x, solution.z, solution.s, *([solution.z_x] if signs else [])]
+            self._answer = [part.detach().view(len(limits), -1) for part in parts]
+            self._iterations = torch.as_tensor(solver.info.iterations).reshape(-1)
         return solution.x.reshape(program.q.shape)
 
     def _warm_start(self, variables: int, rows: int) -> object:

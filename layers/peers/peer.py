@@ -97,7 +97,7 @@ class ModelPeer(Peer):
         residual = problem.model_residual(checked, variables) if self.checks_answers else None
         if residual is not None:
             self._report(residual)
-        self._keep_state()
+        self._keep_state(model.device)
         return problem.outputs(checked, variables)
 
     def _solve_model(self, model: Model) -> Sequence[Tensor]:
