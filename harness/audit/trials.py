@@ -40,6 +40,7 @@ _SECONDS_TO_EXAMINE = 90.0  # beyond the time limit of a layer
 _SECONDS_FOR_OTHER_LAYERS = 25.0
 _SECONDS_FOR_A_FIX = 8.0
 _PAIRING_SECONDS = 2.0
+_PAIRS = 5  # three leave so wide an interval that a threefold gain can pass for a tie
 _SECONDS_FOR_BUILDING = 20.0
 _LAYERS_TO_BUILD = 3  # besides the script's own
 _LIKELY_BEST = ("kkt", "moreau", "bpqp", "proxsuite")
@@ -182,7 +183,7 @@ def _turns(
         return None
     cells = {cell.layer: cell for cell in records}
     pair = (cells[best.layer], cells[AS_WRITTEN])
-    (row,) = measure_ratios([pair], records, settings, folder, _PAIRING_SECONDS, progress)
+    (row,) = measure_ratios([pair], records, settings, folder, _PAIRING_SECONDS, progress, fewest_pairs=_PAIRS)
     gain = Interval.stored_in(row, "both")
     return None if gain is None else Turns(row["B_s"], gain)
 

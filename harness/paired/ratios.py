@@ -94,9 +94,10 @@ def measure_ratios(
     *,
     precision: float | None = None,
     with_epochs: bool = False,
+    fewest_pairs: int = _FEWEST_PAIRS,
 ) -> list[Row]:
     """What each pairing found. Those that `folder` has are kept, unless the code or a set-up has changed."""
-    effort = Effort(budget, _FEWEST_PAIRS, precision)
+    effort = Effort(budget, fewest_pairs, precision)
     rows = []
     with closing(Arena(settings, pair_seconds=min(1.0, budget / _PAIRS_IN_A_BUDGET))) as arena:
         for done, (cell, rival) in enumerate(pairs):

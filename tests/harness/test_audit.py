@@ -12,7 +12,8 @@ import pytest
 from audits import OPENING, judged, switched, watched
 from helpers import ROOT
 
-from layerbench.harness.audit import advice
+from layerbench.harness.audit import advice, trials
+from layerbench.harness.paired.intervals import Interval
 from layerbench.problems.parametric.files import read_problem
 
 pytest.importorskip("cvxpylayers")
@@ -26,7 +27,17 @@ def statuses(folder="out"):
     return pd.read_csv(f"{folder}/summary.csv").set_index("layer")["status"].to_dict()
 
 
-def test_a_script_keeps_its_numbers_and_the_advised_switch_is_confirmed(cli):
+def test_a_script_keeps_its_numbers_and_the_advised_switch_is_confirmed(cli, monkeypatch):
+    paired = trials._turns
+
+    def with_a_clear_gain(*arguments):
+        """On so small a batch, noise would decide whether a switch is advised."""
+        turns = paired(*arguments)
+        return turns and turns._replace(gain=Interval(4.0, 3.0, 5.0))
+
+    monkeypatch.setattr(trials, "_turns", with_a_clear_gain)
+    monkeypatch.setattr(trials, "_PAIRS", 1)
+    monkeypatch.setattr(trials, "_PAIRING_SECONDS", 0.1)
     source = SCRIPT.replace("randn(32,", "randn(2,").replace("range(10)", "range(2)")
     source += "open('loss', 'a').write(f'{loss.item()!r} {torch.rand(1).item()} {found.dtype}\\n')"
     Path("train.py").write_text(source)
