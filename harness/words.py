@@ -30,18 +30,20 @@ def _style(ratio: float) -> str:
 
 
 def with_interval(interval: Interval) -> str:
-    ratio, low, high = interval
+    ratio, low, high, is_busy = interval
     if high >= _AS_GOOD_AS_INFINITE:
         high = math.inf
     style = _style(ratio)
-    return f"{ratio:{style}} ({low:{style}} to {high:{style}})"
+    doubt = ", too busy to trust" if is_busy else ""
+    return f"{ratio:{style}} ({low:{style}} to {high:{style}}{doubt})"
 
 
 def times_as(quality: str, interval: Interval) -> str:
     """For example "2.1 times as long (95% interval 1.9 to 2.3)"."""
     style = ".2f" if interval.ratio < 2 else _style(max(interval.ratio, 3))
-    ratio, low, high = (format(value, style) for value in interval)
-    return f"{ratio} times as {quality} (95% interval {low} to {high})"
+    ratio, low, high, is_busy = interval
+    doubt = ", but the machine was too busy to trust it" if is_busy else ""
+    return f"{ratio:{style}} times as {quality} (95% interval {low:{style}} to {high:{style}}{doubt})"
 
 
 def if_busy(other_load: float, during: str) -> Iterator[str]:

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import psutil
 
-_LEAST_SECONDS = 0.1  # the system counts in hundredths of a second
+LEAST_SECONDS = 0.1  # the system counts in hundredths of a second
 
 
 def _busy_seconds() -> tuple[float, int]:
@@ -40,7 +40,7 @@ class LoadMeter:
     def share_of_others(self) -> float:
         """It is zero if too little time has passed to tell."""
         elapsed = time.monotonic() - self._start
-        if elapsed < _LEAST_SECONDS:
+        if elapsed < LEAST_SECONDS:
             return 0.0
         busy = _busy_seconds()[0] - self._busy
         own = _own_seconds() - self._own
@@ -50,5 +50,5 @@ class LoadMeter:
 def present_load() -> float:
     """The share of others, while this process rests for a moment."""
     meter = LoadMeter()
-    time.sleep(_LEAST_SECONDS)
+    time.sleep(LEAST_SECONDS)
     return meter.share_of_others()

@@ -114,6 +114,7 @@ def _judged(contest: Contest, reference: Reference, described: Row) -> Pairing:
         columns[f"{side}_weight_error"] = errors[index]["weight_error"]
         columns[f"{side}_gradient_error"] = errors[index]["gradient_error"]
     columns["pairs"] = len(contest.pairs)
+    columns["other_load"] = contest.other_load
     return Pairing(columns, _change(intervals, *map(Errors.of, errors)), intervals)
 
 

@@ -16,13 +16,13 @@ import numpy as np
 from ...problems.dataset import Content
 from ..cell import Cell
 from ..jobs.isolate import Limits, Outcome, Process, Server
+from ..jobs.load import LEAST_SECONDS, LoadMeter
 from ..measure.preparation import COMPILE_SECONDS, preloaded
 from .intervals import Interval, Speed, interval
 
 _CONTESTANT = str(Path(__file__).with_name("contestant.py"))
 _PAUSE_SECONDS = 0.02  # for the idle OpenMP threads of the other process to stop spinning
-_FEWEST_PAIRS = 4
-_FEWEST_PAIRS_FOR_PRECISION = 6  # a wide target is often met by the luck of fewer
+_FEWEST_PAIRS_TO_DECIDE = 6  # fewer often agree by luck, and a stop on that would leave too tight an interval
 _CALLS_TO_BEGIN = 3
 
 Times = dict[str, float]  # by phase
@@ -71,6 +71,7 @@ class Contest:
     pair_seconds: float
     replies: list[Reply] = field(default_factory=list)
     pairs: list[list[Round]] = field(default_factory=list)
+    loads: list[float] = field(default_factory=list)  # of other work, during each pair's rounds
 
     def _begin(self, processes: Sequence[Process]) -> None:
         for process, side in zip(processes, self.sides, strict=True):
@@ -97,10 +98,16 @@ class Contest:
             processes = [stack.enter_context(side.server.fork()) for side in self.sides]
             self._begin(processes)
             rounds = []
+            meter = LoadMeter()
             start = time.monotonic()
-            while not rounds or time.monotonic() - start < self.pair_seconds:
+            while not rounds or time.monotonic() - start < max(self.pair_seconds, LEAST_SECONDS):
                 rounds.append(self._one_round(processes))
+            self.loads.append(meter.share_of_others())
             self.pairs.append(rounds)
+
+    @property
+    def other_load(self) -> float:
+        return statistics.mean(self.loads)
 
     @property
     def had_the_same_inputs(self) -> bool:
@@ -114,6 +121,7 @@ class Contest:
             phase: interval(
                 [statistics.median(math.log(b[phase] / a[phase]) for a, b in rounds) for rounds in self.pairs],
                 self.comparisons,
+                self.other_load,
             )
             for phase in self.phases
             if phase in first and phase in second
@@ -124,11 +132,13 @@ class Contest:
         return statistics.median(times[side]["both"] for rounds in self.pairs for times in rounds)
 
     def _is_decided(self, precision: float | None) -> bool:
+        if len(self.pairs) < _FEWEST_PAIRS_TO_DECIDE:
+            return False
         intervals = self.intervals().values()
         if precision is not None:
-            return len(self.pairs) >= _FEWEST_PAIRS_FOR_PRECISION and all(one.is_within(precision) for one in intervals)
+            return all(one.is_within(precision) for one in intervals)
         is_lost = any(one.verdict == Speed.SLOWER and one.is_settled for one in intervals)
-        return len(self.pairs) >= _FEWEST_PAIRS and (is_lost or all(one.is_settled for one in intervals))
+        return is_lost or all(one.is_settled for one in intervals)
 
     def run(self, effort: Effort) -> None:
         """Until the intervals are settled, or another pair would pass the budget. Raises SideError."""

@@ -41,11 +41,13 @@ def _leaders(standing: Standing) -> str:
     names = ", ".join(map(_named, standing.leaders))
     if standing.is_disturbed:
         return "undecided: the machine was busy"
+    if standing.timed_once:
+        return f"undecided, on one sample: {names}"
     return f"a tie: {names}" if len(standing.leaders) > 1 else names or "none"
 
 
 def _of_the_first_leader(standing: Standing, column: str) -> float:
-    return standing.leaders[0][column] if standing.leaders and not standing.is_disturbed else math.nan
+    return standing.leaders[0][column] if standing.leaders and not standing.is_undecided else math.nan
 
 
 def fastest(table: pd.DataFrame, ratios: Sequence[Row] = ()) -> pd.DataFrame:
@@ -88,6 +90,9 @@ def _answer(standing: Standing) -> str:
         return f"no layer is named the fastest, because the machine was busy while it timed {marked}."
     names = listed([_named(row) for row in leaders])
     times = listed([duration(row["layer_s"]) for row in leaders])
+    if standing.timed_once:
+        once = listed([_named(row) for row in standing.timed_once])
+        return f"no layer is named the fastest, because there is only one sample of {once}: {names} take {times}."
     if len(leaders) > 1:
         answer = f"{names} tie as the fastest layers that are right: they take {times}"
     elif standing.winner is None:

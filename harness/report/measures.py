@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..paired.standings import BOTH_PASSES
 from ..verdicts.verdict import Status
 from .sweeps import Sweep
 from .tables import groups
@@ -17,7 +18,6 @@ _LARGEST_ERROR = 1e3
 _LEAST_MB = 0.1  # less is lost in the allocator's own movements
 FITTED_SIZES = 3
 """An exponent is of the largest sizes alone, since a fixed cost hides the growth at the smallest."""
-BOTH_PASSES = ("forward", "backward")
 EPOCH = ("epoch",)
 
 Values = Callable[[pd.DataFrame], Any]  # a series, with NaN where a cell has no value

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 _MOST_SPREAD = 0.4  # between the quartiles, over the median; 1 cell in 50 has more on a quiet machine
 MOST_LOAD = 0.25  # of the cell's cores, taken by other work
+_MOST_LOAD_IN_A_PAIRING = 0.08  # an interval is a finer claim than a rank
 
 
 class Quartiles(NamedTuple):
@@ -38,3 +39,12 @@ def is_spread(columns: Mapping[str, Any]) -> bool:
 
 def is_noisy(columns: Mapping[str, Any]) -> bool:
     return is_spread(columns) or _or(columns.get("other_load"), 0.0) > MOST_LOAD
+
+
+def is_one_sample(columns: Mapping[str, Any]) -> bool:
+    """Its quartiles then say nothing of its noise."""
+    return columns.get("passes_timed") == 1
+
+
+def disturbs_a_pairing(other_load: float) -> bool:
+    return other_load > _MOST_LOAD_IN_A_PAIRING

@@ -63,6 +63,24 @@ def test_a_pairing_overrules_the_cells():
     assert "right is kkt" in reverse and "mdfp takes 2.0 times as long as kkt (95% interval 1.6 to 2.5)" in reverse
 
 
+def test_a_pairing_on_a_busy_machine_says_so_and_decides_only_a_wide_gap():
+    table = table_of(record("mdfp", 0.010), record("kkt", 0.012))
+    (quiet,) = answers.sentences(table, [pairing("mdfp", "kkt", 1.3, 1.2, 1.4) | {"other_load": 0.02}])
+    assert "right is mdfp" in quiet and "busy" not in quiet
+    for ratio, words in ((1.3, "mdfp and kkt tie"), (1 / 1.3, "mdfp and kkt tie"), (3.0, "right is mdfp")):
+        (busy,) = answers.sentences(table, [pairing("mdfp", "kkt", ratio, 0.9 * ratio, 1.1 * ratio) | BUSY])
+        assert words in busy and "too busy to trust" in busy
+
+
+def test_one_sample_names_no_winner():
+    once = {"passes_timed": 1}
+    for ours, theirs in ((once, once), (once, {}), ({}, once)):
+        table = table_of(record("mdfp", 0.01, **ours), record("kkt", 0.03, **theirs))
+        assert "no layer is named the fastest, because there is only one sample" in answers.sentences(table)[0]
+        assert tables.ranking(table)["wins"].sum() == 0
+        assert "right is mdfp" in answers.sentences(table, [pairing("mdfp", "kkt", 3.0, 2.5, 3.6)])[0]
+
+
 def test_what_noise_left_in_doubt_is_paired_once():
     records = dict([record("mdfp", 0.0147, **BUSY), record("kkt", 0.00039), record("bpqp", 1.0)])
     assert [(a.layer, b.layer) for a, b in left_in_doubt(records, [])] == [("kkt", "mdfp")]

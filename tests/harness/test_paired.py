@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 from helpers import ROOT
 
-from layerbench.harness.paired import revisions
+from layerbench.harness.jobs.load import LoadMeter
+from layerbench.harness.paired import intervals, revisions
+from layerbench.harness.paired.contest import Contest, Effort
 from layerbench.harness.paired.intervals import Interval, interval
 
 SMALL = "--assets 4 --horizons 3 --windows 2"
@@ -28,6 +30,32 @@ def test_the_intervals_hold_together_19_times_in_20(comparisons):
     assert 0.93 < np.mean(covered) < 0.98
 
 
+def simulated_pairing(rng, ratio, noise, drift):
+    """The interval at which a real contest stops, if its pairs have this noise and share this drift."""
+    contest = Contest([], None, None, None, ["both"], 1, 0.0)
+    shared = rng.normal(0, drift)
+
+    def one_pair():
+        contest.pairs.append([({"both": 1.0}, {"both": ratio * math.exp(shared + rng.normal(0, noise))})])
+        contest.loads.append(0.0)
+
+    contest._one_pair = one_pair
+    contest.run(Effort(0.0, fewest_pairs=25))
+    return contest.intervals()["both"]
+
+
+@pytest.mark.parametrize("ratio, noise, drift", [(1.0, 0.04, 0.0), (1.2, 0.08, 0.0), (15.0, 0.01, 0.02)])
+def test_an_interval_holds_although_a_pairing_stops_when_it_looks_tight(ratio, noise, drift):
+    rng = np.random.default_rng(0)
+    found = [simulated_pairing(rng, ratio, noise, drift) for _ in range(300)]
+    assert np.mean([one.low < ratio < one.high for one in found]) >= 0.9
+
+
+def test_a_pairing_takes_the_load_of_other_work(cli, monkeypatch):
+    monkeypatch.setattr(LoadMeter, "share_of_others", lambda meter: 0.4)
+    assert "too busy to trust" in cli(f"compare --paired mdfp kkt {SMALL} --budget-seconds 0.1")[1]
+
+
 def test_verdicts():
     verdicts = [Interval(1.1, *ends).verdict for ends in ((1.06, 1.2), (1.0, 1.2), (0.5, 1.05))]
     assert verdicts == ["slower", "cannot tell", "not slower"]
@@ -37,7 +65,8 @@ def test_verdicts():
 def test_two_layers(cli, monkeypatch):
     """The slowdown is tenfold, so that no machine is too noisy for the verdict."""
     monkeypatch.setenv("SLOWDOWN", "9")
-    code, out, _ = cli(f"compare --paired faulty:Wrapped faulty:Slower {SMALL} --budget-seconds 25 --out out")
+    monkeypatch.setattr(intervals, "_TIGHT_ENOUGH", math.inf)
+    code, out, _ = cli(f"compare --paired faulty:Wrapped faulty:Slower {SMALL} --budget-seconds 100 --out out")
     assert code == 1 and "worse: slower forward" in out and "slower forward" in Path("out/paired.md").read_text()
     (row,) = pd.read_csv("out/paired.csv").to_dict("records")
     assert 1.05 < row["forward_low"] < row["forward_ratio"] < row["forward_high"] and row["B_gradient_error"] < 1e-5
