@@ -10,6 +10,7 @@ from .max_cut import MaxCut
 from .risk_budget import RiskBudget
 from .risk_cap import RiskCap
 from .robust_fit import RobustFit
+from .shortest_path import ShortestPath
 from .socp import Socp
 from .sudoku import Sudoku
 from .trading import Trading
@@ -29,4 +30,5 @@ FAMILIES: dict[str, type[Family]] = {
     "robust-fit": RobustFit,
     "risk-cap": RiskCap,
     "max-cut": MaxCut,
+    "shortest-path": ShortestPath,
 }
