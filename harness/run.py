@@ -12,7 +12,8 @@ from typing import Any
 from ..ipmo.first_release import as_first_released
 from ..layers import LayerUnavailableError, make_layer
 from ..layers.interface import devices
-from ..layers.registry import DEFAULTS_SUFFIX, find_factory
+from ..layers.options import options_in
+from ..layers.registry import DEFAULTS_SUFFIX, find_factory, takes_option
 from ..problems import ProblemSpec
 from ..problems.dataset import Dataset
 from .cell import Cell
@@ -157,6 +158,9 @@ def check_request(cells: Sequence[Cell], settings: RunSettings) -> None:
     for name in {cell.layer_name for cell in cells}:
         with suppress(LayerUnavailableError):  # it gets rows that say so
             find_factory(name)
+            for option in options_in(name):
+                if not takes_option(name, option):
+                    raise ValueError(f"the layer {name} has no option named {option}")
             if "@" in name or (name.endswith(DEFAULTS_SUFFIX) and name not in PEERS_AS_THEY_COME):
                 make_layer(name, ProblemSpec(1, 1, turnover="quadratic"))
     if not settings.datasets:

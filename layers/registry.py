@@ -14,6 +14,7 @@ from ..problems.tensors import outside_inference_mode
 from ..problems.validation import require_number
 from .interface.base import BaseLayer
 from .interface.errors import LayerUnavailableError
+from .options import options_in, without_options
 from .peers.set_ups import SET_UPS, SetUp
 
 ENTRY_POINT_GROUP = "layerbench.layers"
@@ -90,8 +91,8 @@ def plain_name(name: str) -> str:
 
 
 def find_factory(name: str) -> Factory:
-    """What builds the layer of this name; any `@solver` or `+defaults` is ignored."""
-    name = name.removesuffix(DEFAULTS_SUFFIX).partition("@")[0]
+    """What builds the layer of this name; any `@solver`, `+option=value` or `+defaults` is ignored."""
+    name = without_options(name).removesuffix(DEFAULTS_SUFFIX).partition("@")[0]
     if name in BUILT_IN:
         return partial(import_object(f"{__package__}.{BUILT_IN[name].factory}"), **dict(BUILT_IN[name].options))
     if name == AS_WRITTEN:
@@ -106,6 +107,15 @@ def find_factory(name: str) -> Factory:
     raise ValueError(f"unknown layer {name!r}; choose from {', '.join(layer_names())}, or give module:Class")
 
 
+def takes_option(name: str, option: str) -> bool:
+    """Whether what builds the layer has this keyword, beside the spec and `tol`."""
+    try:
+        inspect.signature(find_factory(name)).bind_partial(None, tol=None, **{option: None})
+    except TypeError:
+        return False
+    return True
+
+
 def _set_up_named(name: str) -> SetUp:
     layer, _, variant = name.removesuffix(DEFAULTS_SUFFIX).partition("@")
     return SET_UPS.get(layer, {}).get(variant, SetUp({"solver": variant}))
@@ -117,7 +127,7 @@ def make_layer(name: str, spec: Spec, tol: float = 1e-6, **options: Any) -> nn.M
 
     Args:
         name: One of `layer_names()`, or `module:Class`. `name@X` builds a peer in its set-up X, or else is short for
-            `solver=X`. `name+defaults` is short for `defaults=True`.
+            `solver=X`. `name+defaults` is short for `defaults=True`, and `name+option=value` for that option.
         spec: A CvxpyProblem, a family or a ProblemSpec.
         tol: The accuracy that is asked for.
         options: Those of the layer, below.
@@ -155,6 +165,8 @@ def make_layer(name: str, spec: Spec, tol: float = 1e-6, **options: Any) -> nn.M
 
 def _built(name: str, spec: Spec, tol: float, options: dict[str, Any]) -> nn.Module:
     factory = find_factory(name)
+    options = options_in(name) | options
+    name = without_options(name)
     if name.endswith(DEFAULTS_SUFFIX):
         options = {"defaults": True, **options}
     if "@" in name:
