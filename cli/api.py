@@ -4,7 +4,7 @@ import argparse
 import json
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -34,18 +34,27 @@ def _as_text(value: object) -> str:
     return json.dumps(value) if isinstance(value, bool) else str(value)
 
 
+def _each(value: object) -> list[object]:
+    return np.atleast_1d(np.array(value, object)).tolist()
+
+
+def _as_list(value: object) -> str:
+    return ",".join(map(_as_text, _each(value)))
+
+
 def _as_arguments(parser: argparse.ArgumentParser, name: str, value: object) -> list[str]:
     """A keyword that is no flag is the size of a family."""
     flag = "--" + name.replace("_", "-")
-    values = np.atleast_1d(np.array(value, object)).tolist()
-    text = ",".join(map(_as_text, values))
+    if name == "option" and isinstance(value, Mapping):
+        return [f"{flag}={option}={_as_list(values)}" for option, values in value.items()]
+    text = _as_list(value)
     _, unknown = parser.parse_known_args([flag] if isinstance(value, bool) else [f"{flag}={text}"])
     if unknown:
         return [f"--set={name}={text}"]
     if isinstance(value, bool):
         return [flag] if value else []
     if name == "data":
-        return [f"{flag}={path}" for path in values]
+        return [f"{flag}={path}" for path in _each(value)]
     return [f"{flag}={text}"]
 
 
@@ -63,8 +72,8 @@ def benchmark(problem: Requested, layers: Sequence[str] | str | None = None, **f
         problem: A CvxpyProblem with inputs, a ProblemSpec, a family, a function of sizes that returns one, a name or a
             path.
         layers: Names for `make_layer`. By default, the strongest that take the problem.
-        flags: Those of `layerbench run`, such as `windows=[8, 64]` or `timeout=30`. Nothing is kept on disk unless
-            `out` is given.
+        flags: Those of `layerbench run`, such as `windows=[8, 64]` or `option={"steps": [10, 30]}`. Nothing is kept
+            on disk unless `out` is given.
 
     Returns:
         The rows of summary.csv. With `intervals=True`, the table's `attrs["ratios"]` has the paired ratios.

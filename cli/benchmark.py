@@ -10,7 +10,7 @@ from ..harness.cell import Cell
 from ..harness.compare import compare_runs
 from ..harness.jobs import environment
 from ..harness.jobs.folder import folder_kind, read_settings
-from ..harness.paired.comparison import compare_paired, find_entrants
+from ..harness.paired.comparison import compare_paired, find_entrants, is_layer
 from ..harness.paired.ratios import (
     BRIEF_SECONDS,
     layers_to_pair,
@@ -21,6 +21,7 @@ from ..harness.paired.ratios import (
     with_rivals,
 )
 from ..harness.plan.datasets import resolve_problems
+from ..harness.plan.options import with_options
 from ..harness.plan.settings import RunSettings, describe_run
 from ..harness.plan.studies import STUDIES
 from ..harness.profiles import expand
@@ -59,7 +60,7 @@ def _tuning_seconds(arguments: Namespace, cells: list[Cell]) -> float:
 
 def request(arguments: Namespace, given: dict[str, Any], files: list[Dataset]) -> tuple[list[Cell], RunSettings]:
     require_number("--budget-seconds", arguments.budget_seconds, positive=True)
-    cells = expand(arguments.profile, given, files)
+    cells = with_options(expand(arguments.profile, given, files), arguments.option)
     settings = RunSettings(
         datasets=[*load_datasets(arguments), *files],
         timeout=arguments.timeout,
@@ -123,8 +124,9 @@ def measure(
     return records, notes
 
 
-def _look(arguments: Namespace) -> Look:
-    return Look(arguments.title, arguments.figure_size, dict(arguments.label or []))
+def look_of(arguments: Namespace) -> Look:
+    panel_titles = dict(getattr(arguments, "panel_title", None) or [])
+    return Look(arguments.title, arguments.figure_size, dict(arguments.label or []), panel_titles)
 
 
 def _print_cells(table: pd.DataFrame, explains_unavailable: bool) -> None:
@@ -143,7 +145,7 @@ def _print_cells(table: pd.DataFrame, explains_unavailable: bool) -> None:
 
 def run(arguments: Namespace) -> None:
     cells, settings = _request(arguments)
-    look = _look(arguments)
+    look = look_of(arguments)
     look.require_layers([cell.layer for cell in cells])
     folder = output_folder(arguments, arguments.profile, describe_run(cells, settings))
     records, notes = measure(cells, settings, folder, arguments)
@@ -169,8 +171,8 @@ def report(arguments: Namespace) -> None:
     if all(backtests):
         if arguments.layers:
             raise ValueError("--layers chooses among timed layers, and these folders hold backtests")
-        if _look(arguments) != PLAIN:
-            raise ValueError("--title, --figure-size and --label are for timed cells, and these folders hold backtests")
+        if look_of(arguments) != PLAIN:
+            raise ValueError("titles, sizes and labels are for timed cells, and these folders hold backtests")
         page = report_backtest_folders(arguments.folders, out, arguments.cost_bps, arguments.periods)
     else:
         table = load_results(arguments.folders)
@@ -178,15 +180,19 @@ def report(arguments: Namespace) -> None:
         if arguments.layers:
             table = tables.of_layers(table, arguments.layers)
             ratios = [row for row in ratios if {row["A"], row["B"]} <= set(arguments.layers)]
-        look = _look(arguments)
+        look = look_of(arguments)
         look.require_layers(list(table["layer"]))
-        page = write_benchmark_report(table, out, ratios, look)
+        page = write_benchmark_report(table, out, ratios, look, arguments.measure)
         print_table(tables.ranking(table, ratios))
         print_text(*answers.noise_notes(table), *answers.host_notes(table), *answers.sentences(table, ratios))
     print(f"wrote {page}, with tables and figures beside it")
 
 
 def _compare_paired(arguments: Namespace) -> int:
+    if arguments.option and is_layer(arguments.new):
+        raise ValueError(
+            "--option is for two revisions; give two layers their options by name, as in kkt+smoothing=0.1"
+        )
     cells, settings = _request(arguments)
     paired.require_free(arguments.out)
     statuses = set()
@@ -209,7 +215,8 @@ def _compare_paired(arguments: Namespace) -> int:
 def compare(arguments: Namespace) -> int:
     if arguments.paired:
         return _compare_paired(arguments)
-    given = [*cell_settings(arguments), *(name for name in ("problem", "data", "out") if getattr(arguments, name))]
+    others = [name for name in ("problem", "option", "data", "out") if getattr(arguments, name)]
+    given = [*cell_settings(arguments), *others]
     if given:
         raise ValueError(f"two stored runs are compared as they are; the setting {given[0]} needs --paired")
     old = load_results([Path(arguments.old)])

@@ -30,6 +30,15 @@ class ScaledGradient(Wrapped):
         return weights.detach() + 1.01 * (weights - weights.detach())
 
 
+class Scaled(Wrapped):
+    def __init__(self, spec, tol, factor=1.0):
+        super().__init__(spec, tol)
+        self.factor = factor
+
+    def spoil(self, weights):
+        return weights.detach() + self.factor * (weights - weights.detach())
+
+
 class OffSimplex(Wrapped):
     def spoil(self, weights):
         return weights + 1e-3

@@ -2,9 +2,11 @@
 
 import argparse
 import json
+import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from . import shared
@@ -13,7 +15,9 @@ from .shared import Parser, add, integers, list_of, names, numbers
 if TYPE_CHECKING:
     from ...problems.sizes import Size
 _PROFILE = "the profile's"
-_SIZE_PREFIX = "size "  # keeps a size's destination apart from those of the other flags
+SIZE_PREFIX = "size "  # keeps a size's destination apart from those of the other flags
+_LABEL = re.compile(r"(?P<layer>[^=+]+(\+(warm|defaults)\b|\+\w+=[\w.-]+)*)=(?P<label>.*\S.*)")  # an option has a = too
+_MEASURES = ("time", "forward", "backward", "epoch", "gradient-error", "solution-error", "memory")
 
 
 def _json_or_text(text: str) -> float | str | None:
@@ -73,17 +77,17 @@ def add_sizes(parser: Parser, families: Mapping[str, Iterable["Size"]]) -> None:
         options = {"action": "store_true"} if first.default is False else {"type": convert, "metavar": "X"}
         with suppress(argparse.ArgumentError):  # the name is another flag's, so only --set reaches this size
             if flag:
-                add(group, flag, first.about or name, defaults, dest=_SIZE_PREFIX + name, **options)
+                add(group, flag, first.about or name, defaults, dest=SIZE_PREFIX + name, **options)
 
 
 def cell_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     """The values given for settings of the cells."""
-    sizes = [name for name in vars(arguments) if name.startswith(_SIZE_PREFIX)]
+    sizes = [name for name in vars(arguments) if name.startswith(SIZE_PREFIX)]
     given = {}
     for name in (*(setting for _, setting, *_ in _CELL_FLAGS), *sizes):
         values = getattr(arguments, name)
         if values:
-            given[name.removeprefix(_SIZE_PREFIX)] = [True] if values is True else values
+            given[name.removeprefix(SIZE_PREFIX)] = [True] if values is True else values
     return given | dict(arguments.set or [])
 
 
@@ -96,17 +100,37 @@ def _inches(text: str) -> tuple[float, float]:
 
 
 def _label(text: str) -> tuple[str, str]:
-    layer, _, label = text.partition("=")
-    if not label.strip():
+    found = _LABEL.fullmatch(text)
+    if found is None:
         raise argparse.ArgumentTypeError(f"expected LAYER=TEXT, got {text!r}")
-    return layer, label
+    return found["layer"], found["label"]
 
 
-def _add_look(parser: Parser) -> None:
-    group = parser.add_argument_group("figures of timed cells")
+def _panel_title(text: str) -> tuple[str, str]:
+    words, _, title = text.partition("=")
+    if not words.strip() or not title.strip():
+        raise argparse.ArgumentTypeError(f"expected WORDS=TEXT, where WORDS are in the panel's own title, got {text!r}")
+    return words, title
+
+
+def add_look(parser: Parser) -> None:
+    group = parser.add_argument_group("figures and tables")
     add(group, "--title", "above each figure", "none", metavar="TEXT")
     add(group, "--figure-size", "in inches", "by its panels", type=_inches, metavar="WIDTHxHEIGHT")
     add(group, "--label", "a layer's; may be repeated", "its name", type=_label, action="append", metavar="LAYER=TEXT")
+
+
+def add_cell_flags(parser: Parser, otherwise: Mapping[str, tuple[str, object]] = MappingProxyType({})) -> Parser:
+    """`otherwise` has the words and the default of a flag, where a command has its own. Returns their group."""
+    problems = "a family that `list` shows, module:attribute, or a file or folder of problems; may be repeated"
+    about, default = otherwise.get("--problem", (problems, "portfolio"))
+    add(parser, "--problem", about, default, action="append", metavar="NAME_OR_PATH")
+    group = parser.add_argument_group("cells (each flag takes a list, with commas)")
+    for flag, setting, convert, about, default in _CELL_FLAGS:
+        add(group, flag, *otherwise.get(flag, (about, default)), dest=setting, type=convert, metavar="X")
+    add(group, "--set", "any size of a family", "the family's", type=_setting, action="append", metavar="NAME=X")
+    shared.add_options(group)
+    return group
 
 
 def _add_cells(parser: Parser) -> None:
@@ -115,12 +139,7 @@ def _add_cells(parser: Parser) -> None:
         "or a scaling study: horizons, optnet, cvxpylayers, bpqp, scqpth, dqp, mid-sized or batches"
     )
     add(parser, "--profile", f"a set of cells: {profiles}", default="quick")
-    problems = "a family that `list` shows, module:attribute, or a file or folder of problems; may be repeated"
-    add(parser, "--problem", problems, "portfolio", action="append", metavar="NAME_OR_PATH")
-    group = parser.add_argument_group("cells (each flag takes a list, with commas)")
-    for flag, setting, convert, about, default in _CELL_FLAGS:
-        add(group, flag, about, default, dest=setting, type=convert, metavar="X")
-    add(group, "--set", "any size of a family", "the family's", type=_setting, action="append", metavar="NAME=X")
+    add_cell_flags(parser)
     add(parser, "--timeout", "for each cell", type=float, default=120.0, metavar="SECONDS")
     add(parser, "--oracle-timeout", "for the oracle on each problem", "--timeout", type=float, metavar="SECONDS")
     add(parser, "--memory-mb", "for each cell", "80% of the machine's", type=float, metavar="MB")
@@ -142,7 +161,7 @@ def add_run(parser: Parser) -> None:
     add(parser, "--tuning-seconds", about, "--timeout, or 0 if --tol is swept", type=float, metavar="S")
     about = "try no larger size for a layer that has passed --timeout or --memory-mb"
     add(parser, "--skip-larger", about, "on in a scaling study", action="store_true")
-    _add_look(parser)
+    add_look(parser)
     shared.add_output(parser)
 
 
@@ -194,10 +213,13 @@ def add_compare(parser: Parser) -> None:
 
 
 def add_report(parser: Parser) -> None:
-    parser.add_argument("folders", type=Path, nargs="+", metavar="DIR", help="runs, asv results, or backtests")
+    parser.add_argument("folders", type=Path, nargs="+", metavar="DIR", help="runs, asv results, races or backtests")
     add(parser, "--out", "where the report goes", "report/ in the first folder", type=Path, metavar="DIR")
-    add(parser, "--layers", "the timed layers to show", "all", type=names, metavar="A,B")
-    _add_look(parser)
+    add(parser, "--layers", "the layers to show", "all", type=names, metavar="A,B")
+    add(parser, "--measure", "of the table of layers by size", default="time", choices=_MEASURES)
+    about = "for the panels whose own title has these words; may be repeated"
+    add(parser, "--panel-title", about, "in words", type=_panel_title, action="append", metavar="WORDS=TEXT")
+    add_look(parser)
     shared.add_result_options(parser)
 
 

@@ -85,6 +85,16 @@ def add_output(parser: Parser, cluster: bool = True) -> None:
         add(parser, "--scheduler", "run on this Dask cluster", "run here", metavar="ADDRESS")
 
 
+def _option(text: str) -> tuple[str, list[str]]:
+    name, _, values = text.partition("=")
+    return name.replace("-", "_"), list_of(str, "NAME= and then values")(values)
+
+
+def add_options(parser: Parser) -> None:
+    about = "a setting of the layers' own, with a layer for each value; may be repeated"
+    add(parser, "--option", about, "none", type=_option, action="append", default=[], metavar="NAME=X,Y")
+
+
 def add_thresholds(parser: Parser) -> None:
     add(
         parser,

@@ -36,6 +36,10 @@ def _known_sizes(problem: str) -> dict[str, Size]:
     return sizes_of(built_in_families().get(problem, Family))
 
 
+def default_sizes(problem: str) -> dict[str, Any]:
+    return {name: size.default for name, size in _known_sizes(problem).items()}
+
+
 def labelled_sizes(problem: str) -> list[str]:
     return [name for name, size in _known_sizes(problem).items() if size.label]
 

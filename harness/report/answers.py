@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ..paired.standings import Standing, standings
-from ..store.names import is_rival, shown_name
+from ..store.names import is_rival
 from ..store.table import VERDICT, Row, problem_of
 from ..verdicts.verdict import IN_DOUBT, NOTHING_TO_JUDGE_BY, Kind, Status
 from ..words import duration, listed, times_as
+from .look import PLAIN, Look
 from .tables import groups, timed, varying
 
 _ALSO_SHOWN = ("windows", "device", "dtype", "tol", "threads", "seed", "data", "hardware")
-_PLAIN = {"windows": "batch size", "tol": "tolerance"}
+_IN_WORDS = {"windows": "batch size", "tol": "tolerance"}
 _MOST_FILES = 12
 
 
@@ -23,9 +24,9 @@ def on_files(table: pd.DataFrame) -> pd.DataFrame:
     return timed(table).loc[lambda rows: rows["problem"] == rows["data"]]
 
 
-def _named(row: Row) -> str:
+def _named(row: Row, look: Look) -> str:
     only = row.get("differentiates_only")
-    return shown_name(row["layer"], row["set_up"]) + (f" (only {only})" if isinstance(only, str) else "")
+    return look.label(row["layer"], row["set_up"]) + (f" (only {only})" if isinstance(only, str) else "")
 
 
 def _contests(table: pd.DataFrame, ratios: Sequence[Row]) -> Iterator[tuple[Row, Standing]]:
@@ -34,11 +35,11 @@ def _contests(table: pd.DataFrame, ratios: Sequence[Row]) -> Iterator[tuple[Row,
     shown = varying(table.drop(index=on_files(table).index), _ALSO_SHOWN)
     for standing in standings(table, ratios):
         first = standing.problem
-        yield {"problem": problem_of(first)} | {_PLAIN.get(name, name): first[name] for name in shown}, standing
+        yield {"problem": problem_of(first)} | {_IN_WORDS.get(name, name): first[name] for name in shown}, standing
 
 
-def _leaders(standing: Standing) -> str:
-    names = ", ".join(map(_named, standing.leaders))
+def _leaders(standing: Standing, look: Look) -> str:
+    names = ", ".join(_named(row, look) for row in standing.leaders)
     if standing.is_disturbed:
         return "undecided: the machine was busy"
     if standing.timed_once:
@@ -50,7 +51,7 @@ def _of_the_first_leader(standing: Standing, column: str) -> float:
     return standing.leaders[0][column] if standing.leaders and not standing.is_undecided else math.nan
 
 
-def fastest(table: pd.DataFrame, ratios: Sequence[Row] = ()) -> pd.DataFrame:
+def fastest(table: pd.DataFrame, ratios: Sequence[Row] = (), look: Look = PLAIN) -> pd.DataFrame:
     """The fastest layer that is right, and the fastest of those that are general."""
     rows = []
     for row, standing in _contests(table, ratios):
@@ -58,40 +59,42 @@ def fastest(table: pd.DataFrame, ratios: Sequence[Row] = ()) -> pd.DataFrame:
         rows.append(
             row
             | {
-                "fastest layer that is right": _leaders(standing),
+                "fastest layer that is right": _leaders(standing, look),
                 "time in ms": 1e3 * _of_the_first_leader(standing, "layer_s"),
                 "gradient error": _of_the_first_leader(standing, "gradient_error"),
-                "fastest general layer": _leaders(general),
+                "fastest general layer": _leaders(general, look),
                 "general layer's time in ms": 1e3 * _of_the_first_leader(general, "layer_s"),
             }
         )
     return pd.DataFrame(rows)
 
 
-def _paired_findings(standing: Standing) -> Iterator[str]:
+def _paired_findings(standing: Standing, look: Look) -> Iterator[str]:
     for first, second in itertools.combinations(standing.right, 2):
         interval = standing.ratio(first, second)
         if interval is None:
             continue
+        one = _named(first, look)
+        other = _named(second, look)
         if interval.is_a_tie:
-            yield f"Taking turns, {_named(first)} and {_named(second)} tie."
+            yield f"Taking turns, {one} and {other} tie{', on a busy machine' if interval.is_busy else ''}."
         elif interval.ratio > 1:
-            yield f"Taking turns, {_named(second)} takes {times_as('long as ' + _named(first), interval)}."
+            yield f"Taking turns, {other} takes {times_as(f'long as {one}', interval)}."
         else:
-            yield f"Taking turns, {_named(first)} takes {times_as('long as ' + _named(second), interval.inverse())}."
+            yield f"Taking turns, {one} takes {times_as(f'long as {other}', interval.inverse())}."
 
 
-def _answer(standing: Standing) -> str:
+def _answer(standing: Standing, look: Look) -> str:
     leaders = standing.leaders
     if not leaders:
         return "no layer was shown to be right."
     if standing.is_disturbed:
-        marked = listed([_named(row) for row in leaders if row["noisy"]])
+        marked = listed([_named(row, look) for row in leaders if row["noisy"]])
         return f"no layer is named the fastest, because the machine was busy while it timed {marked}."
-    names = listed([_named(row) for row in leaders])
+    names = listed([_named(row, look) for row in leaders])
     times = listed([duration(row["layer_s"]) for row in leaders])
     if standing.timed_once:
-        once = listed([_named(row) for row in standing.timed_once])
+        once = listed([_named(row, look) for row in standing.timed_once])
         return f"no layer is named the fastest, because there is only one sample of {once}: {names} take {times}."
     if len(leaders) > 1:
         answer = f"{names} tie as the fastest layers that are right: they take {times}"
@@ -101,13 +104,13 @@ def _answer(standing: Standing) -> str:
         answer = f"the fastest layer that is right is {names}: it takes {times}"
     beaten = [row for row in standing.right if all(row is not leader for leader in leaders)]
     rival = next((row for row in beaten if is_rival(row["layer"], leaders[0]["layer"])), None)
-    return f"{answer}, and {_named(rival)} takes {duration(rival['layer_s'])}." if rival else f"{answer}."
+    return f"{answer}, and {_named(rival, look)} takes {duration(rival['layer_s'])}." if rival else f"{answer}."
 
 
-def sentences(table: pd.DataFrame, ratios: Sequence[Row] = ()) -> list[str]:
+def sentences(table: pd.DataFrame, ratios: Sequence[Row] = (), look: Look = PLAIN) -> list[str]:
     """The answer for each problem. A long list of files gets one sentence for them all."""
     found = []
-    scores = file_scores(table)
+    scores = file_scores(table, look)
     if not scores.empty and max(scores["files"]) > _MOST_FILES:
         best = scores.iloc[0]
         table = table.drop(index=on_files(table).index)
@@ -119,7 +122,7 @@ def sentences(table: pd.DataFrame, ratios: Sequence[Row] = ()) -> list[str]:
         where = ", ".join(
             str(value) if isinstance(value, str) else f"{name} {value:g}" for name, value in described.items()
         )
-        found.append(" ".join([f"On {where}, {_answer(standing)}", *_paired_findings(standing)]))
+        found.append(" ".join([f"On {where}, {_answer(standing, look)}", *_paired_findings(standing, look)]))
     return found
 
 
@@ -164,11 +167,11 @@ def judged_files(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def file_scores(table: pd.DataFrame) -> pd.DataFrame:
+def file_scores(table: pd.DataFrame, look: Look = PLAIN) -> pd.DataFrame:
     """The share of the files that each layer solves, and of those with a gradient, the share that it differentiates."""
     rows = [
         {
-            "layer": _named(own.to_dict("records")[0] | {"set_up": ""}),  # each file may have had another
+            "layer": _named(own.to_dict("records")[0] | {"set_up": ""}, look),  # each file may have had another
             "files": len(own),
             "solved %": 100 * own["solved"].mean(),
             "with a gradient": own["has_gradient"].sum(),

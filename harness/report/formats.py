@@ -1,6 +1,7 @@
 """A table as text, Markdown and LaTeX. Names stay text in each."""
 
 import re
+from collections.abc import Sequence
 from typing import cast
 
 import pandas as pd
@@ -12,7 +13,7 @@ _LATEX = {
 }
 
 
-def _cell(value: object) -> str:
+def cell_text(value: object) -> str:
     if pd.isna(cast(float, value)):
         return ""
     if not isinstance(value, float):
@@ -23,7 +24,7 @@ def _cell(value: object) -> str:
 
 
 def as_text(table: pd.DataFrame) -> pd.DataFrame:
-    return table.astype(object).map(_cell).rename(columns=_cell)
+    return table.astype(object).map(cell_text).rename(columns=cell_text)
 
 
 def _rows(table: pd.DataFrame) -> list[list[str]]:
@@ -35,26 +36,35 @@ def _is_numeric(table: pd.DataFrame) -> list[bool]:
     return [pd.api.types.is_numeric_dtype(dtype) for dtype in table.dtypes]
 
 
-def as_markdown(table: pd.DataFrame) -> str:
-    head, *body = (
-        [re.sub(r"([\\|<>\[\]*`&]|(?<!\w)_|_(?!\w))", r"\\\1", cell) for cell in row] for row in _rows(table)
-    )
-    rule = ["---:" if numeric else "---" for numeric in _is_numeric(table)]
+def in_markdown(text: str) -> str:
+    return re.sub(r"([\\|<>\[\]*`&~]|(?<!\w)_|_(?!\w))", r"\\\1", text)
+
+
+def in_latex(text: str) -> str:
+    return text.translate(str.maketrans(_LATEX))
+
+
+def markdown_table(rows: Sequence[Sequence[str]], are_numeric: Sequence[bool]) -> str:
+    """The first row is the head. The cells are Markdown already."""
+    head, *body = rows
+    rule = ["---:" if numeric else "---" for numeric in are_numeric]
     return "".join(f"| {' | '.join(row)} |\n" for row in (head, rule, *body))
 
 
-def as_latex(table: pd.DataFrame) -> str:
+def latex_row(cells: Sequence[str]) -> str:
+    return " & ".join(cells) + r" \\"
+
+
+def latex_table(lines: Sequence[str], are_numeric: Sequence[bool]) -> str:
     """A tabular that needs the booktabs package."""
-    head, *body = (" & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in _rows(table))
-    columns = "".join("r" if numeric else "l" for numeric in _is_numeric(table))
-    return "\n".join(
-        [
-            rf"\begin{{tabular}}{{{columns}}}",
-            r"\toprule",
-            head,
-            r"\midrule",
-            *body,
-            r"\bottomrule",
-            "\\end{tabular}\n",
-        ]
-    )
+    columns = "".join("r" if numeric else "l" for numeric in are_numeric)
+    return "\n".join([rf"\begin{{tabular}}{{{columns}}}", r"\toprule", *lines, r"\bottomrule", "\\end{tabular}\n"])
+
+
+def as_markdown(table: pd.DataFrame) -> str:
+    return markdown_table([list(map(in_markdown, row)) for row in _rows(table)], _is_numeric(table))
+
+
+def as_latex(table: pd.DataFrame) -> str:
+    head, *body = (latex_row(list(map(in_latex, row))) for row in _rows(table))
+    return latex_table([head, r"\midrule", *body], _is_numeric(table))

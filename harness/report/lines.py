@@ -1,6 +1,8 @@
 """One panel with a line for each layer, and the legend that explains its marks."""
 
 import math
+from collections import Counter
+from collections.abc import Collection, Sequence
 from string import ascii_lowercase
 from typing import Any, NamedTuple, cast
 
@@ -15,30 +17,26 @@ from ...layers.peers.set_ups import SET_UPS
 from ..store.names import unlabelled
 from ..store.table import VERDICT, Row, lacks_a_gradient_verdict
 from ..verdicts.verdict import Kind, Status
+from .fitting import LegendEntry, size_in_points, small_text, text_scale
 from .look import Look
-from .measures import Measure, exponent
-from .style import layer_style, log_axis
+from .measures import Measure, exponent, fitted_cells
+from .style import log_axis
 from .tables import groups
 
 _MARKER_POINTS = 6.5
 _STAR_POINTS = 9.5  # a smaller star has no inside to leave hollow
-_POINTS_IN_AN_INCH = 72
-_CHARACTER_INCHES = 0.072
-_HANDLE_INCHES = 0.75
-_LEGEND_ROW_INCHES = 0.22
+_SMALL_POINTS = 7  # of the marks and the slopes
+_LINE_SPACING = 1.3
 # The marks of missing points stand in a strip along the top, in columns above their size.
-_MARK_WIDTH = 16  # points
-_MARK_HEIGHT = 9
-_MARK_POINTS = 5
-_MARK_OFFSET = 4  # of the marker to the left, and of the letter to the right
+_MARK_WIDTH = 2.3  # in sizes of its text, as are the next two
+_MARK_MARKER = 0.7
+_MARK_OFFSET = 0.57  # of the marker to the left, and of the letter to the right
 _MARKS_IN_A_COLUMN = 9
+_MOST_COLUMNS_OF_MARKS = 2
 _MOST_UNTRIED_SHOWN = 2  # more at one size are counted, since each has its T or M at a smaller one
 _MOST_OF_THE_PANEL = 0.5
 _X_MARGIN = 0.09
-_CROWDED_TICKS = 0.1  # of the axis, between two neighbours
-_SLANT_DEGREES = 60
-_BESIDE_A_POINT = (5, 2)  # points
-_SMALLER_BATCH = "smaller batch"  # the id of such a mark
+_LEAST_WIDTH_FOR_SLOPES = 80  # points
 
 
 class _Mark(NamedTuple):
@@ -61,13 +59,14 @@ _LETTERS = {  # by the status of one that was not
 }
 _NOT_TRIED = _Mark("N", "not tried, after T or M")
 _CUT_SHORT = _Mark("*", "not every set-up was tried")
+_NOISY = _Mark("~", "noisy")
 
 
 def _drawn_statuses(rows: pd.DataFrame) -> pd.Series:
     return rows.loc[:, "status"].mask(lacks_a_gradient_verdict(rows), _UNJUDGED_GRADIENT)
 
 
-def _why_missing(row: Row) -> _Mark:
+def why_missing(row: Row) -> _Mark:
     return _NOT_TRIED if row[VERDICT].has(Kind.OUTGROWN) else _LETTERS[row["status"]]
 
 
@@ -88,16 +87,10 @@ def _marker(style: dict[str, Any], fill: str) -> dict[str, Any]:
     return look | {"fillstyle": fill, "markerfacecoloralt": "white"}
 
 
-def _slant_crowded_ticks(axes: Axes, sizes: set[float]) -> None:
-    steps = np.diff(np.log(sorted(sizes)))
-    if len(steps) and min(steps) < _CROWDED_TICKS * sum(steps):
-        axes.tick_params(axis="x", labelrotation=_SLANT_DEGREES)
-
-
-def draw_lines(axes: Axes, rows: pd.DataFrame, column: str, y: Measure, x: Measure | None = None) -> None:
+def draw_lines(axes: Axes, rows: pd.DataFrame, column: str, y: Measure, look: Look, x: Measure | None = None) -> None:
     """Each line goes through the values of `column`. Those are the x axis too, unless `x` is given."""
     for (layer,), own in groups(rows.sort_values(column, kind="stable"), ["layer"]):
-        style = layer_style(layer)
+        style = look.style(layer)
         across = own[column] if x is None else x.values(own)
         heights = y.values(own)
         line: dict[str, Any] = style | {"marker": ""}
@@ -114,7 +107,6 @@ def draw_lines(axes: Axes, rows: pd.DataFrame, column: str, y: Measure, x: Measu
     if x is None:
         margin = (max(rows[column]) / min(rows[column])) ** _X_MARGIN
         axes.set_xlim(min(rows[column]) / margin, max(rows[column]) * margin)
-        _slant_crowded_ticks(axes, set(rows[column]))
     axes.set_ylabel(y.label_for(rows))
 
 
@@ -126,38 +118,56 @@ class _Gap(NamedTuple):
     colour: str
 
 
-def _gaps(cells: pd.DataFrame) -> list[_Gap]:
-    marks = [(row["layer"], _why_missing(row)) for row in cells.to_dict("records")]
+def _gaps(cells: pd.DataFrame, room: int) -> list[_Gap]:
+    """Where there is no room for a mark for each, they are counted."""
+    marks = [(row["layer"], why_missing(row)) for row in cells.to_dict("records")]
     tried = [_Gap(layer, mark.symbol, "black") for layer, mark in marks if mark is not _NOT_TRIED]
     untried = [_Gap(layer, mark.symbol, "0.45") for layer, mark in marks if mark is _NOT_TRIED]
     if len(untried) > _MOST_UNTRIED_SHOWN:
         untried = [_Gap(None, f"{len(untried)} {_NOT_TRIED.symbol}", "0.45")]
-    return tried + untried
+    if len(tried + untried) <= room:
+        return tried + untried
+    counts = Counter(mark.symbol for _, mark in marks)
+    return [_Gap(None, f"{count} {symbol}", "black") for symbol, count in counts.most_common(room)]
 
 
-def _draw_gap(axes: Axes, gap: _Gap, size: float, right: float, up: float) -> None:
-    """At an offset, in points, from the top of the panel."""
+def _draw_gap(axes: Axes, gap: _Gap, size: float, offset: tuple[float, float], look: Look) -> None:
+    """The offset is from the top of the panel, in sizes of the text."""
     figure = cast(Figure, axes.figure)
+    points = small_text(axes, _SMALL_POINTS)
+    right, up = offset
 
     def shifted(by: float) -> Transform:
-        return offset_copy(axes.get_xaxis_transform(), figure, right + by, up, "points")
+        return offset_copy(axes.get_xaxis_transform(), figure, (right + by) * points, up * points, "points")
 
     if gap.layer is not None:
-        style = layer_style(gap.layer) | {"linestyle": "", "markersize": _MARK_POINTS}
+        style = look.style(gap.layer) | {"linestyle": "", "markersize": _MARK_MARKER * points}
         axes.plot(size, 1, transform=shifted(-_MARK_OFFSET), scalex=False, scaley=False, **style)
     at_text = shifted(0 if gap.layer is None else _MARK_OFFSET)
-    axes.text(size, 1, gap.text, transform=at_text, color=gap.colour, size=7, ha="center", va="center_baseline")
+    axes.text(size, 1, gap.text, transform=at_text, color=gap.colour, size=points, ha="center", va="center_baseline")
 
 
-def mark_missing(axes: Axes, rows: pd.DataFrame, column: str, height_inches: float) -> None:
+def _points_to_neighbour(axes: Axes, size: float, sizes: Collection[float]) -> float:
+    span = np.ptp(np.log(axes.get_xlim()))
+    nearest = min((abs(math.log(size / other)) for other in sizes if other != size), default=span)
+    return size_in_points(axes)[0] * nearest / span
+
+
+def mark_missing(axes: Axes, rows: pd.DataFrame, column: str, look: Look) -> None:
     """A layer's marker and a letter, in a grey strip: such a cell has no time, and none is made up."""
-    by_size = {size: _gaps(cells) for (size,), cells in groups(_missing(rows), [column])}
-    if not by_size:
+    missing = {size: cells for (size,), cells in groups(_missing(rows), [column])}
+    if not missing:
         return
-    levels = min(max(map(len, by_size.values())), _MARKS_IN_A_COLUMN)
-    share = min((levels + 0.6) * _MARK_HEIGHT / (height_inches * _POINTS_IN_AN_INCH), _MOST_OF_THE_PANEL)
+    points = small_text(axes, _SMALL_POINTS)
+    level_share = _LINE_SPACING * points / size_in_points(axes)[1]
+    most_levels = max(1, min(_MARKS_IN_A_COLUMN, int(_MOST_OF_THE_PANEL / level_share - 0.6)))
+    by_size = {}
+    for size, cells in missing.items():
+        across = max(1, int(_points_to_neighbour(axes, size, missing) / (_MARK_WIDTH * points)))
+        by_size[size] = _gaps(cells, most_levels * min(across, _MOST_COLUMNS_OF_MARKS))
+    levels = min(max(map(len, by_size.values())), most_levels)
     low, high = axes.get_ylim()
-    top = low * (high / low) ** (1 / (1 - share))
+    top = low * (high / low) ** (1 / (1 - (levels + 0.6) * level_share))
     axes.axhspan(high, top, color="0.93", linewidth=0, zorder=1.6)  # over the grid
     axes.set_ylim(low, top)
     axes.set_yticks([tick for tick in axes.get_yticks() if low <= tick <= high])
@@ -165,26 +175,35 @@ def mark_missing(axes: Axes, rows: pd.DataFrame, column: str, height_inches: flo
         width = math.ceil(len(gaps) / levels)
         for place, gap in enumerate(gaps):
             across, level = divmod(place, levels)
-            _draw_gap(axes, gap, size, (across - (width - 1) / 2) * _MARK_WIDTH, -(level + 0.8) * _MARK_HEIGHT)
+            offset = ((across - (width - 1) / 2) * _MARK_WIDTH, -(level + 0.8) * _LINE_SPACING)
+            _draw_gap(axes, gap, size, offset, look)
 
 
-def label_exponents(axes: Axes, rows: pd.DataFrame, column: str, measure: Measure) -> None:
-    """Beside the axes, each at the height where its line ends, or as near as the others allow."""
+def label_exponents(axes: Axes, rows: pd.DataFrame, column: str, measure: Measure, look: Look) -> None:
+    """Beside the axes, each at the height where its line ends, or as near as the others allow, if there is room."""
     ends = []
     for (layer,), own in groups(rows, ["layer"]):
         power = exponent(own, column, measure)
         if not math.isnan(power):
-            ends.append((measure.values(own.sort_values(column)).dropna().iloc[-1], power, layer))
+            ends.append((measure.values(fitted_cells(own, column, measure)).iloc[-1], power, layer))
+    points = small_text(axes, _SMALL_POINTS)
+    width, height = size_in_points(axes)
+    gap = _LINE_SPACING * points / height
+    if not ends or gap * (len(ends) + 1) > 1 or width < _LEAST_WIDTH_FOR_SLOPES:
+        return
+
+    def beside(text_sizes: float) -> Transform:
+        return offset_copy(axes.transAxes, cast(Figure, axes.figure), text_sizes * points, 0, "points")
+
     low, high = np.log(axes.get_ylim())
-    place = -1.0
-    gap = min(0.06, 0.95 / max(len(ends), 1))
-    options: dict[str, Any] = {"transform": axes.transAxes, "fontsize": "x-small", "va": "center"}
+    place = -gap / 2
     for rank, (end, power, layer) in enumerate(sorted(ends)):
-        room_for_the_rest = 0.97 - gap * (len(ends) - 1 - rank)
+        room_for_the_rest = 1 - gap * (len(ends) - rank + 0.5)
         place = min(max((np.log(end) - low) / (high - low), place + gap), room_for_the_rest)
-        axes.plot(1.035, place, markersize=4.5, transform=axes.transAxes, clip_on=False, **layer_style(layer))
-        axes.text(1.065, place, f"{power:.1f}".replace("-0.0", "0.0"), **options)
-    axes.text(1.015, 1.025, "slope", **options)
+        style: dict[str, Any] = look.style(layer) | {"markersize": 4.5 * text_scale(axes)}
+        axes.plot(1, place, transform=beside(1), clip_on=False, scalex=False, scaley=False, **style)
+        axes.text(1, place, f"{power:.1f}".replace("-0.0", "0.0"), transform=beside(1.8), size=points, va="center")
+    axes.text(1, 1, "slope", transform=beside(0.5), size=points, va="top")
 
 
 def _letter(layer: str, set_up: str) -> str:
@@ -195,55 +214,54 @@ def _letter(layer: str, set_up: str) -> str:
     return ["", *ascii_lowercase][names.index(set_up)]
 
 
-def mark_points(axes: Axes, rows: pd.DataFrame, column: str, measure: Measure) -> None:
-    """Beside a point: its batch, if that is smaller than the panel's largest, and the letter of its set-up."""
-    largest = max(rows["windows"])
-    for row, height in zip(rows.to_dict("records"), measure.values(rows), strict=True):
-        text = _letter(row["layer"], row["set_up"])
+def _has_a_smaller_batch(rows: pd.DataFrame, column: str) -> pd.Series:
+    return (rows.loc[:, "windows"] < max(rows["windows"])) & (column != "windows")
+
+
+def mark_points(axes: Axes, rows: pd.DataFrame, column: str, measure: Measure, look: Look) -> None:
+    """Beside a point: its batch, if that is smaller than the panel's largest, its set-up, and any doubt."""
+    points = zip(rows.to_dict("records"), measure.values(rows), _has_a_smaller_batch(rows, column), strict=True)
+    for row, height, has_fewer in points:
+        text = f"{row['windows'] if has_fewer else ''}{_letter(row['layer'], row['set_up'])}"
         if row["untried_set_ups"]:
             text += _CUT_SHORT.symbol
-        has_fewer = column != "windows" and row["windows"] < largest
-        if has_fewer:
-            text = f"{row['windows']}{text}"
+        if row["noisy"] and measure.band is not None:  # only a time has one
+            text += _NOISY.symbol
         if text and height > 0:
-            style = {
-                "color": layer_style(row["layer"])["color"],
-                "size": 7,
-                "gid": _SMALLER_BATCH if has_fewer else None,
-            }
-            axes.annotate(text, (row[column], height), _BESIDE_A_POINT, textcoords="offset points", **style)
+            style = {"color": look.style(row["layer"])["color"], "size": _SMALL_POINTS, "in_layout": False}
+            axes.annotate(text, (row[column], height), (0, 0), textcoords="offset points", **style)
 
 
-def _note(words: str) -> tuple[Line2D, str]:
-    return Line2D([], [], linestyle=""), words
+def _note(words: str) -> LegendEntry:
+    return LegendEntry(Line2D([], [], linestyle=""), words)
 
 
-def _entries_of(layer: str, rows: pd.DataFrame, look: Look) -> list[tuple[Line2D, str]]:
+def _entries_of(layer: str, rows: pd.DataFrame, look: Look) -> list[LegendEntry]:
     """A layer's line, named by its first set-up, and then the letter of each other that ran."""
     letters = {name: _letter(layer, name) for name in rows["set_up"]}
     first = next((name for name, letter in letters.items() if name and not letter), "")
-    line = Line2D([], [], markersize=_MARKER_POINTS, **layer_style(layer))
+    line = Line2D([], [], markersize=_MARKER_POINTS, **look.style(layer))
     others = sorted(f"    {letter}: {name}" for name, letter in letters.items() if letter)
-    return [(line, look.label(layer, first)), *map(_note, others)]
+    return [LegendEntry(line, look.label(layer, first)), *map(_note, others)]
 
 
-def add_legend(figure: Figure, table: pd.DataFrame, look: Look, with_missing: bool) -> None:
+def legend_of_lines(table: pd.DataFrame, look: Look) -> list[LegendEntry]:
     entries = [entry for (layer,), rows in groups(table, ["layer"]) for entry in _entries_of(layer, rows, look)]
-    if any(table["untried_set_ups"] != ""):
-        entries.append(_note(f"{_CUT_SHORT.symbol}: {_CUT_SHORT.meaning}"))
-    if any(text.get_gid() == _SMALLER_BATCH for axes in figure.axes for text in axes.texts):
-        entries.append(_note("a number: a smaller batch"))
     statuses = set(_drawn_statuses(table))
     fills = [fill for status, fill in _FILLS.items() if status in statuses]
     if fills != [_FILLS[Status.OK]]:
         grey = {"color": "0.2", "marker": "o"}
-        entries += [(Line2D([], [], **_marker(grey, fill.symbol)), fill.meaning) for fill in fills]
-    if with_missing:
-        for mark in sorted({_why_missing(row) for row in _missing(table).to_dict("records")}, reverse=True):
-            entries.append(_note(f"{mark.symbol}: {mark.meaning}"))
-    handles, labels = zip(*entries, strict=True)
-    entry_inches = _HANDLE_INCHES + _CHARACTER_INCHES * max(map(len, labels))
-    columns = max(int(figure.get_figwidth() / entry_inches), 1)
-    if look.size is None:
-        figure.set_figheight(figure.get_figheight() + _LEGEND_ROW_INCHES * (math.ceil(len(entries) / columns) - 2))
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False, handlelength=2.6)
+        entries += [LegendEntry(Line2D([], [], **_marker(grey, fill.symbol)), fill.meaning) for fill in fills]
+    return entries
+
+
+def legend_of_marks(panels: Sequence[tuple[str, pd.DataFrame]]) -> list[LegendEntry]:
+    """Each panel is given by the column that it sweeps, and its cells."""
+    table = pd.concat(rows for _, rows in panels)
+    marks = [_CUT_SHORT] if any(table["untried_set_ups"] != "") else []
+    if any(table["noisy"]):
+        marks.append(_NOISY)
+    if any(any(_has_a_smaller_batch(rows, column)) for column, rows in panels):
+        marks.append(_Mark("a number", "a smaller batch"))
+    marks += sorted({why_missing(row) for row in _missing(table).to_dict("records")}, reverse=True)
+    return [_note(f"{mark.symbol}: {mark.meaning}") for mark in marks]

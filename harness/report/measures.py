@@ -62,19 +62,22 @@ def _added_memory(rows: pd.DataFrame) -> Any:
 
 
 GRADIENT_ERROR = Measure("relative gradient error", partial(_error, "gradient_error"), grows=False)
+SOLUTION_ERROR = Measure("solution error", partial(_error, "weight_error"), grows=False)
 MEMORY = Measure(
     "peak memory above the baseline, MB", _added_memory, label_on_a_gpu="GPU memory above the baseline, MB"
 )
 
 
 def fitted_cells(rows: pd.DataFrame, column: str, measure: Measure) -> pd.DataFrame:
-    return rows.loc[measure.values(rows) > 0].sort_values(column).tail(FITTED_SIZES)
+    """The largest that are right, since a wrong answer may have been cheap for being wrong."""
+    is_usable = (measure.values(rows) > 0) & (rows["status"] == Status.OK)
+    return rows.loc[is_usable].sort_values(column).tail(FITTED_SIZES)
 
 
 def exponent(rows: pd.DataFrame, column: str, measure: Measure) -> float:
-    """Of one layer's cells: the measure grows as this power of the column. It is NaN without two sizes."""
+    """Of one layer's cells: the measure grows as this power of the column. It is NaN with too few sizes."""
     fitted = fitted_cells(rows, column, measure)
-    if len(set(fitted[column])) < 2:
+    if len(set(fitted[column])) < FITTED_SIZES:
         return math.nan
     sizes = np.log(fitted[column].to_numpy(float))
     values = np.log(measure.values(fitted).to_numpy(float))
@@ -82,18 +85,18 @@ def exponent(rows: pd.DataFrame, column: str, measure: Measure) -> float:
 
 
 def growth(sweeps: Sequence[Sweep]) -> pd.DataFrame:
-    """A row for each layer that finished two sizes of a problem."""
+    """A row for each layer that was right at enough sizes of a problem."""
     found = []
     for sweep in sweeps:
         time = time_in(sweep)
         for title, rows in sweep.panels:
             for (layer,), own in groups(rows, ["layer"]):
                 sizes = fitted_cells(own, sweep.column, time)[sweep.column]
-                if len(set(sizes)) < 2:
+                if len(set(sizes)) < FITTED_SIZES:
                     continue
                 found.append(
                     {
-                        "problem": " ".join(title.split()),
+                        "problem": title,
                         "layer": layer,
                         "fitted over": f"{sweep.label} {min(sizes):g} to {max(sizes):g}",
                         "exponent of time": round(exponent(own, sweep.column, time), 1),

@@ -9,11 +9,13 @@ from matplotlib.figure import Figure
 from ..verdicts.verdict import Status
 from ..words import duration
 from .answers import judged_files
+from .fitting import LegendEntry
 from .look import PLAIN, Look
-from .style import layer_style, log_axis, panels, themed
+from .style import log_axis, themed
 from .tables import against_peers, describe_conditions, groups
 
 _REGIME = ["risk_aversion", "forecasts", "turnover_penalty"]
+_LEAST_MAP = (2.6, 2.0)  # inches
 
 
 @themed
@@ -23,7 +25,8 @@ def performance_profile(table: pd.DataFrame, look: Look = PLAIN) -> Figure | Non
     if not any(table["status"] == Status.OK):
         return None
     machines = groups(table, ["hardware", "device", "dtype", "tol", "threads"])
-    figure, all_axes = panels(len(machines), size=(8.5, 4.6))
+    look = look.among(table["layer"])
+    figure, all_axes = look.panels(len(machines), look.columns(2), size=(8.5, 4.6))
     for axes, (key, rows) in zip(all_axes, machines, strict=True):
         times = rows["layer_s"].where(rows["status"] == Status.OK)
         factors = times / times.groupby(rows["problem"]).transform("min")
@@ -32,13 +35,12 @@ def performance_profile(table: pd.DataFrame, look: Look = PLAIN) -> Figure | Non
             within = np.sort(own["factor"].dropna().to_numpy())
             shares = 100 * np.append(np.arange(len(within) + 1), len(within)) / len(own)
             axes.step(
-                [1, *within, end], shares, where="post", label=look.label(layer), markevery=0.15, **layer_style(layer)
+                [1, *within, end], shares, where="post", label=look.label(layer), markevery=0.15, **look.style(layer)
             )
         log_axis(axes.xaxis)
         axes.set(xlabel="time over the fastest right layer's", ylabel="% of the files", xlim=(1, end), ylim=(0, 100))
-        axes.set_title(f"{rows['problem'].nunique()} files; {key[0]}", fontsize="medium")
-    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    return look.apply(figure)
+        axes.set_title(f"{rows['problem'].nunique()} files; {key[0]}")
+    return look.finish(figure, list(map(LegendEntry, *all_axes[0].get_legend_handles_labels())))
 
 
 @themed
@@ -58,7 +60,7 @@ def regime_map(table: pd.DataFrame, look: Look = PLAIN) -> Figure | None:
     ]
     if not facets:
         return None
-    figure, all_axes = panels(len(facets), size=(6.0, 4.0))
+    figure, all_axes = look.panels(len(facets), look.columns(2, _LEAST_MAP[0]), size=(6.0, 4.0))
     everything = np.concatenate([rows["gain"] for _, rows in facets])
     for axes, (title, rows) in zip(all_axes, facets, strict=True):
         labels = [
@@ -78,5 +80,5 @@ def regime_map(table: pd.DataFrame, look: Look = PLAIN) -> Figure | None:
             cbar=False,
         )
         axes.set(xlabel="turnover penalty", ylabel="")
-        axes.set_title(title, fontsize="medium")
-    return look.apply(figure)
+        axes.set_title(look.panel_title(title))
+    return look.finish(figure, least_axes=_LEAST_MAP)

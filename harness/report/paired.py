@@ -11,11 +11,11 @@ import pandas as pd
 from ...problems.storage import write_atomically, write_csv
 from ..compare import PHASES
 from ..paired.intervals import Interval
-from ..store.names import shown_name
 from ..store.table import as_row, problem_of
 from ..verdicts.verdict import Change
 from ..words import with_interval
 from .formats import as_markdown
+from .look import PLAIN, Look
 
 Rows = Sequence[dict[str, Any]]
 
@@ -58,17 +58,17 @@ def _by_size(row: dict[str, Any]) -> tuple[list[str | int], int]:
     return [int(part) if part.isdecimal() else part for part in parts], row["windows"]
 
 
-def _side(row: dict[str, Any], side: str) -> str:
-    return shown_name(row[side], row.get(f"{side}_set_up"))
+def _side(row: dict[str, Any], side: str, look: Look) -> str:
+    return look.label(row[side], row.get(f"{side}_set_up"))
 
 
-def ratios(rows: Rows) -> pd.DataFrame:
+def ratios(rows: Rows, look: Look = PLAIN) -> pd.DataFrame:
     """The pairings of a run."""
     has_epochs = any("epoch_ratio" in row for row in rows)
     return pd.DataFrame(
-        {"problem": problem_of(row), "batch size": row["windows"], "layer": _side(row, "A")}
+        {"problem": problem_of(row), "batch size": row["windows"], "layer": _side(row, "A", look)}
         | {"time in ms": 1e3 * row.get("A_s", float("nan")), "gradient error": row.get("A_gradient_error")}
-        | {"rival": _side(row, "B"), "rival's gradient error": row.get("B_gradient_error")}
+        | {"rival": _side(row, "B", look), "rival's gradient error": row.get("B_gradient_error")}
         | {"speed-up (95% interval)": _speed_up(row)}
         | ({"of an epoch": _ratio(row, "epoch")} if has_epochs else {})
         for row in sorted(map(as_row, rows), key=_by_size)

@@ -2,8 +2,7 @@
 
 import functools
 import math
-import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, ParamSpec, TypeVar
 
 import matplotlib as mpl
@@ -11,7 +10,12 @@ import seaborn as sns
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+
+from ...layers.options import options_in
+from ...layers.registry import DEFAULTS_SUFFIX, plain_name
+from ..store.names import unlabelled
 
 Arguments = ParamSpec("Arguments")
 Drawn = TypeVar("Drawn")
@@ -30,6 +34,11 @@ _LOOKS = {  # a place in the palette, which from 10 on is darker, and a marker
     "cvxpylayers-moreau": (14, (4, 1, 45)), "pounce": (11, (6, 1, 0)), "diffapqp": (15, (3, 1, 0)),
     "ffolayer": (16, (3, 1, 180)), "cvxpygen": (17, (4, 1, 0)), "piqp": (19, "X"),
 }  # fmt: skip
+_HUES = 10
+_DARKER = 0.45
+_OUTSIDE_PLACES = [place + darker for darker in (0, _HUES) for place in (3, 2, 4, 0, 1, 7, 5, 9, 6, 8)]
+_MOST_SHADE = 0.55
+DPI = 130
 _VARIANT_DASHES = (":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (8, 2)))
 
 
@@ -44,22 +53,56 @@ def themed(draw: Callable[Arguments, Drawn]) -> Callable[Arguments, Drawn]:
     return wrapped
 
 
-def layer_style(name: str) -> dict[str, Any]:
-    """It follows from the name alone, so it is the same in every figure. Variants are dashed, and outlined in black."""
-    family = name.partition("@")[0].partition("+")[0].partition(" [")[0]
-    code = zlib.crc32(family.encode())
-    place, marker = _LOOKS.get(family, (10 + code % 10, (5 + code // 10 % 4, code // 40 % 2, 15 + code // 80 % 30)))
-    variant = name.removeprefix(family)
-    dashes = {"": "-", "+defaults": "--"}.get(variant) or _VARIANT_DASHES[zlib.crc32(variant.encode()) % 5]
-    colour = tuple(part * (1 if place < 10 else 0.55) for part in PALETTE[place % 10])
-    outline = "black" if variant else colour
+def _family(layer: str) -> str:
+    return plain_name(unlabelled(layer))
+
+
+def _outside_look(family: str, families: Collection[str]) -> tuple[int, Any]:
+    """The hues and the markers that the built-in layers beside it leave free come first."""
+    taken = [_LOOKS[name] for name in families if name in _LOOKS]
+    hues = {place % _HUES for place, _ in taken}
+    places = sorted(_OUTSIDE_PLACES, key=lambda place: (place % _HUES in hues, place in dict(taken)))
+    markers = sorted((marker for _, marker in _LOOKS.values()), key=lambda marker: marker in dict(taken).values())
+    rank = sorted(name for name in families if name not in _LOOKS).index(family)
+    round_number, within = divmod(rank, len(places))
+    return places[within], markers[(within + round_number) % len(markers)]
+
+
+def _in_order_of_options(layer: str) -> tuple[list[float], str]:
+    return [value for value in options_in(layer).values() if isinstance(value, int | float)], layer
+
+
+def _shaded(colour: tuple[float, ...], towards_white: float) -> tuple[float, ...]:
+    end = 1.0 if towards_white > 0 else 0.0
+    return tuple(part + abs(towards_white) * (end - part) for part in colour)
+
+
+def layer_style(name: str, among: Collection[str] = ()) -> dict[str, Any]:
+    """A built-in layer looks the same in every figure, and no two of `among` look alike.
+
+    A variant is dashed, and outlined in black. Several variants of one layer go from light to dark.
+    """
+    layers = {name, *among}
+    family = _family(name)
+    place, marker = _LOOKS.get(family) or _outside_look(family, set(map(_family, layers)))
+    colour = _shaded(PALETTE[place % _HUES], 0 if place < _HUES else -_DARKER)
+    fixed_dashes = {family: "-", family + DEFAULTS_SUFFIX: "--"}
+    dashes = fixed_dashes.get(name)
+    if dashes is None:
+        variants = [layer for layer in layers if _family(layer) == family and layer not in fixed_dashes]
+        rank = sorted(variants, key=_in_order_of_options).index(name)
+        dashes = _VARIANT_DASHES[rank % len(_VARIANT_DASHES)]
+        if len(variants) > 1:
+            colour = _shaded(colour, _MOST_SHADE * (1 - 2 * rank / (len(variants) - 1)))
+    outline = colour if name == family else "black"
     return {"color": colour, "marker": marker, "linestyle": dashes, "markeredgecolor": outline}
 
 
 def panels(count: int, most_columns: int = 2, size: tuple[float, float] = (5.2, 3.9)) -> tuple[Figure, list[Axes]]:
     columns = min(count, most_columns)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(max(size[0] * columns, 7.5), size[1] * rows + 0.9), layout="constrained")
+    figure = Figure(figsize=(max(size[0] * columns, 7.5), size[1] * rows + 0.4), dpi=DPI, layout="constrained")
+    FigureCanvasAgg(figure)  # text is measured on it
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 

@@ -1,16 +1,17 @@
 """Finds what a run sweeps: the settings that take several values while all else stays the same."""
 
-import textwrap
 from typing import NamedTuple
 
 import pandas as pd
 
+from ...layers.options import options_in, without_options
 from ..store.table import size_column
 from ..verdicts.verdict import Status
 from .tables import describe_conditions, timed
+from .titles import name_of_axis, phrase
 
 _RUN_SETTINGS = ("windows", "threads", "tol")
-_LABELS = {"horizon": "horizon H", "n_assets": "assets N", "windows": "batch size", "tol": "tolerance"}
+_OPTION = "option_"  # begins the column of a layer's own setting
 
 
 class Sweep(NamedTuple):
@@ -19,7 +20,11 @@ class Sweep(NamedTuple):
 
     @property
     def label(self) -> str:
-        return _LABELS.get(self.column, self.column.removeprefix("size_").replace("_", " "))
+        return name_of_axis(self.column.removeprefix("size_").removeprefix(_OPTION))
+
+    @property
+    def is_of_an_option(self) -> bool:
+        return self.column.startswith(_OPTION)
 
 
 def shown_cells(table: pd.DataFrame) -> pd.DataFrame:
@@ -56,15 +61,19 @@ def _panels(table: pd.DataFrame, name: str, column: str) -> list[tuple[str, pd.D
         if name == "windows":
             found.append((title, rows))
         elif _sweeps_the_batch_too(rows, column):
-            found += [(f"{title}, batch {size}", own) for size, own in rows.groupby("windows")]
+            found += [(f"{title}, {phrase('windows', size)}", own) for size, own in rows.groupby("windows")]
         else:
             rows = _at_the_largest_batch(rows, column)
-            found.append((f"{title}, batch {max(rows['windows'])}", rows))
-    return [
-        (textwrap.fill(" ".join(title.split()), 52), rows)
-        for title, rows in found
-        if len(set(rows[column])) > 1 and any(rows["forward_s"].notna())
-    ]
+            found.append((f"{title}, {phrase('windows', max(rows['windows']))}", rows))
+    return [(title, rows) for title, rows in found if len(set(rows[column])) > 1 and any(rows["forward_s"].notna())]
+
+
+def _of_an_option(table: pd.DataFrame, option: str) -> Sweep:
+    """The layers that differ only in this option become one."""
+    column = _OPTION + option
+    values = table["layer"].map(lambda layer: options_in(layer).get(option))
+    joined = table.assign(layer=table["layer"].map(lambda layer: without_options(layer, option)), **{column: values})
+    return Sweep(column, _panels(joined, column, column))
 
 
 def find_sweeps(table: pd.DataFrame) -> list[Sweep]:
@@ -74,11 +83,14 @@ def find_sweeps(table: pd.DataFrame) -> list[Sweep]:
     for name, column in (sizes | {name: name for name in _RUN_SETTINGS}).items():
         having = table.loc[[name in _RUN_SETTINGS or name in dict(pairs) for pairs in table["sizes"]]]
         sweeps.append(Sweep(column, _panels(having, name, column)))
+    options = dict.fromkeys(option for layer in table["layer"].unique() for option in options_in(layer))
+    sweeps += [_of_an_option(table, option) for option in options]
     return [sweep for sweep in sweeps if sweep.panels]
 
 
 def unswept(table: pd.DataFrame, sweeps: list[Sweep]) -> list[tuple[str, pd.DataFrame]]:
-    """The sets of comparable cells that are in no sweep."""
+    """The sets of comparable cells that are in no sweep. One of an option would hide the rivals that lack it."""
+    sweeps = [sweep for sweep in sweeps if not sweep.is_of_an_option]
     swept = {index for sweep in sweeps for _, rows in sweep.panels for index in rows.index}
     rest = shown_cells(table).drop(index=list(swept), errors="ignore")
     return [(title, rows) for title, rows in describe_conditions(rest, []) if any(rows["forward_s"].notna())]

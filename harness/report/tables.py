@@ -1,7 +1,6 @@
 """The tables made from timed cells."""
 
-import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..store.table import VERDICT, Row, size_column, statuses_in_words
 from ..verdicts.reasons import name_of_error
 from ..verdicts.verdict import Kind, Status, Verdict
 from ..words import listed
+from .titles import title_of
 
 RANKING_SHIFT_S = 0.01
 _UNTRIED = "set-ups not tried"
@@ -45,20 +45,25 @@ def without_sizes(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     return table.assign(sizes=[tuple(pair for pair in sizes if pair[0] not in names) for sizes in table["sizes"]])
 
 
-def describe_conditions(table: pd.DataFrame, along: Sequence[str]) -> list[tuple[str, pd.DataFrame]]:
+def _heading(row: Row, conditions: Sequence[str]) -> str:
+    """In the terms of the flags."""
+    labels = describe_problem(row["problem"], dict(row["sizes"]))
+    labels += [row[name] if isinstance(row[name], str) else f"{name}={row[name]:g}" for name in conditions]
+    return ", ".join(label for label in dict.fromkeys(labels) if label != "generated")
+
+
+def describe_conditions(
+    table: pd.DataFrame, along: Sequence[str], describe: Callable[[Row, Sequence[str]], str] = title_of
+) -> list[tuple[str, pd.DataFrame]]:
     """Split by every condition but those `along`, with a title for each part."""
     keys = [name for name in _CONDITIONS if name not in along]
     shown = [name for name in keys if name in ("data", "windows") or name in varying(table, keys)]
     # The synthetic market is made for each size, so its hash tells nothing apart.
     reduced = without_sizes(table, along).assign(data_hash=table["data_hash"].where(table["data"] != "synthetic", ""))
-    parts = []
-    for _, rows in groups(reduced, ["problem", "sizes", *keys, "data_hash"]):
-        first = rows.iloc[0]
-        labels = describe_problem(first["problem"], dict(first["sizes"]))
-        labels += [first[name] if isinstance(first[name], str) else f"{name}={first[name]:g}" for name in shown]
-        title = ", ".join(label for label in dict.fromkeys(labels) if label != "generated")
-        parts.append((textwrap.fill(title, 58), table.loc[rows.index]))
-    return parts
+    return [
+        (describe(rows.iloc[0].to_dict(), shown), table.loc[rows.index])
+        for _, rows in groups(reduced, ["problem", "sizes", *keys, "data_hash"])
+    ]
 
 
 def timed(table: pd.DataFrame) -> pd.DataFrame:
@@ -206,7 +211,7 @@ def terminal_tables(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
         "weight error": "error",
     }
     shown = []
-    for title, rows in describe_conditions(timed(table), ["horizon"]):
+    for title, rows in describe_conditions(timed(table), ["horizon"], _heading):
         titled = [name for name in _distinguishing(rows) if name != "horizon"]
         narrow = cells(rows).drop(columns=[*titled, *_NOT_ON_A_TERMINAL], errors="ignore")
         narrow["layer"] = [
@@ -214,7 +219,7 @@ def terminal_tables(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
         ]
         if "noise" in narrow:
             narrow["status"] = (narrow["status"] + " " + narrow.pop("noise")).str.strip()
-        shown.append((title.replace("\n", " "), narrow.dropna(axis=1, how="all").rename(columns=short)))
+        shown.append((title, narrow.dropna(axis=1, how="all").rename(columns=short)))
     return shown
 
 

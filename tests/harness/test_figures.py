@@ -67,7 +67,7 @@ def test_a_layer_is_drawn_at_its_largest_batch_and_a_smaller_one_is_marked():
     figure = benchmark_figures.against(sweep, measures.time_of(["forward"]))
     (axes,) = figure.axes
     lines = [list(line.get_ydata()) for line in axes.lines if line.get_marker() == ""]
-    assert lines == [[4, 4], [20, 2000], [36]] and axes.get_title().endswith("batch 250")
+    assert lines == [[4, 4], [20, 2000], [36]] and axes.get_title().replace("\n", " ").endswith("batch of 250")
     assert [(text.get_text(), text.xy) for text in axes.texts if hasattr(text, "xy")] == [("2", (20, 2000))]
     assert "a number: a smaller batch" in legend_of(figure)
 
@@ -82,7 +82,7 @@ def test_the_legend_says_which_set_up_ran_at_each_point():
     marks = {text.xy[0]: text.get_text() for text in figure.axes[0].texts if hasattr(text, "xy")}
     assert marks == {20: "b", 30: "a*"}
     words = [text.strip() for text in legend_of(figure)]
-    assert words[:4] == ["CL (scs-lsqr)", "a: moreau", "b: clarabel-lsmr", "*: not every set-up was tried"]
+    assert words[:3] == ["CL (scs-lsqr)", "a: moreau", "b: clarabel-lsmr"] and "*: not every set-up was tried" in words
 
 
 def test_the_memory_of_a_cell_on_a_gpu_is_the_gpus():

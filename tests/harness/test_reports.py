@@ -84,7 +84,7 @@ def test_a_report_is_whole_and_keeps_names_as_text(cli):
     drawn = {f"{kind}_vs_{axis}" for kind in ("time", "epoch", "error", "memory") for axis in ("horizon", "tol")}
     shown = {"scaling", "passes_vs_horizon", "passes_vs_tol", "time_vs_error", "convergence"}
     drawn |= {"forward_vs_backward", *shown}
-    assert page.count("<img") == len(shown) and set(re.findall(r'src="(.{5})', page)) == {"data:"}
+    assert page.count("<figure") == len(shown) and set(re.findall(r'src="(.{5})', page)) == {"data:"}
     assert all({path.stem for path in Path("out/figures").glob(kind)} == drawn for kind in ("*.pdf", "*.png"))
     assert "The status timeout means" in page and "The status inaccurate" not in page
     assert (
@@ -157,11 +157,11 @@ def test_a_vanished_cell_fails_only_when_asked(cli):
 
 
 def test_any_swept_setting_gets_a_figure_with_its_growth(tmp_path):
-    cells = [Cell.of("kkt", "random-qp", variables=n, windows=b) for n in (10, 20, 40) for b in (1, 8)]
+    cells = [Cell.of("kkt", "random-qp", variables=n, windows=b) for n in (10, 20, 40) for b in (1, 4, 8)]
     records = [record("kkt", 1e-6 * cell.windows * cell.sizes["variables"] ** 3, cell=cell) for cell in cells]
     table = load_results([write_run(tmp_path, *records, record("mdfp", 1.0), record("bpqp", None, status="timeout"))])
     variables, batch = sweeps = find_sweeps(table)
-    assert [(sweep.column, len(sweep.panels)) for sweep in sweeps] == [("variables", 2), ("windows", 3)]
+    assert [(sweep.column, len(sweep.panels)) for sweep in sweeps] == [("variables", 3), ("windows", 3)]
     for sweep, slope in ((variables, "3.0"), (batch, "1.0")):
         axes = benchmark_figures.against(sweep, time_in(sweep)).axes[0]
         assert (axes.get_xscale(), axes.get_yscale(), axes.texts[0].get_text()) == ("log", "log", slope)
