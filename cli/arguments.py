@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .grammar import benchmark, learning, shared
+from .grammar import benchmark, curves, learning, shared
 
 
 class _Parser(argparse.ArgumentParser):
@@ -64,16 +64,14 @@ def build_parser(argv: Sequence[str] | None = None) -> argparse.ArgumentParser:
     )
     learning.add_backtest(command(commands, "backtest", "learning.backtest", "backtest IPMO and its baselines"))
     learning.add_tune(command(commands, "tune", "learning.tune", "choose hyperparameters by the paper's grid and rule"))
-    learning.add_curves(
-        command(commands, "curves", "learning.curves", "plot training loss against time for several layers")
-    )
+    curves.add_curves(command(commands, "curves", "curves.curves", "race layers at training a model"))
     learning.add_planted(command(commands, "planted", "learning.planted", "test learning on a planted signal"))
     data = commands.add_parser("data", help="inspect or download prices").add_subparsers(
         required=True, metavar="ACTION"
     )
     _add_show(command(data, "show", "data.show", "say what was understood of a file"))
     _add_fetch(command(data, "fetch", "data.fetch", "download daily closes through yfinance"))
-    for name in ("run", "compare"):
+    for name in ("run", "compare", "curves"):
         if argv is None or name in argv[:1]:
             benchmark.add_sizes(commands.choices[name], family_flags(argv or []))
     return parser

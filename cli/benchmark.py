@@ -10,6 +10,8 @@ from ..harness.cell import Cell
 from ..harness.compare import compare_runs
 from ..harness.jobs import environment
 from ..harness.jobs.folder import folder_kind, read_settings
+from ..harness.learning.curve_files import holds_a_race
+from ..harness.learning.outcomes import Result
 from ..harness.paired.comparison import compare_paired, find_entrants, is_layer
 from ..harness.paired.ratios import (
     BRIEF_SECONDS,
@@ -25,10 +27,11 @@ from ..harness.plan.options import with_options
 from ..harness.plan.settings import RunSettings, describe_run
 from ..harness.plan.studies import STUDIES
 from ..harness.profiles import expand
-from ..harness.report import answers, paired, tables
+from ..harness.report import answers, paired, race_tables, tables
 from ..harness.report.backtest_page import report_backtest_folders
 from ..harness.report.benchmark_page import write_benchmark_report, write_time_figures
 from ..harness.report.look import PLAIN, Look
+from ..harness.report.race_page import load_races, write_race_report
 from ..harness.run import run_cells
 from ..harness.store.records import Record
 from ..harness.store.sources import load_results
@@ -163,12 +166,26 @@ def run(arguments: Namespace) -> None:
     require_some_work(cells, records)
 
 
+def print_races(races: list[Result]) -> None:
+    for race in races:
+        print_text(f"{race.title}. {race_tables.heading(race)}")
+        print_table(race_tables.race_table(race))
+        print_text(*race_tables.failure_lines(race), race_tables.verdict(race), "")
+
+
 def report(arguments: Namespace) -> None:
     out = arguments.out or arguments.folders[0] / "report"
     backtests = [folder_kind(folder) in ("backtest", "tune") for folder in arguments.folders]
     if any(backtests) and not all(backtests):
         raise ValueError("backtests and timings go in separate reports")
-    if all(backtests):
+    races = list(map(holds_a_race, arguments.folders))
+    if any(races) and not all(races):
+        raise ValueError("the races of `curves` go in a report of their own")
+    if all(races):
+        found = load_races(arguments.folders, arguments.layers)
+        page = write_race_report(found, out, look_of(arguments))
+        print_races(found)
+    elif all(backtests):
         if arguments.layers:
             raise ValueError("--layers chooses among timed layers, and these folders hold backtests")
         if look_of(arguments) != PLAIN:

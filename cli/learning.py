@@ -1,4 +1,4 @@
-"""`layerbench backtest`, `tune`, `curves` and `planted`."""
+"""`layerbench backtest`, `tune` and `planted`."""
 
 from argparse import Namespace
 from collections.abc import Sequence
@@ -6,16 +6,11 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from ..harness.cell import Cell
-from ..harness.plan.settings import RunSettings
-from ..harness.report.backtest_figures import loss_curves
 from ..harness.report.backtest_page import check_periods, describe_year, mean_over_seeds, write_backtest_report
-from ..harness.report.page import save_figure
 from ..harness.studies import backtests
-from ..harness.studies.curves import curves_table, describe_curves, run_curves
 from ..harness.studies.planted import Schedule, describe_planted, run_planted
 from ..harness.studies.significance import significance_table
-from ..harness.words import if_busy, listed
+from ..harness.words import listed
 from ..ipmo import BacktestConfig, BacktestResult
 from ..ipmo.config import paper_grid, paper_preset
 from ..layers import make_layer
@@ -24,7 +19,7 @@ from ..problems import ProblemSpec, load_market_caps
 from ..problems.market.planted import PlantedMarket
 from ..problems.storage import write_csv
 from ..problems.validation import require_count, require_device_name, require_number
-from .benchmark import load_datasets, output_folder
+from .benchmark import output_folder
 from .data import read_options, read_returns
 from .terminal import print_table, progress_bar
 
@@ -47,7 +42,7 @@ def _configs(arguments: Namespace, grid: dict[str, Any], seeds: int) -> list[Bac
     return backtests.expand_configs(given, varied | {"seed": range(first_seed, first_seed + seeds)})
 
 
-def _check_device(device: str, layers: Sequence[str]) -> None:
+def check_device(device: str, layers: Sequence[str]) -> None:
     """Refuses one that is absent, and says which layers will not solve on it."""
     if devices.require_device(require_device_name(device)).type == "cpu":
         return
@@ -61,7 +56,7 @@ def _run(
     arguments: Namespace, command: str, configs: list[BacktestConfig]
 ) -> tuple[Path, backtests.Market, list[BacktestResult]]:
     if not arguments.scheduler:  # or only the workers need the device
-        _check_device(arguments.device, [configs[0].layer])
+        check_device(arguments.device, [configs[0].layer])
     options = read_options(arguments)
     caps = None
     if arguments.market_caps:
@@ -119,38 +114,13 @@ def tune(arguments: Namespace) -> None:
     print(f"wrote {folder / 'grid.csv'}; pass --tuned {folder} to `layerbench backtest`")
 
 
-def curves(arguments: Namespace) -> None:
-    shared = {"windows": arguments.windows, "epochs": arguments.epochs, "seed": arguments.seed}
-    shared["device"] = arguments.device
-    sizes = {"n_assets": arguments.assets, "horizon": arguments.horizon}
-    cells = [Cell.of(layer, **sizes, **shared) for layer in dict.fromkeys(arguments.layers)]
-    _check_device(arguments.device, [cell.layer_name for cell in cells])
-    settings = RunSettings(load_datasets(arguments), timeout=arguments.seconds)
-    rate = require_number("--learning-rate", arguments.learning_rate, positive=True)
-    folder = output_folder(arguments, "curves", describe_curves(cells, settings, rate))
-    with progress_bar() as update:
-        trained = run_curves(cells, settings, rate, folder, update)
-    for curve in trained:
-        for warning in if_busy(curve.get("other_load", 0.0), f"{curve['layer']} was trained through"):
-            print(warning)
-        if curve["reason"]:
-            print(f"{curve['layer']}: {curve['reason']}")
-    table = curves_table(trained)
-    if table.empty:
-        raise ValueError("no layer could be trained through")
-    print_table(table.drop_duplicates("layer", keep="last"))
-    title = f"RLinear on {trained[0]['data']}: N={arguments.assets}, H={arguments.horizon}, {arguments.windows} windows"
-    save_figure(loss_curves(table, title), folder / "loss_vs_time")
-    print(f"wrote {folder / 'curves.csv'}, {folder / 'loss_vs_time.png'}")
-
-
 def planted(arguments: Namespace) -> None:
     markets = [
         PlantedMarket(arguments.assets, arguments.horizon, name, arguments.strength) for name in arguments.signal
     ]
     schedule = Schedule(arguments.steps, arguments.windows, arguments.learning_rate, arguments.device)
     seeds = require_count("--seeds", arguments.seeds, most=10_000)
-    _check_device(arguments.device, arguments.layers)
+    check_device(arguments.device, arguments.layers)
     folder = output_folder(arguments, "planted", describe_planted(markets, schedule))
     with progress_bar() as update:
         summary = run_planted(markets, arguments.layers, schedule, seeds, folder, update)

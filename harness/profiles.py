@@ -201,7 +201,11 @@ def expand(profile: str, overrides: Grid, files: Sequence[Dataset] = ()) -> list
     """The profile's cells, with each overridden setting taking the given values wherever it applies."""
     if profile not in PROFILES:
         raise ValueError(f"profile must be one of {', '.join(PROFILES)}, got {profile!r}")
-    problems = overrides.get("problem") or list(dict.fromkeys(grid["problem"][0] for grid in PROFILES[profile]))
+    return expand_grids(PROFILES[profile], overrides, files)
+
+
+def expand_grids(offered: list[Grid], overrides: Grid, files: Sequence[Dataset] = ()) -> list[Cell]:
+    problems = overrides.get("problem") or list(dict.fromkeys(grid["problem"][0] for grid in offered))
     for name in overrides:
         if not any(name in _settings_of(problem) for problem in problems):
             raise ValueError(f"{name} is not a setting of {', '.join(problems[:4])}")
@@ -210,7 +214,7 @@ def expand(profile: str, overrides: Grid, files: Sequence[Dataset] = ()) -> list
     for problem in problems:
         given = {name: values for name, values in overrides.items() if name in _settings_of(problem)}
         given.pop("problem", None)
-        grids = _grids_of(problem, PROFILES[profile], datasets.get(problem, Dataset(problem)))
+        grids = _grids_of(problem, offered, datasets.get(problem, Dataset(problem)))
         if "n_assets" in grids[0]:
             grids = _grids_for(grids, given.pop("n_assets", None))
         for grid in grids:

@@ -103,7 +103,12 @@ def decision_loss(spec: ProblemSpec, weights: Tensor, future: Tensor, covariance
         >>> decision_loss(ProblemSpec(1, 1, risk_aversion=6.0), ones, ones, ones)
         tensor(2.)
     """
-    return mean_variance_cost(spec.risk_aversion, weights, future, _by_stage(covariance)).mean()
+    return decision_losses(spec, weights, future, covariance).mean()
+
+
+def decision_losses(spec: ProblemSpec, weights: Tensor, future: Tensor, covariance: Covariance) -> Tensor:
+    """Of each window and stage."""
+    return mean_variance_cost(spec.risk_aversion, weights, future, _by_stage(covariance))
 
 
 def _backward_from_decisions(spec: ProblemSpec, weights: Tensor, batch: Batch) -> float:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 PARTS: tuple[str, ...] = ("P", "q", "G", "h", "A", "b")
+OF_THE_OBJECTIVE = frozenset("Pq")
 Matrix = Any  # a SciPy sparse matrix
 _DENSE_SHARE = 0.6  # of P's entries
 

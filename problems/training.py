@@ -72,6 +72,10 @@ class TrainingTask:
         """The model of an epoch. It is trained through the layer to bring the solution towards a target."""
         return Correction(values)
 
+    def cost_of_decisions(self, inputs: Tensors) -> Callable[[Tensor], Tensor] | None:
+        """What each member's outputs cost if these are its true inputs, where standard form cannot tell that."""
+        return None
+
     def call_layer(self, layer: nn.Module, inputs: Tensors, **options: Any) -> Tensor:
         return layer(*inputs.values(), **options)
 

@@ -1,4 +1,4 @@
-"""The flags of `backtest`, `tune`, `curves` and `planted`."""
+"""The flags of `backtest`, `tune` and `planted`."""
 
 from pathlib import Path
 
@@ -75,30 +75,6 @@ def add_tune(parser: Parser) -> None:
     _add_backtest_options(parser, ["ipmo", "two-stage"], searched=True)
     add(parser, "--cost-bps", "the trading cost in the Sharpe ratio", type=float, default=2.0, metavar="C")
     add(parser, "--best", "how many top Sharpe ratios compete on turnover", type=int, default=10)
-
-
-def add_curves(parser: Parser) -> None:
-    add(
-        parser,
-        "--layers",
-        "to train through",
-        type=names,
-        default=["mdfp", "mdfp-paper", "bpqp", "cvxpylayers"],
-        metavar="A,B",
-    )
-    for flag, about, default in (
-        ("--assets", "N", 7),
-        ("--horizon", "H", 20),
-        ("--windows", "instances in the batch", 32),
-        ("--epochs", "the most for a layer", 100),
-        ("--seed", "of the instances and the model", 0),
-    ):
-        add(parser, flag, about, type=int, default=default)
-    add(parser, "--learning-rate", "of Adam", type=float, default=0.005)
-    add(parser, "--seconds", "the most training time for a layer", type=float, default=60.0)
-    _add_device(parser)
-    shared.add_output(parser, cluster=False)
-    shared.add_data_files(parser)
 
 
 def add_planted(parser: Parser) -> None:

@@ -17,10 +17,11 @@ from ...layers import make_layer
 from ...problems import FactorCovariance, ProblemSpec, Windows, make_windows
 from ...problems.dataset import Content, Dataset
 from ...problems.family import Family
-from ...problems.portfolio import form
+from ...problems.portfolio import form, objective
 from ...problems.portfolio import windows as generator
-from ...problems.portfolio.covariance import apply
+from ...problems.portfolio.covariance import Covariance, apply
 from ...problems.sizes import size, sizes_of
+from ...problems.specs import as_problem
 from ...problems.training import Tensors
 from ..jobs.environment import available_cores
 from ..oracle import Reference, solve_reference
@@ -31,13 +32,13 @@ _RECORDED_EPOCHS = 20
 _ORACLE_WORK = 1.2e9  # in horizon * n_assets**3, which is about 20 s
 
 
-def call_on_portfolio(layer: nn.Module, inputs: Tensors, **options: Any) -> Tensor:
-    if "covariance" in inputs:
-        covariance = inputs["covariance"]
-    else:
-        covariance = FactorCovariance(inputs["loadings"], inputs["specific"])
+def covariance_in(inputs: Tensors) -> Covariance:
+    return inputs["covariance"] if "covariance" in inputs else FactorCovariance(inputs["loadings"], inputs["specific"])
+
+
+def call_on_portfolio(layer: Callable[..., Any], inputs: Tensors, **options: Any) -> Any:
     costs = {name: inputs[name] for name in ("risk_aversion", "turnover_penalty") if name in inputs}
-    return layer(inputs["forecast"], covariance, inputs["holdings"], **costs, **options)
+    return layer(inputs["forecast"], covariance_in(inputs), inputs["holdings"], **costs, **options)
 
 
 def _as_batch(windows: Windows, like: Tensor) -> Batch:
@@ -136,7 +137,7 @@ class Portfolio(Family):
         return replace(self, _data=data)
 
     def prepared_data(self, count: int) -> Windows | None:
-        return self._windows(count) if self.forecasts == TRAINED else None
+        return self.windows(count) if self.forecasts == TRAINED else None
 
     def require_batch(self, count: int) -> None:
         generator.check_batch_size(self.layer_spec, count, self.factors)
@@ -145,7 +146,7 @@ class Portfolio(Family):
         return max(1, int(_ORACLE_WORK / (self.horizon * self.n_assets**3)))
 
     @functools.cached_property
-    def _windows(self) -> Callable[[int], Windows]:
+    def windows(self) -> Callable[[int], Windows]:
         return functools.lru_cache(maxsize=1)(self._make_windows)
 
     def _make_windows(self, count: int) -> Windows:
@@ -175,7 +176,7 @@ class Portfolio(Family):
         return recorded.take(slice(-count, None))
 
     def batch(self, count: int) -> dict[str, np.ndarray]:
-        windows = self._windows(count)
+        windows = self.windows(count)
         covariance = windows.covariance._asdict() if self.factors else {"covariance": windows.covariance}
         inputs = {"forecast": windows.forecast, **covariance, "holdings": windows.holdings}
         if self.learn_costs:
@@ -185,15 +186,19 @@ class Portfolio(Family):
         return inputs
 
     def draw_cotangent(self, count: int) -> np.ndarray:
-        return self._windows(count).cotangent
+        return self.windows(count).cotangent
 
     def call_layer(self, layer: nn.Module, inputs: Tensors, **options: Any) -> Tensor:
         return call_on_portfolio(layer, inputs, **options)
 
+    def cost_of_decisions(self, inputs: Tensors) -> Callable[[Tensor], Tensor]:
+        problem = call_on_portfolio(functools.partial(as_problem(self.layer_spec).check, False), inputs).values
+        return lambda weights: objective.value(problem, weights.double())
+
     def make_training(self, layer: nn.Module, inputs: Tensors, target: Tensor, warm: bool) -> Trainer:
         """RLinear, the layer with fixed holdings, the decision loss and Adam."""
         model = RLinear(self.n_assets, self.horizon).to(target)
-        batch = _as_batch(self._windows(len(target)), target)
+        batch = _as_batch(self.windows(len(target)), target)
         return Trainer(model, self.layer_spec, layer, batch, holdings="fixed", warm_start=warm)
 
     def own_reference(self, inputs: dict[str, np.ndarray], cotangent: np.ndarray) -> Reference:

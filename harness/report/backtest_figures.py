@@ -1,4 +1,4 @@
-"""The paper's figures of a backtest, and the training curves."""
+"""The paper's figures of a backtest."""
 
 from typing import Any
 
@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...ipmo import BacktestResult
-from .style import PALETTE, layer_style, log_axis, panels, themed
-from .tables import groups
+from .style import PALETTE, log_axis, panels, themed
 
 Named = dict[str, list[BacktestResult]]  # a strategy's name -> its seeds
 _MOST_ROWS = 25
@@ -113,20 +112,4 @@ def horizon_effect(metrics: pd.DataFrame, cost: float) -> Figure | None:
         )
         log_axis(axes.xaxis, learned["horizon"])
         axes.set(xlabel="horizon H", ylabel=label)
-    return figure
-
-
-@themed
-def loss_curves(table: pd.DataFrame, title: str) -> Figure:
-    figure, (by_time, by_epoch) = panels(2)
-    styles: dict[str, Any] = {name: layer_style(name) | {"markevery": 0.15} for name in table["layer"]}
-    for (layer,), rows in groups(table, ["layer"]):
-        by_time.plot(rows["seconds"].to_numpy()[1:], 1e4 * rows["loss"].to_numpy()[1:], label=layer, **styles[layer])
-        by_epoch.plot(rows["epoch"], 1e4 * rows["loss"], label=layer, **styles[layer])
-    log_axis(by_time.xaxis)
-    by_time.set(xlabel="training time, s", ylabel="decision loss, basis points")
-    by_epoch.set(xlabel="epoch")
-    by_epoch.sharey(by_time)
-    by_epoch.legend()
-    figure.suptitle(title)
     return figure

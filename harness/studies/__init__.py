@@ -1,1 +1,1 @@
-"""Studies of learning: many backtests, and training curves."""
+"""IPMO's studies: many backtests, and learning a planted signal."""

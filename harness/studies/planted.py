@@ -3,16 +3,16 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy import stats
 from torch import Tensor
 
-from ...ipmo import Batch, RLinear, Trainer, decision_loss
+from ...ipmo import RLinear
 from ...layers import make_layer
 from ...layers.interface import devices
 from ...problems import ProblemSpec
@@ -21,8 +21,11 @@ from ...problems.storage import Format, digest, read_json, write_csv, write_json
 from ...problems.validation import require_count, require_number
 from ..jobs import environment
 from ..jobs.folder import claim
+from ..learning.loop import TWO_STAGE, Examples, Lesson, Loss, train
+from ..learning.losses import ipmo_loss
+from ..paired.intervals import margin_of_mean
+from ..plan.portfolio import call_on_portfolio
 
-TWO_STAGE = "two-stage"
 _FORMAT = Format("layerbench-planted")
 _TEST_EPISODES = 4000
 _GRADIENT_EPISODES = 32
@@ -43,17 +46,27 @@ class Schedule:
         require_number("learning_rate", self.learning_rate, positive=True)
 
 
-def _draw(market: PlantedMarket, count: int, rng: np.random.Generator, device: torch.device) -> tuple[Batch, Tensor]:
+def _draw(market: PlantedMarket, count: int, rng: np.random.Generator, device: torch.device) -> tuple[Examples, Tensor]:
+    """Episodes, and their expected returns."""
     history, expected, future = map(torch.from_numpy, market.episodes(count, rng))
     holdings = history.new_full((count, market.n_assets), 1 / market.n_assets)
     covariance = torch.from_numpy(market.covariance).expand(count, -1, -1)
-    return Batch(history, future, covariance, holdings).to(device), expected.to(device)
+    examples = Examples(history, {"forecast": future, "covariance": covariance, "holdings": holdings})
+    return examples.to(device), expected.to(device)
 
 
-def _gradient(layer: torch.nn.Module, spec: ProblemSpec, forecast: Tensor, batch: Batch) -> Tensor:
+def _decide(layer: torch.nn.Module, forecast: Tensor, examples: Examples) -> Tensor:
+    return call_on_portfolio(layer, examples.inputs | {"forecast": forecast})
+
+
+def _loss(spec: ProblemSpec, examples: Examples) -> Loss:
+    return ipmo_loss(spec, examples.inputs["forecast"], examples.inputs["covariance"])
+
+
+def _gradient(layer: torch.nn.Module, spec: ProblemSpec, forecast: Tensor, examples: Examples) -> Tensor:
     forecast = forecast.detach().requires_grad_()
-    weights = layer(forecast, batch.covariance, batch.holdings)
-    return torch.autograd.grad(decision_loss(spec, weights, batch.future, batch.covariance), forecast)[0]
+    loss = _loss(spec, examples)(_decide(layer, forecast, examples)).mean()
+    return torch.autograd.grad(loss, forecast)[0]
 
 
 def learn(market: PlantedMarket, method: str, schedule: Schedule, seed: int) -> dict[str, float]:
@@ -72,22 +85,25 @@ def learn(market: PlantedMarket, method: str, schedule: Schedule, seed: int) -> 
     with devices.forked_rng(schedule.device):
         torch.manual_seed(seed)
         model = RLinear(market.n_assets, market.horizon).double().to(device)
-    trainer = Trainer(model, spec, layer, probe, holdings="fixed")
-    for step in range(schedule.steps):
-        trainer.batch = _draw(market, schedule.windows, rng, device)[0]
-        trainer.optimiser.param_groups[0]["lr"] = schedule.learning_rate * (1 - step / schedule.steps)
-        trainer.epoch()
+
+    def lesson(step: int) -> Lesson:
+        examples, _ = _draw(market, schedule.windows, rng, device)
+        return Lesson(examples, _loss(spec, examples), schedule.learning_rate * (1 - step / schedule.steps))
+
+    decide = None if layer is None else partial(_decide, layer)
+    for _ in train(model, "forecast", decide, map(lesson, range(schedule.steps))):
+        pass
 
     @torch.no_grad()
     def loss(forecast: Tensor, solver: torch.nn.Module = exact) -> float:
-        return float(decision_loss(spec, solver(forecast, test.covariance, test.holdings), expected, test.covariance))
+        return float(ipmo_loss(spec, expected, test.inputs["covariance"])(_decide(solver, forecast, test)).mean())
 
     # The decision loss has no turnover term, so its minimum is the solution without a penalty.
     best = loss(expected, make_layer("kkt", replace(spec, turnover_penalty=0.0)))
-    found = {"loss": loss(model(test.history)), "best": best, "blind": loss(0 * expected), "told": loss(expected)}
+    found = {"loss": loss(model(test.features)), "best": best, "blind": loss(0 * expected), "told": loss(expected)}
     found["captured"] = (found["blind"] - found["loss"]) / (found["blind"] - best)
     if layer is not None:
-        given, right = (_gradient(one, spec, model(probe.history), probe) for one in (layer, exact))
+        given, right = (_gradient(one, spec, model(probe.features), probe) for one in (layer, exact))
         found["gradient_error"] = float((given - right).norm() / right.norm())
     return found
 
@@ -132,7 +148,7 @@ def run_planted(
 
 def _with_margin(name: str, values: np.ndarray) -> dict[str, float]:
     """The mean, and half the width of its 95% interval."""
-    margin = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values) if len(values) > 1 else np.nan
+    margin = margin_of_mean(values.tolist()) if len(values) > 1 else np.nan
     return {name: float(values.mean()), f"{name}_margin": float(margin)}
 
 

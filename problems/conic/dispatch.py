@@ -1,17 +1,24 @@
 """Economic dispatch of power plants and a reservoir: a sparse QP in stages."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
 
 import numpy as np
+from torch import Tensor
 
 from ..parametric.family import Parametric
 from ..problem import Stated
 from ..sizes import size
+from ..training import Tensors
 from ..validation import require_count
 
 _RAMP = 0.12  # of a plant's capacity, in an hour
 _RESERVOIR = 0.2  # hours of all the plants' output
+_OF_OUTPUT = 0.4  # the weights of the squares in the cost
+_OF_RELEASE = 0.1
+_SHORTAGE = 10.0  # for each unit that the reservoir is overdrawn, in each hour
+_SPILL = 1.0
 
 
 @dataclass(frozen=True)
@@ -48,10 +55,24 @@ class Dispatch(Parametric):
             ramps >= -_RAMP,
             ramps <= _RAMP,
         ]
-        cost = cp.sum(output @ bid) + 0.4 * cp.sum_squares(output) + 0.1 * cp.sum_squares(released)
+        cost = cp.sum(output @ bid) + _OF_OUTPUT * cp.sum_squares(output) + _OF_RELEASE * cp.sum_squares(released)
         return cp.Problem(cp.Minimize(cost), limits), [load, bid], [output]
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         angles = 2 * np.pi * (np.arange(self.horizon) / 24 + rng.random())
         share = 0.5 + 0.2 * np.cos(angles) + 0.05 * np.cos(2 * angles) + rng.uniform(-0.02, 0.02, self.horizon)
         return self.plants * share, rng.uniform(0.5, 1.5, self.plants)
+
+    def cost_of_decisions(self, inputs: Tensors) -> Callable[[Tensor], Tensor]:
+        """The plants keep to their plan, and the reservoir meets the rest of the true load, at a price if it cannot."""
+        full = _RESERVOIR * self.plants
+
+        def cost(decisions: Tensor) -> Tensor:
+            output = decisions.unflatten(1, (self.horizon, self.plants))
+            released = inputs["load"] - output.sum(2)
+            level = full / 2 - released.cumsum(1)
+            of_plants = (output * (inputs["bid"][:, None] + _OF_OUTPUT * output)).sum(2)
+            of_breaches = _SHORTAGE * (-level).relu() + _SPILL * (level - full).relu()
+            return (of_plants + _OF_RELEASE * released.square() + of_breaches).sum(1)
+
+        return cost

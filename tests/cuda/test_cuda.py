@@ -56,7 +56,7 @@ def test_a_run_names_the_card_and_says_if_nothing_was_solved_on_it(cli):
 
 def test_curves_and_backtests_run_on_the_gpu(cli, tmp_path):
     assert cli("curves --layers mdfp@torch --assets 3 --horizon 2 --epochs 2 --device cuda --out curves")[0] == 0
-    assert len(pd.read_csv("curves/curves.csv")) == 3
+    assert len(pd.read_csv("curves/curves.csv")) == 6
     flags = "--predictor rlinear,cnn-lstm --horizon 2 --epochs 1 --training-windows 4 --device cuda --out backtest"
     code, _, err = cli(f"backtest {flags} --data", write_prices(tmp_path / "prices.csv", days=150))
     assert code == 0, err

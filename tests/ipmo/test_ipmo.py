@@ -319,7 +319,8 @@ def test_tune_then_backtest_then_report(cli):
 
 
 def test_curves_start_from_one_model(cli):
-    assert cli("curves --layers mdfp,kkt --horizon 3 --windows 4 --epochs 5 --out out")[0] == 0
+    layers = "--layers mdfp+warm,active_set:ActiveSet --turnover quadratic"
+    assert cli(f"curves {layers} --horizon 3 --windows 4 --epochs 5 --out out")[0] == 0
     losses = pd.read_csv("out/curves.csv").pivot(index="epoch", columns="layer", values="loss")
-    np.testing.assert_allclose(losses["mdfp"], losses["kkt"], rtol=1e-4)
-    assert losses["mdfp"].iloc[-1] < losses["mdfp"].iloc[0] and Path("out/loss_vs_time.png").exists()
+    np.testing.assert_allclose(losses["mdfp+warm"], losses["active_set:ActiveSet"], rtol=1e-4)
+    assert losses["mdfp+warm"].iloc[-1] < losses["mdfp+warm"].iloc[0] and Path("out/loss_vs_time.png").exists()

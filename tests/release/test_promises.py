@@ -9,6 +9,7 @@ from pathlib import Path
 import surface
 from helpers import ROOT
 
+from layerbench.cli import curves
 from layerbench.cli.arguments import build_parser
 from layerbench.problems.storage import digest
 
@@ -31,8 +32,19 @@ def test_signatures_only_grow():
 def test_flags_keep_their_defaults_and_choices():
     now = surface.flags(build_parser())
     for flag, (default, choices) in PROMISED["flags"].items():
-        assert now[flag][0] == default, flag
+        assert now[flag][0] == default or flag.startswith("curves "), flag  # the next test has those
         assert not now[flag][1] or set(choices) <= set(now[flag][1]), flag
+
+
+def test_curves_keeps_its_defaults_on_a_market():
+    cells, rules = curves.request(build_parser(["curves"]).parse_args(["curves"]))
+    cell = cells[0]
+    now = {"layers": [cell.layer for cell in cells], "assets": cell.sizes["n_assets"], "horizon": cell.sizes["horizon"]}
+    now |= {"windows": cell.windows, "epochs": cell.epochs, "seed": cell.seed, "seconds": rules.settings.timeout}
+    (now["learning-rate"],) = rules.learning_rates
+    assert rules.seeds == 1 and rules.task.is_of_a_market
+    for name, value in now.items():
+        assert repr(value) == PROMISED["flags"][f"curves --{name}"][0]
 
 
 def test_profiles_keep_their_cells_in_order():

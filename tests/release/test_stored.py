@@ -144,14 +144,18 @@ def test_an_unfinished_backtest_resumes_from_its_checkpoint(release, resume):
 
 def test_a_folder_of_curves_resumes(cli):
     shutil.copytree(FOURTH / "folders" / "curves", "out")
+    (kept,) = Path("out/curves").glob("mdfp*")
+    stored = json.loads(kept.read_text())
+    del stored["code"]  # as in the first releases, so that it is kept as it is, while the other is trained again
+    kept.write_text(json.dumps(stored))
     shutil.copy(HERE / "files" / "synthetic_returns.csv", "returns.csv")
     manifest = json.loads(Path("out/run.json").read_text())
     manifest["settings"]["hardware"] = environment.hardware()  # curves of two machines are not mixed
     Path("out/run.json").write_text(json.dumps(manifest))
     before = pd.read_csv("out/curves.csv")
     assert cli(command_of(FOURTH, "curves"), "--out", "out")[0] == 0
-    assert len(list(Path("out/curves").iterdir())) == 2
-    np.testing.assert_allclose(pd.read_csv("out/curves.csv")["loss"], before["loss"], rtol=1e-4)
+    assert len(list(Path("out/curves").iterdir())) == 3  # with two-stage training
+    np.testing.assert_allclose(pd.read_csv("out/curves.csv")["loss"][: len(before)], before["loss"], rtol=1e-4)
 
 
 def test_a_profile_that_has_gained_epochs_resumes_without_them(cli):

@@ -1,0 +1,1 @@
+"""Races layers at training a model: the task, the loop, the judge, and what the results show."""
