@@ -6,6 +6,7 @@ prices=$1 out=$2 results=$(dirname "$0")
 scripts=$results/scripts
 shift 2
 mkdir -p "$out"
+export PYTHONPATH=$results/../docs/examples  # for the layers that are inexact on purpose
 etf=(--data "$prices/etf7.csv")
 stocks=(--data "$prices/us100.csv.gz")
 real=("${etf[@]}" "${stocks[@]}")
@@ -13,9 +14,11 @@ paper=(--preset paper --data "$prices/etf7_unadjusted.csv")
 weekly=(--preset paper "${stocks[@]}" --frequency weekly --note "These stocks were chosen with hindsight.")
 cluster=(${SCHEDULER:+--scheduler "$SCHEDULER"})
 brief=(--epochs 1 --sample-seconds 0.2)
-general=kkt,bpqp,cvxpylayers,cvxpylayers-lsmr,cvxpylayers-moreau,cvxpylayers-moreau+defaults,moreau,moreau+defaults,proxsuite,dqp,dqp@piqp,osqp,lpgd,qpth,qpax,pounce,ffolayer
-study=(--sample-seconds 0.2 --timeout 15 --oracle-timeout 120 --intervals --budget-seconds 2)
+general=kkt,piqp,bpqp,moreau,moreau+defaults,cvxpylayers,cvxpylayers+defaults,proxsuite,qpth,dqp,osqp,lpgd,qpax,pounce
+study=(--sample-seconds 0.2 --timeout 6 --tuning-seconds 3 --oracle-timeout 60 --intervals --budget-seconds 2)
 quick=(--epochs 0 --sample-seconds 0.1 --checked 1 --timeout 8 --tuning-seconds 2 --intervals --budget-seconds 1.5)
+race=(--seeds 5 --epochs 50 --seconds 2.5 --checked 2)
+inexact=(--option error=0.1,0.3,1,3)
 strict=(--max-weight-error 1e-7 --max-gradient-error 1e-5)
 
 # Pairs the first of two layers with the second, where a paper compares them: claim NAME FIRST SECOND FLAGS...
@@ -54,13 +57,13 @@ for step; do
     gpu)
       make gpu GPU_OUT="$out/$step" GPU_FLAGS="${real[*]}" ;;
     optnet)  # at the paper's batch of 128, no layer finishes 500 variables in time
-      layerbench run --profile "$step" --windows 8 "${study[@]}" --out "$out/$step" ;;
+      layerbench run --profile "$step" --windows 8 --layers "$general" "${study[@]}" --out "$out/$step" ;;
     scqpth)  # nor 1,000 at this paper's 32
-      layerbench run --profile "$step" --windows 4 "${study[@]}" --out "$out/$step" ;;
-    bpqp | mid-sized)
+      layerbench run --profile "$step" --windows 4 --layers "$general" "${study[@]}" --out "$out/$step" ;;
+    mid-sized)
       layerbench run --profile "$step" "${study[@]}" --out "$out/$step" ;;
-    cvxpylayers | dqp | batches)  # nearly every layer meets the limit in these, once for each problem
-      layerbench run --profile "$step" "${study[@]}" --timeout 8 --out "$out/$step" ;;
+    bpqp | cvxpylayers | dqp | batches)
+      layerbench run --profile "$step" --layers "$general" "${study[@]}" --out "$out/$step" ;;
     alone)
       layerbench run --profile mid-sized --windows 1 --layers kkt,piqp,bpqp,moreau,moreau+defaults,cvxpylayers "${quick[@]}" \
         --out "$out/$step" ;;
@@ -158,6 +161,21 @@ for step; do
         --refit restart --refit-every 252 --epochs 400 --patience 30 --out "$out/$step" ;;
     cnn)
       layerbench report "$out/cnn-ipmo" "$out/cnn-two-stage" --out "$out/cnn" ;;
+    race-portfolio)
+      layerbench curves --problem portfolio "${etf[@]}" "${race[@]}" "${inexact[@]}" --out "$out/races/portfolio" \
+        --layers mdfp,mdfp+warm,bpqp,moreau,moreau+warm,cvxpylayers+defaults,inexact:Noisy,inexact:Biased ;;
+    race-dispatch)
+      layerbench curves --problem dispatch --horizons 12 --plants 5 "${race[@]}" "${inexact[@]}" --out "$out/races/dispatch" \
+        --layers kkt,kkt+warm,piqp,moreau,moreau+warm,cvxpylayers+defaults,inexact:Noisy,inexact:Biased ;;
+    race-control)
+      layerbench curves --problem mpc "${race[@]}" "${inexact[@]}" --out "$out/races/control" \
+        --layers kkt,kkt+warm,piqp,moreau,moreau+warm,cvxpylayers+defaults,inexact:Noisy,inexact:Biased ;;
+    race-cone)
+      layerbench curves --problem risk-cap --assets 20 --risk-factors 4 "${race[@]}" "${inexact[@]}" --out "$out/races/cone" \
+        --layers kkt,kkt+warm,moreau,moreau+warm,moreau+defaults,cvxpylayers+defaults,inexact:Noisy,inexact:Biased ;;
+    race-path)
+      layerbench curves --problem shortest-path "${race[@]}" --out "$out/races/path" \
+        --layers kkt,kkt+smoothing=0.01,kkt+smoothing=0.1,lpgd+step=0.3,lpgd+step=1,cvxpylayers+defaults ;;
     curves)
       layerbench curves "${etf[@]}" --out "$out/curves" ;;
     *)
