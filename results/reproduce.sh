@@ -163,19 +163,19 @@ for step; do
       layerbench report "$out/cnn-ipmo" "$out/cnn-two-stage" --out "$out/cnn" ;;
     race-portfolio)
       layerbench curves --problem portfolio "${etf[@]}" "${race[@]}" "${inexact[@]}" --out "$out/races/portfolio" \
-        --layers mdfp,mdfp+warm,bpqp,moreau,moreau+warm,cvxpylayers+defaults,inexact:Noisy,inexact:Biased ;;
+        --layers mdfp,mdfp+warm,bpqp,moreau,moreau+warm,moreau+defaults,cvxpylayers+defaults,inexact:Noisy,inexact:Biased ;;
     race-dispatch)
       layerbench curves --problem dispatch --horizons 12 --plants 5 "${race[@]}" "${inexact[@]}" --out "$out/races/dispatch" \
-        --layers kkt,kkt+warm,piqp,moreau,moreau+warm,cvxpylayers+defaults,inexact:Noisy,inexact:Biased ;;
+        --layers kkt,kkt+warm,piqp,moreau,moreau+warm,moreau+defaults,cvxpylayers+defaults,inexact:Noisy,inexact:Biased ;;
     race-control)
       layerbench curves --problem mpc "${race[@]}" "${inexact[@]}" --out "$out/races/control" \
-        --layers kkt,kkt+warm,piqp,moreau,moreau+warm,cvxpylayers+defaults,inexact:Noisy,inexact:Biased ;;
+        --layers kkt,kkt+warm,piqp,moreau,moreau+warm,moreau+defaults,cvxpylayers+defaults,inexact:Noisy,inexact:Biased ;;
     race-cone)
       layerbench curves --problem risk-cap --assets 20 --risk-factors 4 "${race[@]}" "${inexact[@]}" --out "$out/races/cone" \
-        --layers kkt,kkt+warm,moreau,moreau+warm,moreau+defaults,cvxpylayers+defaults,inexact:Noisy,inexact:Biased ;;
+        --layers kkt,kkt+warm,moreau,moreau+warm,moreau+defaults,cvxpylayers,cvxpylayers+defaults,inexact:Noisy,inexact:Biased ;;
     race-path)
       layerbench curves --problem shortest-path "${race[@]}" --out "$out/races/path" \
-        --layers kkt,kkt+smoothing=0.01,kkt+smoothing=0.1,lpgd+step=0.3,lpgd+step=1,cvxpylayers+defaults ;;
+        --layers kkt,kkt+smoothing=0.01,kkt+smoothing=0.1,lpgd+step=0.3,lpgd+step=1,lpgd+step=3,cvxpylayers+defaults ;;
     curves)
       layerbench curves "${etf[@]}" --out "$out/curves" ;;
     *)
