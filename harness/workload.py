@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..layers import LayerUnavailableError, make_layer
+from ..layers import LayerUnavailableError, QPLayer, make_layer
 from ..layers.interface import devices
 from ..layers.interface.base import BaseLayer
 from ..problems.dataset import Content
@@ -74,6 +74,12 @@ def differentiable_inputs(layer: nn.Module, names: Collection[str], feeds: Mappi
     return [name for name in names if set(feeds[name]) <= set(getattr(layer, "differentiates", PARTS))]
 
 
+def require_warm_start(layer: nn.Module, family: Family) -> None:
+    takes_outputs = family.starts_from_outputs and not isinstance(layer, QPLayer)
+    if not (takes_outputs or getattr(layer, "takes_warm_start", False)):
+        raise LayerUnavailableError("it takes no warm start")
+
+
 class Workload:
     """A cell's layer and data, with `forward`, `backward` and `epoch`. Each returns once the device has finished.
 
@@ -96,8 +102,8 @@ class Workload:
         self.device = devices.require_device(cell.device)
         self.family = family = cell.family.on_data(returns)
         self.layer = make_layer(cell.layer_name, family.layer_spec, tol=cell.tol).to(self.device)
-        if cell.is_warm and not family.starts_from_outputs and not getattr(self.layer, "takes_warm_start", False):
-            raise LayerUnavailableError("it takes no warm start")
+        if cell.is_warm:
+            require_warm_start(self.layer, family)
         inputs = family.batch(cell.windows)
         self.differentiable = differentiable_inputs(self.layer, inputs, family.feeds)
         unwanted = set(family.feeds) - set(family.learned)

@@ -132,9 +132,12 @@ class QPLayer(BaseLayer):
         raise NotImplementedError(f"{type(self).__name__} takes a warm start, so it must define last_state()")
 
     def _take_warm_start(self, options: dict[str, Any]) -> WarmStart:
-        """Removes it from a call's options. A portfolio's weights stay there, and are only checked."""
+        """Removes it from a call's options. A portfolio's weights stay there, and are only checked.
+
+        Weights are not a general layer's whole state, so for them it starts from its last call.
+        """
         if isinstance(options.get("warm_start"), Tensor) and isinstance(self.spec, ProblemSpec):
-            return None
+            return self.takes_warm_start
         asked = options.pop("warm_start", None)
         if self.takes_warm_start or asked is None or asked is False:
             return asked

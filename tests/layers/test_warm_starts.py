@@ -1,6 +1,7 @@
 """A warm start of a general layer changes its time, and never its answer."""
 
 import copy
+import itertools
 
 import cvxpy as cp
 import numpy as np
@@ -119,10 +120,14 @@ def test_a_layer_that_takes_none_says_so():
         make_layer("piqp", Projection(3))(randn(1, 3), warm_start=True)
     with pytest.raises(LayerUnavailableError, match="takes no warm start"):
         Workload(Cell.of("piqp+warm", "projection"))
+    with pytest.raises(LayerUnavailableError, match="no warm start"):
+        Workload(Cell.of("piqp+warm", turnover="quadratic"))
 
 
-@pytest.mark.parametrize("problem", ["mpc", "socp"])
-@pytest.mark.parametrize("name", ["kkt", "moreau", "cvxpylayers-moreau"])
+@pytest.mark.parametrize(
+    "name, problem",
+    [*itertools.product(["kkt", "moreau", "cvxpylayers-moreau"], ["mpc", "socp"]), ("moreau", "portfolio")],
+)
 def test_a_warm_cell_starts_near_its_answer(name, problem):
     pytest.importorskip("moreau")
     work = Workload(Cell.of(f"{name}+warm", problem, windows=3))
