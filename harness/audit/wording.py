@@ -23,6 +23,7 @@ _CONSTRUCTORS = {
 _OF_A_TOLERANCE = 1e-2  # the largest error of an answer that a solver's usual tolerance explains
 _SAME_WAY_DEGREES = 5.0
 _SAME_LENGTH = 0.1
+_COSTS_LITTLE_DEGREES = 17.0  # as an error of 30% did in our races, where one of 10% cost nothing that could be told
 _CANNOT_TURN_IT = math.sin(math.radians(_SAME_WAY_DEGREES))  # a relative error that keeps a gradient within both
 _MOST_NUMBERS = 6
 _CAUSES = {
@@ -129,7 +130,9 @@ def _faulty_gradient(name: str, error: Error, way: Direction | None) -> str:
         return f"Its gradient has the wrong length {measured}."
     if way.degrees >= 90:
         return f"Its gradient is wrong {measured}. It points the wrong way, so a step along it raises the loss."
-    return f"Its gradient is wrong {measured}."
+    if way.degrees <= _COSTS_LITTLE_DEGREES:
+        return f"Its gradient is wrong {measured}. Training may lose a little, if the error keeps its direction."
+    return f"Its gradient is wrong {measured}. That can spoil training, if the error keeps its direction."
 
 
 def _flat_gradients(judgement: Judgement) -> Iterator[str]:

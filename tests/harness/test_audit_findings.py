@@ -15,6 +15,7 @@ from layerbench.harness.audit import examination, received, trials
 from layerbench.harness.audit.advice import advice
 from layerbench.harness.audit.alternatives import Alternatives, Candidates, Turns
 from layerbench.harness.audit.calls import Problems
+from layerbench.harness.audit.estimates import Direction
 from layerbench.harness.audit.failures import Cause, Failure
 from layerbench.harness.audit.recording import read_recording
 from layerbench.harness.audit.replay import Replay, replay
@@ -200,6 +201,15 @@ def test_an_error_in_doubt_is_given_with_its_range(layers):
     answers, gradient = list(findings(replace(judgement, found=replace(judgement.found, errors=errors)), ()))[1:]
     assert answers.startswith("Its answers could not be judged") and "anything from 0 to 19%" in answers
     assert gradient.startswith("Its gradient to parameter1 could not be") and "from 9.0e-04 to 1.1e-03" in gradient
+
+
+@pytest.mark.parametrize("error, words", [(0.05, "unlikely to notice"), (0.25, "lose a little"), (1.0, "can spoil")])
+def test_what_an_error_may_cost_follows_its_angle(layers, error, words):
+    judgement, _ = judged(*layers["used twice"])
+    errors = Errors(Error(0.0, 0.0, 0.0), {"parameter1": Error(error, error, error)}, None)
+    way = Direction.of(np.array([1.0, error]), np.array([1.0, 0.0]), 1, True, False)
+    judgement = replace(judgement, found=replace(judgement.found, errors=errors, directions={"parameter1": way}))
+    assert words in "\n".join(findings(judgement, ()))
 
 
 @pytest.mark.parametrize("size, word", [(0.03, "inexact"), (0.2, "wrong")])
