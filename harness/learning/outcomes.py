@@ -84,10 +84,10 @@ class Showing:
         """Seed for seed."""
         return Estimate.of((self.last("regret") - other.last("regret")).dropna())
 
-    def time_over(self, other: "Showing") -> Interval:
+    def time_over(self, other: "Showing", comparisons: int = 1) -> Interval:
         """Seed for seed. Both must always reach the target."""
         ratios = (self.seconds_to_target / other.seconds_to_target).dropna()
-        return interval(ratios.map(math.log).tolist(), 1, max(self.other_load, other.other_load))
+        return interval(ratios.map(math.log).tolist(), comparisons, max(self.other_load, other.other_load))
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from ..verdicts.verdict import Status
 from .curve_files import ALONG_A_CURVE, CURVE_FORMAT, SEARCH_FORMAT, Curve, curve_path, search_path, write_tables
 from .judge import EXACT_LAYER, Judge
 from .loop import TWO_STAGE
-from .runner import Attempt, Checkpoint, Trained, run_training
+from .runner import Checkpoint, Trained, TrainingPlan, run_training
 from .task import SEARCH, Draw, Task
 
 _GRACE_SECONDS = 300  # for the set-up, the first epoch and the last
@@ -102,12 +102,12 @@ class _Heat:
         """The cell whose server it runs on."""
         return self.exact if cell.layer == TWO_STAGE else cell
 
-    def _train(self, attempt: Attempt) -> Outcome:
+    def _train(self, plan: TrainingPlan) -> Outcome:
         settings = self.rules.settings
-        best = self._answer("best_in_training", attempt.draw)
-        arguments = (self.rules.task, attempt, self.dataset.content, best, settings.timeout)
+        best = self._answer("best_in_training", plan.draw)
+        arguments = (self.rules.task, plan, self.dataset.content, best, settings.timeout)
         limits = Limits(2 * settings.timeout + _GRACE_SECONDS, settings.limits.memory_mb)
-        return self.preparation.warm(self._host(attempt.cell)).server.run(run_training, arguments, limits)
+        return self.preparation.warm(self._host(plan.cell)).server.run(run_training, arguments, limits)
 
     def _code(self, cell: Cell, outcome: Outcome) -> dict[str, str]:
         loaded = outcome.value.loaded if outcome.returned else ()
@@ -119,7 +119,7 @@ class _Heat:
         regrets = []
         code = {}
         for rate in self.rules.learning_rates:
-            outcome = self._train(Attempt(cell, SEARCH, rate))
+            outcome = self._train(TrainingPlan(cell, SEARCH, rate))
             code |= self._code(cell, outcome)
             found = []
             if outcome.returned and not outcome.value.failure:
@@ -157,15 +157,15 @@ class _Heat:
             "gradient_error": self._gradient_errors(draw, checkpoints),
         }
 
-    def curve(self, attempt: Attempt) -> Curve:
-        outcome = self._train(attempt)
+    def curve(self, plan: TrainingPlan) -> Curve:
+        outcome = self._train(plan)
         if outcome.returned:
-            found = self._judged(attempt.draw, outcome.value)
+            found = self._judged(plan.draw, outcome.value)
         else:
             found = {"status": outcome.status.value, "reason": outcome.description}
             found |= {name: [] for name in ALONG_A_CURVE}
-        cell = attempt.cell
-        trained = {"training_seed": attempt.draw.seed(cell), "learning_rate": attempt.learning_rate}
+        cell = plan.cell
+        trained = {"training_seed": plan.draw.seed(cell), "learning_rate": plan.learning_rate}
         origin = {"data": self.dataset.name, "code": self._code(cell, outcome)} | environment.describe()
         return cell.fields | trained | found | origin
 
@@ -208,7 +208,7 @@ def _run_heat(heat: _Heat, folder: _Folder, announce: Callable[[str], None]) -> 
     for repeat in range(rules.seeds):
         for cell, rate in rates.items():
             announce(f"{cell}: seed {cell.seed + repeat}")
-            make = partial(heat.curve, Attempt(cell, Draw(repeat), rate))
+            make = partial(heat.curve, TrainingPlan(cell, Draw(repeat), rate))
             curve = folder.kept_or_made(curve_path(folder.path, cell, repeat), CURVE_FORMAT, make, learning_rate=rate)
             yield curve | heat.described | {"learning_rate": rate, "target": rules.task.target, "judged_on": judged_on}
 

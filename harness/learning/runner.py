@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...layers import LayerUnavailableError, QPLayer, make_layer
+from ...layers import LayerUnavailableError, make_layer
 from ...layers.interface import devices
 from ...layers.interface.base import BaseLayer
 from ...problems.dataset import Content
@@ -18,7 +18,7 @@ from ..cell import Cell
 from ..jobs.code import loaded_modules
 from ..jobs.load import LoadMeter
 from ..measure.accuracy import as_array
-from ..workload import differentiable_inputs
+from ..workload import differentiable_inputs, require_warm_start
 from .loop import TWO_STAGE, Epoch, Examples, Lesson, train
 from .task import Draw, Exercise, Task
 
@@ -26,7 +26,7 @@ _MOST_CHECKPOINTS = 100
 _PROBED_MEMBERS = 4
 
 
-class Attempt(NamedTuple):
+class TrainingPlan(NamedTuple):
     cell: Cell
     draw: Draw
     learning_rate: float
@@ -79,9 +79,8 @@ def _layer(exercise: Exercise) -> nn.Module | None:
         return None
     family = exercise.family
     layer = make_layer(cell.layer_name, family.layer_spec, tol=cell.tol).to(cell.device)
-    takes_weights = family.starts_from_outputs and not isinstance(layer, QPLayer)
-    if cell.is_warm and not (takes_weights or getattr(layer, "takes_warm_start", False)):
-        raise LayerUnavailableError("it takes no warm start")
+    if cell.is_warm:
+        require_warm_start(layer, family)
     if not differentiable_inputs(layer, [exercise.predicted], family.feeds):
         raise LayerUnavailableError(f"it gives no gradient to {exercise.predicted}")
     return layer
@@ -99,9 +98,9 @@ def _probe(epoch: Epoch, members: int) -> Probe | None:
     return Probe(*(as_array(values[:members]).copy() for values in tensors))
 
 
-def run_training(task: Task, attempt: Attempt, data: Content, best: Tensor, seconds: float) -> Trained:
+def run_training(task: Task, plan: TrainingPlan, data: Content, best: Tensor, seconds: float) -> Trained:
     """For the cell's epochs, or until it has had `seconds`. `best` are the exact decisions on its examples."""
-    cell, draw, learning_rate = attempt
+    cell, draw, learning_rate = plan
     torch.set_num_threads(cell.threads)
     form = (devices.require_device(cell.device), getattr(torch, cell.dtype))
     exercise = Exercise(task, cell, data)

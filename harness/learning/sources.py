@@ -45,7 +45,7 @@ def inputs_by_member(family: Family, count: int) -> dict[str, Tensor]:
     return {name: torch.from_numpy(values[rows[name]] if name in rows else values) for name, values in batch.items()}
 
 
-class Source(ABC):
+class ExampleSource(ABC):
     def __init__(self, family: Family, predicted: str) -> None:
         self.family = family
         self.predicted = predicted
@@ -81,7 +81,7 @@ def _mixed(scores: Tensor, anchors: Tensor) -> Tensor:
     return torch.tensordot(scores.softmax(1), anchors, 1)
 
 
-class Teacher(Source):
+class Teacher(ExampleSource):
     """A network with a hidden layer scores the anchors, with noise. The student has only a linear layer for that."""
 
     def __init__(self, family: Family, predicted: str, noise: float) -> None:
@@ -150,7 +150,7 @@ class _StandardisedLinear(nn.Module):
         return self.mean + self.spread * moves.view(-1, *self.mean.shape)
 
 
-class OwnExamples(Source):
+class OwnExamples(ExampleSource):
     """The rows are split in their order, so that the model is judged on later ones than it learns from."""
 
     def __init__(self, family: Family, predicted: str, arrays: dict[str, np.ndarray]) -> None:
@@ -190,7 +190,7 @@ class OwnExamples(Source):
         return _StandardisedLinear(training.features, training.inputs[self.predicted])
 
 
-class MarketWindows(Source):
+class MarketWindows(ExampleSource):
     """IPMO's own task: RLinear forecasts returns from their history. It is judged on the windows that it learns."""
 
     family: Portfolio  # pyright: ignore[reportIncompatibleVariableOverride]

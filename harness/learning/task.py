@@ -19,7 +19,7 @@ from ..cell import Cell
 from ..plan.portfolio import covariance_in
 from . import losses
 from .loop import Examples, Loss
-from .sources import MarketWindows, OwnExamples, Part, Source, Split, Teacher
+from .sources import ExampleSource, MarketWindows, OwnExamples, Part, Split, Teacher
 
 _SEARCH_SEED = 1_000_003  # beyond those of the race
 
@@ -109,7 +109,7 @@ class Exercise:
             raise ValueError(f"--predicted must be one of {', '.join(self.names)}, got {self.predicted!r}")
         self.source = self._source()
 
-    def _source(self) -> Source:
+    def _source(self) -> ExampleSource:
         if self.task.is_of_a_market:
             return MarketWindows(self.family, self.predicted)
         if self.task.examples is not None:

@@ -43,7 +43,7 @@ _LATEX_MARKS = {_WRONG: r"\dagger", _UNJUDGED: "?", _NOISY: r"\sim"}
 _RUN_SETTINGS = ("windows", "threads", "tol")
 
 
-class Entry(NamedTuple):
+class Value(NamedTuple):
     text: str = ""
     is_best: bool = False
     marks: str = ""
@@ -63,17 +63,17 @@ class Entry(NamedTuple):
         return f"{text}$^{{{marks}}}$" if marks else text
 
 
-class Block(NamedTuple):
+class ProblemRows(NamedTuple):
     """The part of the table for one problem."""
 
     title: str
     head: list[str]
-    rows: list[list[Entry]]
+    rows: list[list[Value]]
 
 
 class TableBySize(NamedTuple):
     caption: str
-    blocks: list[Block]
+    blocks: list[ProblemRows]
 
     def as_markdown(self) -> str:
         parts = [in_markdown(self.caption) + "\n"]
@@ -109,7 +109,7 @@ def _best(cells: pd.DataFrame, ranked: Ranked, ratios: Sequence[Row]) -> set[int
     return set(right.index[right <= max(ranked.factor * right.min(), ranked.floor)])
 
 
-def _entries(cells: pd.DataFrame, ranked: Ranked, ratios: Sequence[Row], meanings: dict[str, str]) -> dict[str, Entry]:
+def _entries(cells: pd.DataFrame, ranked: Ranked, ratios: Sequence[Row], meanings: dict[str, str]) -> dict[str, Value]:
     """By layer. It adds the meaning of each mark that it uses to `meanings`."""
     best = _best(cells, ranked, ratios)
     is_unjudged = lacks_a_gradient_verdict(cells) | (cells["status"] == Status.NO_REFERENCE)
@@ -118,7 +118,7 @@ def _entries(cells: pd.DataFrame, ranked: Ranked, ratios: Sequence[Row], meaning
         if math.isnan(row["forward_s"]):
             letter, meaning = why_missing(row)
             meanings[letter] = meaning
-            entries[row["layer"]] = Entry(letter)
+            entries[row["layer"]] = Value(letter)
             continue
         applies = {
             _WRONG: row["status"] == Status.INACCURATE,
@@ -127,7 +127,7 @@ def _entries(cells: pd.DataFrame, ranked: Ranked, ratios: Sequence[Row], meaning
         }
         marks = "".join(mark for mark in _MEANINGS if applies[mark])
         meanings |= {mark: _MEANINGS[mark] for mark in marks}
-        entries[row["layer"]] = Entry(cell_text(float(value)), index in best, marks)
+        entries[row["layer"]] = Value(cell_text(float(value)), index in best, marks)
     return entries
 
 
@@ -160,11 +160,11 @@ def by_size(table: pd.DataFrame, measure: str, ratios: Sequence[Row] = (), look:
             sizes = groups(rows.sort_values(column, kind="stable"), [column])
             columns = [_entries(cells, ranked, ratios, meanings) for _, cells in sizes]
             body = [
-                [Entry(cell_text(look.label(layer))), *(entries.get(layer, Entry()) for entries in columns)]
+                [Value(cell_text(look.label(layer))), *(entries.get(layer, Value()) for entries in columns)]
                 for layer in dict.fromkeys(rows["layer"])
             ]
             head = [name_of_axis(name), *(_heading(size) for (size,), _ in sizes)]
-            blocks.append(Block(cell_text(look.panel_title(title)), head, body))
+            blocks.append(ProblemRows(cell_text(look.panel_title(title)), head, body))
     label = ranked.measure.label_for(table)
     notes = [f"{mark}: {meaning}." for mark, meaning in sorted(meanings.items())]
     bold = "The best of the right layers is in bold, with any that tie with it."

@@ -86,7 +86,7 @@ def _soonest(result: Result, look: Look) -> Iterator[str]:
     if len(first.trainings) == 1:
         yield "No layer is named the soonest, because there is only one seed."
         return
-    beaten = [showing for showing in others if showing.time_over(first).is_slower()]
+    beaten = [showing for showing in others if showing.time_over(first, len(others)).is_slower()]
     leaders = [look.name(showing.layer) for showing in result.finishers if all(showing is not one for one in beaten)]
     if any(disturbs_a_pairing(showing.other_load) for showing in result.finishers):
         yield "No layer is named the soonest, because the machine was busy."
