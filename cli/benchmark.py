@@ -33,6 +33,7 @@ from ..harness.report.benchmark_page import write_benchmark_report, write_time_f
 from ..harness.report.look import PLAIN, Look
 from ..harness.report.race_page import load_races, write_race_report
 from ..harness.run import run_cells
+from ..harness.store.names import unlabelled
 from ..harness.store.records import Record
 from ..harness.store.sources import load_results
 from ..harness.store.table import as_table
@@ -196,7 +197,7 @@ def report(arguments: Namespace) -> None:
         ratios = [row for folder in arguments.folders for row in read_ratios(folder)]
         if arguments.layers:
             table = tables.of_layers(table, arguments.layers)
-            ratios = [row for row in ratios if {row["A"], row["B"]} <= set(arguments.layers)]
+            ratios = [row for row in ratios if {row["A"], row["B"]} <= set(map(unlabelled, table["layer"]))]
         look = look_of(arguments)
         look.require_layers(list(table["layer"]))
         page = write_benchmark_report(table, out, ratios, look, arguments.measure)

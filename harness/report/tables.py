@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...layers.options import without_options
 from ...layers.peers.set_ups import name_in_set_up
 from ..cell import Cell
 from ..paired.standings import rank, standings
@@ -27,9 +28,9 @@ _CONDITIONS = [name for name in CONDITIONS if name not in ("problem", "sizes", "
 def of_layers(table: pd.DataFrame, layers: Sequence[str]) -> pd.DataFrame:
     names = table["layer"].map(unlabelled)
     for name in layers:
-        if name not in {*names, *table["layer"]}:
+        if name not in {*names, *table["layer"], *names.map(without_options)}:
             raise ValueError(f"no cell is of {name}; the layers here are {', '.join(names.unique())}")
-    return table.loc[names.isin(layers) | table["layer"].isin(layers)]
+    return table.loc[names.isin(layers) | names.map(without_options).isin(layers) | table["layer"].isin(layers)]
 
 
 def groups(table: pd.DataFrame, keys: Sequence[str]) -> list[tuple[Any, pd.DataFrame]]:
