@@ -68,6 +68,13 @@ def no_pairing_for_noise(request, monkeypatch):
         monkeypatch.setattr("layerbench.cli.benchmark.left_in_doubt", lambda records, pairings: [])
 
 
+@pytest.fixture(autouse=True)
+def runs_draw_nothing(request, monkeypatch):
+    """A run's figures take longer than its cells, so they are drawn only where they are looked at."""
+    if request.path.name not in ("test_figures.py", "test_options.py", "test_run.py", "test_qp_files.py"):
+        monkeypatch.setattr("layerbench.cli.benchmark.write_time_figures", lambda table, folder, look: [])
+
+
 @pytest.fixture
 def shared():
     folder = Path(__file__).resolve().parents[2] / "shared"

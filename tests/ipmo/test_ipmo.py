@@ -314,7 +314,7 @@ def test_tune_then_backtest_then_report(cli):
     )
     assert len(pd.read_csv("out/tables/welch.csv")) == 3 and len(list(Path("out/weights").iterdir())) == 6
     page = Path("out/report.html").read_text()
-    assert page.count("<img") == 4 and "&lt;b&gt;biased" in page and "2009-11 to 2009-11" in page
+    assert page.count("<figure>") == 4 and "&lt;b&gt;biased" in page and "2009-11 to 2009-11" in page
     assert cli("report out --out again")[0] == 0 and len(pd.read_csv("again/metrics.csv")) == 18
 
 
