@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from importlib import import_module
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["__version__", "asv_suite", "benchmark"]  # pyright: ignore[reportUnsupportedDunderAll]
 _HOMES = {"benchmark": "cli.api", "asv_suite": "harness.asv_suite"}
 
