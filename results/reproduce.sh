@@ -102,10 +102,20 @@ for step; do
         --label bpqp=BPQP --label "cvxpylayers=CvxpyLayer, tuned" --label "cvxpylayers+defaults=CvxpyLayer at its defaults" \
         --label lpgd=LPGD --label moreau=Moreau
       cp "$out/reports/portfolio/figures/passes_vs_horizon".{png,pdf} "$out/reports/portfolio/tables/growth.csv" "$results/portfolio" ;;
+    races-figure)
+      races=("$results"/races/{portfolio,dispatch,control,cone,path})
+      labels=(--label inexact:Noisy="exact, plus random noise" --label inexact:Biased="exact, plus a fixed bias")
+      layerbench report "${races[@]}" --out "$out/reports/errors" "${labels[@]}" \
+        --layers mdfp,kkt,moreau,moreau+defaults,cvxpylayers+defaults,lpgd,inexact:Noisy,inexact:Biased
+      layerbench report "${races[@]}" --out "$out/reports/clock" \
+        --layers mdfp,kkt,bpqp,piqp,moreau,moreau+defaults,cvxpylayers,cvxpylayers+defaults,lpgd
+      cp "$out"/reports/errors/figures/regret_vs_error.{png,pdf} "$out"/reports/clock/figures/regret_vs_time.{png,pdf} "$results/races" ;;
     *-figure)
       draw "${step%-figure}" scaling ;;
     noise)
       python "$scripts/noise.py" 20 ;;
+    interval-coverage)
+      python "$scripts/interval_coverage.py" "$out/$step.csv" 10 3 ;;
     memory)
       python "$scripts/memory.py" ;;
     training)
