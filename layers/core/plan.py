@@ -77,7 +77,7 @@ class Plan:
         self.daqp = 0 if len(barrier) else _daqp_for(structure)
         self._work = self._bundles.values + _ROWS_FOR_A_NODE * sum(structure.constraints.shape)
         self._runners: dict[Target, Runner] = {}
-        self._shares: dict[tuple[int, int], list[_Share]] = {}
+        self._shares: dict[tuple[int, int, int], list[_Share]] = {}
 
     def blueprint(self, target: Target) -> Blueprint:
         uses_daqp = self.daqp != 0 and not target.is_device
@@ -99,9 +99,11 @@ class Plan:
         is_worth_a_call = rounds <= _FEW_ROUNDS and self._work > _WORK_FOR_A_THREAD
         return members - remainder if remainder <= _FEW * workers and is_worth_a_call else members
 
-    def _shared_out(self, members: int, most_threads: int) -> list[_Share]:
-        workers = min(most_threads, 1 + members * self._work // _WORK_FOR_A_THREAD)
-        grouped = self._in_groups(members, workers)
+    def _shared_out(self, members: int, most_threads: int, free_threads: int) -> list[_Share]:
+        """A busy machine changes only the threads. A new target would be loaded, or even compiled, in mid-training."""
+        wanted = min(most_threads, 1 + members * self._work // _WORK_FOR_A_THREAD)
+        grouped = self._in_groups(members, wanted)
+        workers = min(wanted, free_threads)
         try:
             shares = [self._share(EIGHT_LANES, 0, grouped, workers)] if grouped else []
         except LayerUnavailableError:  # one lane needs less memory
@@ -114,7 +116,7 @@ class Plan:
 
     def run(self, job: Packed, members: np.ndarray, changes: dict[str, object]) -> None:
         """Does a `Job` on these members, with some of its fields changed."""
-        key = (len(members), threads.available())
+        key = (len(members), threads.count(), threads.available())
         if key not in self._shares:
             self._shares[key] = self._shared_out(*key)
         for own, runner, shape in self._shares[key]:

@@ -20,6 +20,7 @@ from layerbench.layers.core import certificates, memory, ordering
 from layerbench.layers.core.targets import ONE_LANE
 from layerbench.layers.interface.errors import SolveStatus
 from layerbench.layers.outside.pool import Answer
+from layerbench.layers.runtime import threads
 from layerbench.problems import CvxpyProblem
 from layerbench.problems.cones import Cone
 from layerbench.problems.qp import Projection
@@ -99,9 +100,22 @@ def test_a_short_remainder_takes_one_lane():
     found = layer(points)
     (method,) = layer._compiled.values()
     (plan,) = method.plans._made.values()
-    shares = [(share.members, share.runner.blueprint.lanes) for share in plan._shared_out(9, 1)]
+    shares = [(share.members, share.runner.blueprint.lanes) for share in plan._shared_out(9, 1, 1)]
     assert shares == [(slice(0, 8), 8), (slice(8, 9), 1)]
     assert relative(found.flip(0), layer(points.flip(0))) < 1e-12
+
+
+def test_a_wait_for_a_core_changes_neither_the_target_nor_the_answer(monkeypatch):
+    layer = make_layer("kkt", Projection(2000))
+    points = randn(4, 2000)
+    monkeypatch.setattr(threads, "count", lambda: 2)
+    monkeypatch.setattr(threads, "available", lambda: 2)
+    on_two = layer(points)
+    monkeypatch.setattr(threads, "available", lambda: 1)
+    assert torch.equal(layer(points), on_two)
+    (method,) = layer._compiled.values()
+    (plan,) = method.plans._made.values()
+    assert list(plan._runners) == [ONE_LANE]
 
 
 @pytest.mark.parametrize("problem", ONE_FOR_EACH_CONE)
