@@ -1,13 +1,15 @@
 """PIQP, with its own derivative."""
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...problems.specs import Spec
 from ...problems.standard import Instance, Program, Structure
 from ..general.gradients import part_gradients
 from ..interface.autograd import attach
@@ -20,14 +22,17 @@ from .peer import Peer
 class _Differentiable(Piqp):
     """It differentiates the last instance that it solved."""
 
-    def __init__(self, structure: Structure, tol: float, defaults: bool) -> None:
+    def __init__(self, structure: Structure, tol: float, defaults: bool, changes: Mapping[str, Any]) -> None:
         super().__init__(structure, tol)
         self.defaults = defaults
+        self.changes = changes
 
     def _configure(self, settings: Any) -> None:
         settings.enable_derivatives = True
         if not self.defaults:
             super()._configure(settings)
+        for name, value in self.changes.items():
+            setattr(settings, name, value)
 
     def vjp(self, instance: Instance, cotangent: np.ndarray) -> np.ndarray:
         """The gradients to q, b and h, end to end."""
@@ -49,11 +54,24 @@ class PiqpLayer(Peer):
     sparse = True
     _iterations: Tensor | None = None
 
+    def __init__(
+        self,
+        spec: Spec,
+        tol: float = 1e-6,
+        defaults: bool = False,
+        objective_scale: float = 1.0,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        """`settings` are PIQP's own, and come last."""
+        super().__init__(spec, tol, defaults, objective_scale)
+        self.settings = dict(settings or {})
+
     def solve_program(self, program: Program) -> Tensor:
         structure = program.structure
         instances = program.instances()
         idle = self._compiled.setdefault((structure, self.tol), [])
-        solvers = [idle.pop() if idle else _Differentiable(structure, self.tol, self.defaults) for _ in instances]
+        make = partial(_Differentiable, structure, self.tol, self.defaults, self.settings)
+        solvers = [idle.pop() if idle else make() for _ in instances]
         answers = [solver.follow_path(instance)[0] for solver, instance in zip(solvers, instances, strict=True)]
         self._iterations = torch.tensor([answer.iterations for answer in answers])
         x = torch.from_numpy(stacked(answers, "x"))

@@ -66,8 +66,15 @@ SET_UPS: dict[str, dict[str, SetUp]] = {
     },
     "dqp": _COMMON | {"piqp": SetUp({"solver": "piqp"})} | _DEFAULTS,
     "osqp": {STANDARD: SetUp(), "tight": SetUp(tightening=_TIGHTEST), "large-objective": _LARGE_OBJECTIVE} | _DEFAULTS,
+    "piqp": {
+        STANDARD: SetUp(),
+        "small-regularisation": SetUp({"settings": {"reg_lower_limit": 1e-13}}),
+        "refined": SetUp({"settings": {"iterative_refinement_always_enabled": True}}),
+        **_COMMON,
+        **_DEFAULTS,
+    },
     "qpth": _COMMON | {"tight": SetUp({"patient": True})} | _DEFAULTS,
-    **dict.fromkeys(("piqp", "proxsuite", "qpax", "pounce", "diffapqp", "ffolayer", "cvxpygen"), _COMMON | _DEFAULTS),
+    **dict.fromkeys(("proxsuite", "qpax", "pounce", "diffapqp", "ffolayer", "cvxpygen"), _COMMON | _DEFAULTS),
 }
 
 

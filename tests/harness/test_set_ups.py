@@ -153,3 +153,11 @@ def test_a_sweep_of_the_tolerance_keeps_the_first_set_up(cli):
 def test_a_mistaken_flag_is_refused_before_any_work(cli, flags, message):
     code, _, err = cli(f"run --layers mdfp,bpqp {flags} --out out")
     assert code == 2 and message in err and not Path("out").exists()
+
+
+@pytest.mark.parametrize("set_up", ["small-regularisation", "refined"])
+def test_piqp_has_set_ups_that_mend_its_gradient_on_a_dense_qp(set_up):
+    cell = Cell.of(f"piqp@{set_up}", "bpqp-qp", variables=100, windows=1)
+    work = Workload(cell)
+    answers = work.forward()
+    assert work.errors(cell_reference(cell), answers, work.backward(answers))["gradient_error"] < 1e-4
