@@ -236,17 +236,17 @@ def _note(words: str) -> LegendEntry:
     return LegendEntry(Line2D([], [], linestyle=""), words)
 
 
-def _entries_of(layer: str, rows: pd.DataFrame, look: Look) -> list[LegendEntry]:
-    """A layer's line, named by its first set-up, and then the letter of each other that ran."""
+def _entry_of(layer: str, rows: pd.DataFrame, look: Look) -> LegendEntry:
+    """A layer's line, named by its first set-up, and under that the letter of each other that ran."""
     letters = {name: _letter(layer, name) for name in rows["set_up"]}
     first = next((name for name, letter in letters.items() if name and not letter), "")
     line = Line2D([], [], markersize=_MARKER_POINTS, **look.style(layer))
     others = sorted(f"    {letter}: {name}" for name, letter in letters.items() if letter)
-    return [LegendEntry(line, look.label(layer, first)), *map(_note, others)]
+    return LegendEntry(line, "\n".join([look.label(layer, first), *others]))
 
 
 def legend_of_lines(table: pd.DataFrame, look: Look) -> list[LegendEntry]:
-    entries = [entry for (layer,), rows in groups(table, ["layer"]) for entry in _entries_of(layer, rows, look)]
+    entries = [_entry_of(layer, rows, look) for (layer,), rows in groups(table, ["layer"])]
     statuses = set(_drawn_statuses(table))
     fills = [fill for status, fill in _FILLS.items() if status in statuses]
     if fills != [_FILLS[Status.OK]]:

@@ -81,8 +81,9 @@ def test_the_legend_says_which_set_up_ran_at_each_point():
     figure = benchmark_figures.against(*find_sweeps(table), measures.time_of(), Look(labels={"cvxpylayers": "CL"}))
     marks = {text.xy[0]: text.get_text() for text in figure.axes[0].texts if hasattr(text, "xy")}
     assert marks == {20: "b", 30: "a*"}
-    words = [text.strip() for text in legend_of(figure)]
-    assert words[:3] == ["CL (scs-lsqr)", "a: moreau", "b: clarabel-lsmr"] and "*: not every set-up was tried" in words
+    entry, *notes = legend_of(figure)
+    assert [line.strip() for line in entry.splitlines()] == ["CL (scs-lsqr)", "a: moreau", "b: clarabel-lsmr"]
+    assert "*: not every set-up was tried" in notes
 
 
 def test_the_memory_of_a_cell_on_a_gpu_is_the_gpus():
