@@ -22,7 +22,8 @@ _TIMES_DRAWN = 80
 _LARGEST_ERROR = 1e4
 _BASELINE: dict[str, Any] = {"color": "black", "linestyle": "-", "marker": ""}
 _TARGET: dict[str, Any] = {"color": "0.35", "linestyle": (0, (2, 2)), "linewidth": 1.0}
-_MOST_REGRET_DRAWN = 1.3
+_ROOM_ABOVE = 1.2  # times the worst final regret, or 1; a wild start must not flatten the rest
+_WIDE_RANGE = 5.0  # of regrets, beyond which a linear axis would hide the small differences
 _EXACT_ENOUGH = 1e-9  # smaller errors are drawn here, to leave room for those that matter
 
 
@@ -66,7 +67,8 @@ def _draw_against_time(column: str, label: str, axes: Axes, result: Result, look
     if column == "regret":
         axes.axhline(result.facts["target"], **_TARGET)
         low, high = axes.get_ylim()
-        axes.set_ylim(min(low, 0), min(high, _MOST_REGRET_DRAWN) if low < 1 else high)
+        worst = np.nanmax([1.0, *(showing.last("regret").mean() for showing in result.showings)])
+        axes.set_ylim(min(low, 0), min(high, _ROOM_ABOVE * worst))
     log_axis(axes.xaxis)
     axes.set(xlabel="training time, s", ylabel=label)
 
@@ -105,6 +107,8 @@ def _draw_regret_against_error(axes: Axes, result: Result, look: Look) -> None:
         axes.axhline(mean, linewidth=1.0, gid=TWO_STAGE, **_BASELINE)
         if np.isfinite(high):
             axes.axhspan(low, high, color="black", alpha=0.08, linewidth=0)
+    if 0 < _WIDE_RANGE * axes.dataLim.ymin < axes.dataLim.ymax:
+        log_axis(axes.yaxis)
     axes.set_xlim(_EXACT_ENOUGH / 5, 5 * _LARGEST_ERROR)
     log_axis(axes.xaxis, [1e-9, 1e-6, 1e-3, 1, 1e3])
     axes.set(xlabel="relative gradient error", ylabel="final regret")
