@@ -100,7 +100,11 @@ for step; do
         --layers mdfp,mdfp@torch,mdfp-paper,bpqp,cvxpylayers,cvxpylayers+defaults,lpgd,moreau \
         --label mdfp=MDFP --label "mdfp@torch=MDFP, solved on the GPU" --label "mdfp-paper=MDFP as in its paper" \
         --label bpqp=BPQP --label "cvxpylayers=CvxpyLayer, tuned" --label "cvxpylayers+defaults=CvxpyLayer at its defaults" \
-        --label lpgd=LPGD --label moreau=Moreau
+        --label lpgd=LPGD --label moreau=Moreau \
+        --panel-title "etf7.csv, AMD=7 assets on two CPU cores, batch of 250" \
+        --panel-title "us100.csv.gz, AMD=100 assets on two CPU cores, batch of 250" \
+        --panel-title "etf7.csv, Intel=7 assets on an H100 and 16 cores, batch of 250" \
+        --panel-title "us100.csv.gz, Intel=100 assets on an H100 and 16 cores, batch of 250"
       cp "$out/reports/portfolio/figures/passes_vs_horizon".{png,pdf} "$out/reports/portfolio/tables/growth.csv" "$results/portfolio" ;;
     races-figure)
       races=("$results"/races/{portfolio,dispatch,control,cone,path})
@@ -110,6 +114,8 @@ for step; do
       layerbench report "${races[@]}" --out "$out/reports/clock" \
         --layers mdfp,kkt,bpqp,piqp,moreau,moreau+defaults,cvxpylayers,cvxpylayers+defaults,lpgd
       cp "$out"/reports/errors/figures/regret_vs_error.{png,pdf} "$out"/reports/clock/figures/regret_vs_time.{png,pdf} "$results/races" ;;
+    race-margins)
+      python "$scripts/race_margins.py" "$results"/races/*/ ;;
     *-figure)
       draw "${step%-figure}" scaling ;;
     noise)
