@@ -69,7 +69,7 @@ for step; do
         --out "$out/$step" ;;
     dense)
       layerbench run --problem optnet-qp --problem dqp-dense --variables 200,500,1000 --windows 1,4 --layers kkt,piqp,proxsuite \
-        "${quick[@]}" --oracle-timeout 120 --out "$out/$step" ;;
+        "${quick[@]}" --tuning-seconds 12 --oracle-timeout 120 --out "$out/$step" ;;
     simplex)
       layerbench run --problem dqp-simplex --variables 100000 --windows 1 --layers kkt,piqp,bpqp "${quick[@]}" \
         --oracle-timeout 120 --out "$out/$step" ;;
