@@ -144,6 +144,7 @@ def make_layer(name: str, spec: Spec, tol: float = 1e-6, **options: Any) -> nn.M
         mode: For `cvxpylayers`, the solver of its backward pass: "lsqr", "lsmr" or "dense".
         step: For `lpgd`, the size of its perturbation.
         patient: For `qpth`, whether it goes on after steps that bring no gain.
+        settings: For `piqp`, a mapping of its own settings, which replace ours.
 
     Returns:
         A module that is called with the problem's inputs. It pickles as these arguments.

@@ -13,7 +13,7 @@ from layerbench.harness.cell import Cell
 from layerbench.harness.learning.judge import Judge
 from layerbench.harness.learning.loop import Examples, Lesson, train
 from layerbench.harness.learning.outcomes import results
-from layerbench.harness.learning.runner import Attempt, run_training
+from layerbench.harness.learning.runner import TrainingPlan, run_training
 from layerbench.harness.learning.task import SEARCH, Draw, Exercise, Task, read_examples
 from layerbench.harness.report import race_tables
 
@@ -35,7 +35,7 @@ def trained(judge, rate=0.1, seconds=100.0):
     exercise = judge.exercise
     data = exercise.cell.family.choose_data([]).content
     return run_training(
-        exercise.task, Attempt(exercise.cell, FIRST, rate), data, judge.best_in_training(FIRST), seconds
+        exercise.task, TrainingPlan(exercise.cell, FIRST, rate), data, judge.best_in_training(FIRST), seconds
     )
 
 

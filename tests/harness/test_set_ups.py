@@ -58,7 +58,7 @@ def test_the_library_gets_the_scaled_objective(monkeypatch):
 
 
 def test_an_unknown_set_up_is_refused_with_the_list():
-    with pytest.raises(ValueError, match="its set-ups are standard, tight"):
+    with pytest.raises(ValueError, match="its set-ups are standard, small-regularisation"):
         make_layer("piqp@loose", Projection(2))
 
 
