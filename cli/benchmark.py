@@ -197,7 +197,8 @@ def report(arguments: Namespace) -> None:
         ratios = [row for folder in arguments.folders for row in read_ratios(folder)]
         if arguments.layers:
             table = tables.of_layers(table, arguments.layers)
-            ratios = [row for row in ratios if {row["A"], row["B"]} <= set(map(unlabelled, table["layer"]))]
+            kept = set(map(unlabelled, table["layer"]))
+            ratios = [row for row in ratios if {row["A"], row["B"]} <= kept]
         look = look_of(arguments)
         look.require_layers(list(table["layer"]))
         page = write_benchmark_report(table, out, ratios, look, arguments.measure)

@@ -27,10 +27,12 @@ _CONDITIONS = [name for name in CONDITIONS if name not in ("problem", "sizes", "
 
 def of_layers(table: pd.DataFrame, layers: Sequence[str]) -> pd.DataFrame:
     names = table["layer"].map(unlabelled)
+    plain_names = names.map(without_options)
+    known = {*table["layer"], *names, *plain_names}
     for name in layers:
-        if name not in {*names, *table["layer"], *names.map(without_options)}:
+        if name not in known:
             raise ValueError(f"no cell is of {name}; the layers here are {', '.join(names.unique())}")
-    return table.loc[names.isin(layers) | names.map(without_options).isin(layers) | table["layer"].isin(layers)]
+    return table.loc[names.isin(layers) | plain_names.isin(layers) | table["layer"].isin(layers)]
 
 
 def groups(table: pd.DataFrame, keys: Sequence[str]) -> list[tuple[Any, pd.DataFrame]]:
